@@ -1,0 +1,145 @@
+"""Array types, and the conversions that turn users' input into them."""
+
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[np.bool_]
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+
+def as_floats(values: Any, name: str) -> Floats:
+    """`values` as float64, with NaN where they are masked. It may be the caller's own array: do not write to it."""
+    try:
+        masked = np.ma.asarray(values)
+        if masked.dtype.kind == "c":
+            raise TypeError("it is complex")
+        return np.asarray(np.ma.filled(masked.astype(np.float64, copy=False), np.nan))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def as_finite(values: Any, name: str) -> Floats:
+    """`as_floats`, refusing NaN and infinity."""
+    array = as_floats(values, name)
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise ValueError(f"{name} must be finite, but has NaN or infinity at index {where}")
+    return array
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def as_csr(matrix: Any, name: str) -> sp.csr_array:
+    """A finite float64 copy with sorted rows and summed duplicates. Stored zeros stay, as part of the pattern."""
+    if not sp.issparse(matrix):
+        matrix = as_floats(matrix, name)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has the shape {matrix.shape}")
+    if matrix.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, but is complex")
+    if sp.issparse(matrix):
+        matrix = matrix.copy()
+        if hasattr(matrix, "check_format"):
+            try:  # SciPy accepts indices that are out of range, and the kernels would follow them.
+                matrix.check_format(full_check=True)
+            except ValueError as error:
+                raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    result = sp.csr_array(matrix.astype(np.float64, copy=False))
+    result.sum_duplicates()
+    if not np.isfinite(result.data).all():
+        entry = np.argmin(np.isfinite(result.data))
+        row, column = rows_of(result.indptr)[entry], result.indices[entry]
+        raise ValueError(f"{name} must be finite, but {name}[{row}, {column}] is {result.data[entry]}")
+    return result
+
+
+def as_symmetric(matrix: Any, name: str) -> sp.csr_array:
+    """`as_csr` for a symmetric matrix. Asymmetry as small as single-precision rounding is averaged away."""
+    A = as_csr(matrix, name)
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"{name} must be square, but has the shape {A.shape}")
+    T = A.T.tocsr()
+    if not same_pattern(A, T):
+        A = sum_keeping_zeros(A, with_data(T, np.zeros(T.nnz)))
+        T = A.T.tocsr()
+    if not np.array_equal(A.data, T.data):
+        scale, rows = np.sqrt(np.abs(A.diagonal())), rows_of(A.indptr)
+        excess = np.abs(A.data - T.data) - 1e-6 * scale[rows] * scale[A.indices]
+        if excess.max() > 0:
+            i, j = rows[excess.argmax()], A.indices[excess.argmax()]
+            raise ValueError(
+                f"{name} must be symmetric, but {name}[{i}, {j}] is {A[i, j]:g} and {name}[{j}, {i}] is {A[j, i]:g}. "
+                "Give both triangles."
+            )
+        A.data = (A.data + T.data) / 2
+    return A
+
+
+def same_pattern(A: sp.csr_array, B: sp.csr_array) -> bool:
+    """Whether two CSR matrices store the same entries in the same order."""
+    return A.shape == B.shape and np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
+
+
+def with_data(pattern: sp.csr_array, data: NDArray[Any]) -> sp.csr_array:
+    """The matrix with these values in `pattern`, whose index arrays it shares."""
+    return sp.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def sum_keeping_zeros(A: sp.csr_array, B: sp.csr_array) -> sp.csr_array:
+    """A + B on the union of their patterns. SciPy's own sum drops the entries that come to zero."""
+    rows = np.concatenate([rows_of(A.indptr), rows_of(B.indptr)])
+    columns = np.concatenate([A.indices, B.indices])
+    return sp.coo_array((np.concatenate([A.data, B.data]), (rows, columns)), shape=A.shape).tocsr()
+
+
+def rows_of(indptr: Ints) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(len(indptr) - 1, dtype=np.int32), np.diff(indptr))
+
+
+def offsets_of(lengths: Ints) -> Ints:
+    """Where each of consecutive runs starts, and then where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `range(start, start + length)`."""
+    offsets = offsets_of(lengths)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
+
+
+def inverse_of(permutation: Ints) -> Ints:
+    """The place of each item in a permutation."""
+    places = np.empty(len(permutation), np.int32)
+    places[permutation] = np.arange(len(permutation), dtype=np.int32)
+    return places
+
+
+def index_arrays(matrix: sp.csr_array) -> tuple[Ints, Ints]:
+    """`indptr` and `indices` in the one pair of types that the kernels are compiled for."""
+    return matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32, copy=False)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

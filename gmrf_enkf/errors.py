@@ -1,0 +1,21 @@
+"""The errors and warnings that the library raises, beside `ValueError` and `TypeError` for wrong input."""
+
+import numpy as np
+
+__all__ = ["ConvergenceError", "FailedMemberWarning", "NotPositiveDefiniteError", "TooLargeError"]
+
+
+class NotPositiveDefiniteError(np.linalg.LinAlgError, ValueError):
+    """A matrix that must be positive definite is not, at least in floating point."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver could not reach its tolerance."""
+
+
+class TooLargeError(MemoryError):
+    """A job would not fit in memory, and was refused before it allocated."""
+
+
+class FailedMemberWarning(UserWarning):
+    """A member that is missing at every node was left out of an analysis."""

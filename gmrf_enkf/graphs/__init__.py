@@ -1,0 +1,8 @@
+"""Which nodes depend on which: graphs, lattices, stencils and sequential neighbourhoods."""
+
+from gmrf_enkf.graphs import stencils
+from gmrf_enkf.graphs._graph import Graph
+from gmrf_enkf.graphs._lattice import Lattice, lattice
+from gmrf_enkf.graphs._neighbourhood import Neighbourhood
+
+__all__ = ["Graph", "Lattice", "Neighbourhood", "lattice", "stencils"]

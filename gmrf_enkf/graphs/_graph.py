@@ -1,0 +1,229 @@
+"""Undirected graphs with labelled nodes, stored as CSR."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from gmrf_enkf._arrays import Floats, Ints, as_count, as_csr, as_finite, read_only, rows_of, with_data
+from gmrf_enkf._threads import Memo
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Graph:
+    """The nodes of a state, with their labels, their edges and perhaps their coordinates.
+
+    Make one with `lattice`, `from_networkx`, `from_points` or `from_adjacency`. Node i is column i of an ensemble.
+    """
+
+    def __init__(
+        self,
+        lengths: sp.csr_array,
+        labels: Sequence[Hashable] | None = None,
+        coordinates: Floats | None = None,
+        spherical: bool = False,
+    ) -> None:
+        self._lengths, self._size = lengths, lengths.shape[0]
+        self._labels = range(self._size) if labels is None else labels
+        self._coordinates, self._spherical, self._memo = coordinates, spherical, Memo()
+        if self._size == 0:
+            raise ValueError("A graph needs at least one node")
+
+    @staticmethod
+    def from_networkx(g: nx.Graph) -> Graph:
+        """Keep the labels and their order. Read the nodes' "pos" and the edges' "length", where present.
+
+        Direction and self-loops are dropped, and the shortest of parallel edges counts. If `g.graph["spherical"]` is
+        true, "pos" is (longitude, latitude) in degrees. What `to_networkx` made of a lattice is a lattice again,
+        unless it was edited.
+        """
+        from gmrf_enkf.graphs._networkx import read_graph
+
+        return read_graph(g)
+
+    @staticmethod
+    def from_points(
+        coordinates: ArrayLike,
+        *,
+        spherical: bool = False,
+        labels: Iterable[Hashable] | None = None,
+        neighbours: int = 6,
+    ) -> Graph:
+        """Points of the shape (nodes, dimensions), each joined to its nearest `neighbours`.
+
+        With `spherical=True` they are (longitude, latitude) in degrees, and lengths are chords of the unit sphere.
+        """
+        from scipy.spatial import cKDTree
+
+        points = as_coordinates(coordinates, spherical)
+        n, space = len(points), on_unit_sphere(points) if spherical else points
+        count = min(as_count(neighbours, "neighbours") + 1, n)
+        distances, nearest = cKDTree(space).query(space, range(1, count + 1))
+        lengths = undirected(n, np.repeat(np.arange(n), count), nearest.ravel(), distances.ravel())
+        return Graph(lengths, _as_labels(labels, n), points, spherical)
+
+    @staticmethod
+    def from_adjacency(
+        matrix: Any, *, labels: Iterable[Hashable] | None = None, coordinates: ArrayLike | None = None
+    ) -> Graph:
+        """An edge of length 1 for each non-zero entry off the diagonal of a square matrix, dense or sparse."""
+        A = as_csr(matrix, "matrix")
+        n = A.shape[0]
+        if A.shape[1] != n:
+            raise ValueError(f"matrix must be square, but has the shape {A.shape}")
+        points = None if coordinates is None else as_coordinates(coordinates, False)
+        if points is not None and len(points) != n:
+            raise ValueError(f"coordinates has {len(points)} rows, but matrix has {n}")
+        A.eliminate_zeros()
+        return Graph(undirected(n, rows_of(A.indptr), A.indices, np.ones(A.nnz)), _as_labels(labels, n), points)
+
+    def to_networkx(self) -> nx.Graph:
+        """The graph with "pos" on its nodes, where it has coordinates, and "length" on its edges."""
+        from gmrf_enkf.graphs._networkx import write_graph
+
+        return write_graph(self, self._lengths, directed=False, attribute="length")
+
+    @property
+    def nodes(self) -> list[Any]:
+        """The labels, in order."""
+        return self._labels_of(np.arange(len(self)))
+
+    @property
+    def coordinates(self) -> Floats | None:
+        """An array of the shape (nodes, dimensions), or None."""
+        return None if self._coordinates is None else read_only(self._coordinates)
+
+    @property
+    def spherical(self) -> bool:
+        """Whether the coordinates are (longitude, latitude) in degrees."""
+        return self._spherical
+
+    def adjacency(self) -> sp.csr_array:
+        """The symmetric boolean adjacency matrix."""
+        return with_data(self._lengths, np.ones(self._lengths.nnz, bool)).copy()
+
+    def index(self, node: Hashable) -> int:
+        """The column that holds a node."""
+        return int(self.indices([node])[0])
+
+    def indices(self, nodes: Iterable[Any]) -> Ints:
+        """The columns that hold these nodes."""
+        if isinstance(nodes, str) or not isinstance(nodes, Iterable):
+            raise TypeError(f"Expected a sequence of node labels, not {nodes!r}. Put a single label in a list.")
+        if isinstance(nodes, np.ndarray) and nodes.dtype == bool and nodes.shape == (len(self),):
+            return np.flatnonzero(nodes)
+        found = []
+        for node in nodes.tolist() if isinstance(nodes, np.ndarray) else nodes:
+            label = tuple(node) if isinstance(node, list | np.ndarray) else node
+            if label not in self._columns:
+                raise self._unknown(label)
+            found.append(self._columns[label])
+        return np.array(found, np.int64)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.nodes)
+
+    def __contains__(self, node: Hashable) -> bool:
+        try:
+            self.index(node)
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    def __repr__(self) -> str:
+        place = "without coordinates" if self._coordinates is None else f"in {self._coordinates.shape[1]} dimensions"
+        place = "on the sphere" if self._spherical else place
+        return f"Graph of {len(self):,} nodes and {self._lengths.nnz // 2:,} edges, {place}"
+
+    @functools.cached_property
+    def _columns(self) -> dict[Hashable, int]:
+        return {label: column for column, label in enumerate(self._labels)}
+
+    def _unknown(self, label: object) -> ValueError:
+        examples = ", ".join(map(repr, self._labels_of(np.arange(min(3, len(self))))))
+        return ValueError(f"{label!r} is not a node of the graph, whose labels look like {examples}")
+
+    def _labels_of(self, columns: Ints) -> list[Any]:
+        return [self._labels[column] for column in columns.tolist()]
+
+    def _label(self, column: int) -> Any:
+        return self._labels_of(np.array([column]))[0]
+
+    def _distinct(self, nodes: Iterable[Any], name: str) -> Ints:
+        """`indices`, refusing a node that comes twice."""
+        columns = self.indices(nodes)
+        counts = np.bincount(columns, minlength=1)
+        if counts.max() > 1:
+            raise ValueError(f"{name} holds the node {self._label(int(counts.argmax()))!r} more than once")
+        return columns
+
+    def _subgraph(self, columns: Ints) -> Graph:
+        points = None if self.coordinates is None else self.coordinates[columns]
+        return Graph(self._lengths[columns][:, columns], self._labels_of(columns), points, self._spherical)
+
+    def _space(self) -> tuple[Floats, Floats] | None:
+        """Points whose Euclidean distance is the graph's, up to a factor, and the period of each axis."""
+        if self._coordinates is None:
+            return None
+        points = on_unit_sphere(self._coordinates) if self._spherical else self._coordinates
+        points = points - points.min(axis=0)
+        # Whole numbers keep equal distances equal, so that ties are broken alike in any units.
+        return np.rint(points * (2.0**40 / (points.max() or 1.0))), np.full(points.shape[1], np.inf)
+
+
+def as_graph(graph: Any) -> Graph:
+    """A `Graph`, from one of ours or from a networkx graph."""
+    if isinstance(graph, Graph):
+        return graph
+    if hasattr(graph, "is_multigraph"):
+        return Graph.from_networkx(graph)
+    raise TypeError(
+        f"Expected a Graph or a networkx graph, not {type(graph).__name__}. "
+        "Make one with lattice, Graph.from_points or Graph.from_adjacency."
+    )
+
+
+def undirected(n: int, tails: Ints, heads: Ints, lengths: Floats) -> sp.csr_array:
+    """The symmetric matrix of edge lengths, without loops. Of repeated edges, the shortest counts."""
+    real = tails != heads
+    tails, heads, lengths = tails[real].astype(np.int64), heads[real].astype(np.int64), np.tile(lengths[real], 2)
+    keys = np.concatenate([tails * n + heads, heads * n + tails])
+    sorter = np.argsort(keys, kind="stable")
+    firsts = np.flatnonzero(np.diff(keys[sorter], prepend=-1))
+    shortest = np.minimum.reduceat(lengths[sorter], firsts)
+    return sp.csr_array((shortest, np.divmod(keys[sorter[firsts]], n)), shape=(n, n))
+
+
+def as_coordinates(coordinates: Any, spherical: bool) -> Floats:
+    """A checked copy of the shape (points, dimensions)."""
+    points = np.array(as_finite(coordinates, "coordinates"), order="C")
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or points.size == 0:
+        raise ValueError(f"coordinates must have the shape (points, dimensions), not {points.shape}")
+    if spherical and (points.shape[1] != 2 or np.abs(points[:, 1]).max() > 90):
+        raise ValueError("Spherical coordinates are rows of (longitude, latitude), with latitude within ±90 degrees")
+    return points
+
+
+def on_unit_sphere(degrees: Floats) -> Floats:
+    longitude, latitude = np.radians(degrees).T
+    return np.column_stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+
+
+def _as_labels(labels: Iterable[Hashable] | None, n: int) -> list[Hashable] | None:
+    if labels is None:
+        return None
+    listed = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
+    if len(listed) != n or len(set(listed)) != n:
+        raise ValueError(f"labels must hold {n} distinct labels, but has {len(set(listed))} among {len(listed)}")
+    return listed

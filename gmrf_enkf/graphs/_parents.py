@@ -1,0 +1,139 @@
+"""Choosing an order and the parents of each node, on integer columns."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmrf_enkf import _memory
+from gmrf_enkf._arrays import Bools, Ints, as_finite, inverse_of, offsets_of, ranges, rows_of
+from gmrf_enkf._compile import kernel
+from gmrf_enkf.graphs import _kdtree, _paths
+from gmrf_enkf.graphs._graph import Graph
+from gmrf_enkf.graphs._lattice import Lattice
+
+
+class Dag(NamedTuple):
+    """Node i has the parents parents[start[i]:start[i + 1]], nearest first. In `order` they come before it."""
+
+    start: Ints
+    parents: Ints
+    order: Ints
+
+
+def from_stencil(graph: Lattice, offsets: Any) -> Dag:
+    """Parents at fixed offsets, in C order. One that wraps round to a later cell becomes that cell's child."""
+    steps, n = _checked_offsets(offsets, len(graph.shape)), len(graph)
+    _memory.require(24.0 * n * len(steps), f"A stencil of {len(steps):,} parents", "Use a smaller stencil.")
+    steps = steps[np.argsort(np.square(steps * graph.spacing).sum(axis=1), kind="stable")]
+    columns, own = np.empty((n, len(steps)), np.int32), np.arange(n, dtype=np.int32)
+    for slot, step in enumerate(steps):
+        columns[:, slot] = graph._at(graph._cells + step)
+    real = (columns >= 0) & (columns != own[:, None])
+    start, parents = offsets_of(real.sum(axis=1)), columns[real]
+    if not any(graph.periodic):
+        return Dag(start, parents, own)
+    children = rows_of(start)
+    return from_edges(graph, np.minimum(parents, children), np.maximum(parents, children), own)
+
+
+def _checked_offsets(offsets: Any, dimensions: int) -> Ints:
+    steps = as_finite(list(offsets), "offsets")
+    steps = steps.reshape(-1, dimensions) if steps.size == 0 or dimensions == steps.ndim == 1 else steps
+    if steps.shape[1:] != (dimensions,) or (steps != np.rint(steps)).any():
+        raise ValueError(f"Each of the offsets must be {dimensions} whole numbers, one for each axis of the lattice")
+    distinct = list(dict.fromkeys(map(tuple, steps.astype(int).tolist())))
+    for step in distinct:
+        if step >= (0,) * dimensions:
+            raise ValueError(
+                f"The offset {step} points forward, or at the cell itself. A parent must come earlier in C order: "
+                "the first non-zero entry of each offset must be negative."
+            )
+    return np.array(distinct, np.int64).reshape(-1, dimensions)
+
+
+def from_edges(graph: Graph, parents: Ints, children: Ints, order: Ints) -> Dag:
+    """The DAG with these edges, each once. Without coordinates, parents keep the order in which they come."""
+    firsts = np.sort(np.unique(children.astype(np.int64) * len(graph) + parents, return_index=True)[1])
+    parents, children = parents[firsts], children[firsts]
+    distances = np.zeros(len(parents))
+    if (space := graph._space()) is not None:
+        for axis, period in zip(space[0].T, space[1], strict=True):
+            gap = np.abs(axis[parents] - axis[children])
+            distances += np.minimum(gap, period - gap) ** 2
+    start = offsets_of(np.bincount(children, minlength=len(graph)))
+    return Dag(start, parents[np.lexsort((distances, children))].astype(np.int32), order)
+
+
+def nearest(graph: Graph, k: int, order: str | Iterable[Any], wanted: Bools) -> Dag:
+    """The k nearest earlier nodes, among the wanted ones. The others come last, and have no edges."""
+    columns, space = np.flatnonzero(wanted).astype(np.int32), graph._space()
+    k = min(k, len(columns) - 1)
+    _memory.require(16.0 * len(graph) * k, f"A neighbourhood of {k:,} parents a node", "Use fewer parents.")
+    sequence = None if isinstance(order, str) and order == "maxmin" else _sequence(graph, order)
+    if space is None:
+        sequence = _paths.maxmin_order(graph._lengths, wanted) if sequence is None else sequence[wanted[sequence]]
+        start, parents = _paths.nearest_earlier(graph._lengths, sequence, k)
+    else:
+        tree = _kdtree.build(space[0][columns], space[1])
+        among = (np.cumsum(wanted) - 1).astype(np.int32)
+        local = _kdtree.maxmin_order(tree) if sequence is None else among[sequence[wanted[sequence]]]
+        start, parents = _kdtree.nearest_earlier(tree, local, k)
+        start, parents, sequence = start[offsets_of(wanted)], columns[parents], columns[local]
+    return Dag(start, parents, np.concatenate([sequence, np.flatnonzero(~wanted)]).astype(np.int32))
+
+
+def _sequence(graph: Graph, order: str | Iterable[Any]) -> Ints:
+    if not isinstance(order, str):
+        columns = graph._distinct(order, "order")
+        if len(columns) < len(graph):
+            lacking = graph._label(int(np.setdiff1d(np.arange(len(graph)), columns)[0]))
+            raise ValueError(f"order must hold every node, but lacks {lacking!r}")
+        return columns
+    if order == "natural":
+        return np.arange(len(graph))
+    if order == "rcm":
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        return reverse_cuthill_mckee(graph.adjacency(), symmetric_mode=True)
+    raise ValueError(f'order must be "maxmin", "natural", "rcm" or a sequence of labels, not {order!r}')
+
+
+def isolate(dag: Dag, wanted: Bools) -> Dag:
+    """The DAG without the edges of the nodes that are not wanted."""
+    kept = wanted[dag.parents] & wanted[rows_of(dag.start)]
+    return Dag(offsets_of(kept)[dag.start], dag.parents[kept], dag.order)
+
+
+def renumbered(dag: Dag) -> Dag:
+    """The DAG on rows numbered so that parents come first. Row r is the node `order[r]`.
+
+    The rows follow the graph's own columns as far as the edges allow. That keeps neighbours close in memory, where a
+    max-min order would scatter them.
+    """
+    order = _ancestors_first(dag.start, dag.parents)
+    counts = np.diff(dag.start)[order]
+    return Dag(offsets_of(counts), inverse_of(order)[dag.parents[ranges(dag.start[order], counts)]], order)
+
+
+@kernel
+def _ancestors_first(start: Ints, parents: Ints) -> Ints:
+    n = len(start) - 1
+    order, path, unread = np.empty(n, np.int32), np.empty(n, np.int64), start[:-1].copy()
+    met, done = np.zeros(n, np.bool_), 0
+    for root in range(n):
+        if met[root]:
+            continue
+        path[0], met[root], depth = root, True, 0
+        while depth >= 0:
+            node = path[depth]
+            if unread[node] == start[node + 1]:
+                order[done] = node
+                done, depth = done + 1, depth - 1
+                continue
+            parent = parents[unread[node]]
+            unread[node] += 1
+            if not met[parent]:
+                depth += 1
+                path[depth], met[parent] = parent, True
+    return order

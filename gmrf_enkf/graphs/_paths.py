@@ -1,0 +1,74 @@
+"""Max-min orders and nearest earlier nodes by path length, for graphs without coordinates."""
+
+import heapq
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays, offsets_of, rows_of
+from gmrf_enkf._compile import kernel
+from gmrf_enkf._threads import spans, thread_map
+
+
+def maxmin_order(lengths: sp.csr_array, wanted: Bools) -> Ints:
+    """The wanted nodes, each the farthest from those before it. Ties go to the node with the most neighbours."""
+    by_degree = np.argsort(-np.diff(lengths.indptr), kind="stable")
+    lengths = lengths[by_degree][:, by_degree]
+    order = _farthest_first(*index_arrays(lengths), lengths.data, wanted[by_degree], int(wanted.sum()))
+    return by_degree[order].astype(np.int32)
+
+
+def nearest_earlier(lengths: sp.csr_array, order: Ints, k: int) -> tuple[Ints, Ints]:
+    """In CSR form, each node's k nearest among those before it. Paths may cross nodes that are not in the order."""
+    n = lengths.shape[0]
+    rank = np.full(n, n)
+    rank[order] = np.arange(len(order))
+    indptr, indices = index_arrays(lengths)
+    edges = np.lexsort((rank[indices], lengths.data, rows_of(indptr)))
+    graph, found = (indptr, indices[edges], lengths.data[edges]), np.full((n, k), -1, np.int32)
+    thread_map(lambda span: _search(*graph, rank, found, *span), spans(n, max(1024, n // 64)))
+    return offsets_of((found >= 0).sum(axis=1)), found[found >= 0]
+
+
+@kernel
+def _farthest_first(indptr: Ints, indices: Ints, lengths: Floats, wanted: Bools, count: int) -> Ints:
+    gap, order = np.full(len(wanted), np.inf), np.empty(count, np.int64)
+    waiting = [(-np.inf, node) for node in range(len(wanted)) if wanted[node]]
+    for rank in range(count):
+        claimed, node = heapq.heappop(waiting)
+        while -claimed > gap[node]:  # Gaps only shrink, so an entry is corrected when it reaches the top.
+            heapq.heappush(waiting, (-gap[node], node))
+            claimed, node = heapq.heappop(waiting)
+        order[rank], gap[node] = node, 0.0
+        frontier = [(0.0, node)]
+        while frontier:
+            distance, i = heapq.heappop(frontier)
+            if distance == gap[i]:
+                for p in range(indptr[i], indptr[i + 1]):
+                    if distance + lengths[p] < gap[indices[p]]:
+                        gap[indices[p]] = distance + lengths[p]
+                        heapq.heappush(frontier, (distance + lengths[p], np.int64(indices[p])))
+    return order
+
+
+@kernel
+def _search(indptr: Ints, indices: Ints, lengths: Floats, rank: Ints, found: Ints, first: int, stop: int) -> None:
+    """Dijkstra's search from each node. A node offers one edge at a time, shortest first, so that hubs cost little."""
+    n, k = found.shape
+    visitor, reached = np.full(n, -1, np.int64), np.empty(n)
+    for source in range(first, stop):
+        if rank[source] == n or indptr[source] == indptr[source + 1]:
+            continue
+        visitor[source], reached[source], count = source, 0.0, 0
+        frontier = [(lengths[indptr[source]], rank[indices[indptr[source]]], indptr[source], source)]
+        while frontier and count < min(k, rank[source]):
+            distance, _, edge, tail = heapq.heappop(frontier)
+            if edge + 1 < indptr[tail + 1]:
+                heapq.heappush(frontier, (reached[tail] + lengths[edge + 1], rank[indices[edge + 1]], edge + 1, tail))
+            node = np.int64(indices[edge])
+            if visitor[node] != source:
+                visitor[node], reached[node], edge = source, distance, indptr[node]
+                heapq.heappush(frontier, (distance + lengths[edge], rank[indices[edge]], edge, node))
+                if rank[node] < rank[source]:
+                    found[source, count] = node
+                    count += 1

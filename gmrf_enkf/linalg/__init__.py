@@ -1,0 +1,5 @@
+"""Sparse linear algebra that knows no statistics."""
+
+from gmrf_enkf.linalg._cholesky import Cholesky, cholesky
+
+__all__ = ["Cholesky", "cholesky"]

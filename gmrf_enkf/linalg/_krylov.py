@@ -1,0 +1,168 @@
+"""Conjugate gradients on T = I + K C Kᵀ, for eight matrices C at once, and a matrix function from the same steps.
+
+T has a row for each row of K, and shares its eigenvalues above 1 with W = I + C^½ KᵀK C^½. A residual r leaves an
+error of at most |r| in C Kᵀ T⁻¹ b, measured in the norm of C⁻¹ + KᵀK, however large K is.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gmrf_enkf._arrays import Floats
+from gmrf_enkf._compile import kernel
+from gmrf_enkf._threads import checkpoint
+from gmrf_enkf.errors import ConvergenceError
+from gmrf_enkf.linalg import _lanes
+from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, store
+from gmrf_enkf.linalg._triangular import Csr, Triangular, add_product, lift
+
+_FREE_STEPS = 400  # taken before `patience` is asked
+_ENTRIES_BETWEEN_CHECKPOINTS = 2e7
+_ROUNDING = 1e-11  # The true residual need not fall below this share of the right-hand side.
+
+
+class Krylov:
+    """Solves with T, and raises `ConvergenceError` when that would take more than `patience()` steps.
+
+    `steps` and `residual` hold the most steps that a solve has taken, and the largest residual that one has left.
+    """
+
+    def __init__(self, K: Csr, columns: int, patience: Callable[[], int]) -> None:
+        self._K, self._patience = K, patience
+        self._r, self._p, self._q, self._y = (_lanes.zeros(len(K[0]) - 1) for _ in range(4))
+        self._lifted = _lanes.zeros(columns)
+        self.steps, self.residual = 0, 0.0
+
+    def add_solution(self, matrices: Triangular, b: Floats, tol: float, out: Floats) -> None:
+        """out += C Kᵀ T⁻¹ b"""
+        self._converge(matrices, b, tol)
+        out += self._lifted
+
+    def add_root_correction(self, matrices: Triangular, b: Floats, tol: float, out: Floats) -> None:
+        """out += C Kᵀ f(T) b with f(t) = −1 / (t + √t). For b = K v, that turns v into C^½ W^-½ C^-½ v.
+
+        f(T) b is a sum over the residuals of conjugate gradients. A second pass forms them again, which spares
+        storing them.
+        """
+        history, target = self._converge(matrices, b, tol)
+        gains = _root_gains(history[0], history[1])
+        self._start(b)
+        for first in range(0, len(gains), self._stride(matrices)):
+            self._advance(matrices, history, target, first, len(gains), gains, self._r)
+        lift(matrices, self._K, self._y, self._lifted)
+        out += self._lifted
+
+    def _converge(self, matrices: Triangular, b: Floats, tol: float) -> tuple[Floats, Floats]:
+        """Solve T y = b and lift y. Return each step's α, β and squared residual, and the residual aimed at."""
+        initial = self._start(b)
+        # For a large b, aim at `tol` in each entry and not relative to b.
+        scale = np.clip(initial, 1e-280, len(b))
+        target = (tol**2 * scale)[None]
+        history, steps, limit = np.zeros((3, _FREE_STEPS + 1, WIDTH)), 0, _FREE_STEPS
+        history[2, 0] = initial
+        while (history[2, steps] > target).any():
+            if steps == limit:
+                limit = self._extended(history[2], target[0])
+                history = np.concatenate([history, np.zeros((3, limit - steps, WIDTH))], axis=1)
+            steps = self._advance(matrices, history, target, steps, limit, history[0], self._p)
+        lift(matrices, self._K, self._y, self._lifted)
+        np.subtract(b, self._y, out=self._q)
+        add_product(self._K, self._lifted, -1.0, self._q, self._q)
+        left = np.einsum("ij,ij->j", self._q, self._q)
+        if not (np.isfinite(left) & (left <= np.maximum(100 * target, _ROUNDING**2 * initial))).all():
+            raise ConvergenceError(f"rounding stopped conjugate gradients at a residual of {np.sqrt(left.max()):.1e}")
+        self.steps, self.residual = max(self.steps, steps), max(self.residual, float(np.sqrt((left / scale).max())))
+        return np.ascontiguousarray(history[:, : steps + 1]), target
+
+    def _extended(self, squares: Floats, target: Floats) -> int:
+        """A higher limit on the steps, if the progress so far promises to reach the target in time."""
+        steps, patience = len(squares) - 1, self._patience()
+        late = squares[-1] > target
+        gained = np.log(squares[:, late].max(axis=0) / squares[steps // 2 :, late].min(axis=0))
+        needed = np.log(squares[:, late].max(axis=0) / target[late])
+        if steps >= patience or (needed * steps > 2 * patience * gained).any():
+            raise ConvergenceError(f"conjugate gradients had not converged after {steps:,} steps")
+        return min(2 * steps, patience)
+
+    def _start(self, b: Floats) -> Floats:
+        self._r[:], self._p[:], self._y[:] = b, b, 0.0
+        return np.einsum("ij,ij->j", b, b)
+
+    def _stride(self, matrices: Triangular) -> int:
+        return 1 + int(_ENTRIES_BETWEEN_CHECKPOINTS / (len(matrices.columns) + len(self._K[1]) + len(self._lifted)))
+
+    def _advance(
+        self, matrices: Triangular, history: Floats, target: Floats, first: int, limit: int, gains: Floats, terms: Floats
+    ) -> int:
+        checkpoint()
+        vectors = self._r, self._p, self._q, self._y, self._lifted
+        stop = min(first + self._stride(matrices), limit)
+        return _iterate(matrices, self._K, vectors, tuple(history), target, first, stop, gains, terms)
+
+
+@kernel
+def _iterate(
+    matrices: Triangular,
+    K: Csr,
+    vectors: tuple[Floats, ...],
+    history: tuple[Floats, ...],
+    target: Floats,
+    first: int,
+    stop: int,
+    gains: Floats,
+    terms: Floats,
+) -> int:
+    """Take the steps first:stop, each adding gains[step] × terms to y. A lane that has converged stands still."""
+    r, p, q, y, lifted = vectors
+    alphas, betas, squares = history
+    for step in range(first, stop):
+        moving = False
+        for lane in range(WIDTH):
+            moving |= squares[step, lane] > target[0, lane]
+        if not moving:
+            return step
+        lift(matrices, K, p, lifted)
+        add_product(K, lifted, 1.0, p, q)
+        curvature, before, after = splat(0.0), load(squares, step), splat(0.0)
+        for i in range(len(p)):
+            curvature += load(p, i) * load(q, i)
+        alpha = if_above(before, load(target, 0), before / curvature, 0.0)
+        store(alphas, step, alpha)
+        gain = load(gains, step)
+        for i in range(len(p)):
+            store(y, i, load(y, i) + gain * load(terms, i))
+            residual = load(r, i) - alpha * load(q, i)
+            store(r, i, residual)
+            after += residual * residual
+        beta = if_above(before, load(target, 0), after / before, 0.0)
+        store(betas, step, beta)
+        store(squares, step + 1, after)
+        for i in range(len(p)):
+            store(p, i, load(r, i) + beta * load(p, i))
+    return stop
+
+
+@kernel
+def _root_gains(alphas: Floats, betas: Floats) -> Floats:
+    """The weight of each residual in f(T) b, where f(t) = −1 / (t + √t) = −(2/π) ∫ dτ / ((1 + τ²)(t + τ²)).
+
+    The trapezoid rule in ln τ is exact to rounding. Each shifted solve follows from α and β by recurrences with
+    positive terms alone, so they stay accurate where an eigendecomposition would lose the small eigenvalues.
+    """
+    steps, spacing = len(alphas) - 1, 0.25
+    gains, ratios, lengths = np.zeros((steps, WIDTH)), np.zeros((steps, WIDTH)), np.zeros((steps, WIDTH))
+    for node in range(-140, 141):
+        tau = np.exp(node * spacing)
+        shift, length = splat(tau * tau), splat(-2 / np.pi * spacing * tau / (1 + tau * tau))
+        for k in range(steps):
+            ratio = 1.0 / (1.0 + load(alphas, k) * shift)
+            store(ratios, k, ratio)
+            store(lengths, k, length)
+            shift = tau * tau + load(betas, k) * shift * ratio
+            length = if_above(length * ratio, -1e-200, 0.0, length * ratio)  # Subnormal numbers are slow.
+        tail = splat(0.0)
+        for k in range(steps - 1, -1, -1):
+            ratio = load(ratios, k)
+            tail = ratio * (load(alphas, k) + load(betas, k) * ratio * tail)
+            store(gains, k, load(gains, k) + load(lengths, k) * tail)
+    return gains

@@ -1,0 +1,153 @@
+"""Direct solves with Q + KᵀK, for many Q with one pattern and one K."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from gmrf_enkf._arrays import Floats, Ints, sum_keeping_zeros, with_data
+from gmrf_enkf.errors import ConvergenceError
+from gmrf_enkf.linalg._cholesky import Cholesky
+from gmrf_enkf.linalg._csr import places_in
+from gmrf_enkf.linalg._roots import Resolvent, apply_inverse_root, largest_eigenvalue
+from gmrf_enkf.linalg._symbolic import Symbolic, shared_analysis
+
+_REFINEMENTS = 30
+
+
+class Solver:
+    """Solves (A + KᵀK) x = b + Kᵀd, given a factor that lacks the rows `wide` of K.
+
+    The wide rows enter by Woodbury's identity. Iterative refinement never adds A to KᵀK, so it recovers the digits of
+    A that a large K pushed out of the factor. x may stack `parts` vectors that differ in scale.
+    """
+
+    def __init__(
+        self, factor: Cholesky, A: Callable[[Floats], Floats], K: sp.csr_array, wide: Floats, tol: float, parts: int = 1
+    ) -> None:
+        self._factor, self._A, self._K, self._wide, self._tol, self._parts = factor, A, K, wide, tol, parts
+        self._accurate = False
+        if len(wide):
+            self._solved = factor._solve_rows(wide)
+            self._capacitance = scipy.linalg.lu_factor(np.eye(len(wide)) + wide @ self._solved.T)
+
+    def solve(self, b: Floats, d: Floats | None = None) -> Floats:
+        x = self._rough(b if d is None else b + d @ self._K)
+        if self._accurate and d is None:
+            return x
+        previous = np.inf
+        for attempt in range(_REFINEMENTS):
+            correction = self._rough(b - self._A(x) + ((0.0 if d is None else d) - self._K @ x) @ self._K)
+            x += correction
+            error = float((self._sizes(correction) / np.maximum(self._sizes(x), 1e-300)).max())
+            if error <= self._tol / 100:
+                self._accurate = attempt == 0 and error > 0
+                return x
+            if not error < 0.7 * previous:
+                break
+            previous = error
+        if error <= 10 * self._tol:
+            return x
+        raise ConvergenceError(f"rounding leaves a relative error of {error:.1e} in a Cholesky solve")
+
+    def _rough(self, b: Floats) -> Floats:
+        x = self._factor._solve_rows(b)
+        if len(self._wide):
+            x -= scipy.linalg.lu_solve(self._capacitance, self._wide @ x, check_finite=False) @ self._solved
+        return x
+
+    def _sizes(self, x: Floats) -> Floats:
+        return np.abs(x).reshape(self._parts, -1).max(axis=1)
+
+
+class Penalised:
+    """What Q + KᵀK needs that does not depend on Q's values. `gram` is KᵀK without the rows `wide`.
+
+    `describe` words the error for a row at which a factorisation fails.
+    """
+
+    def __init__(
+        self, pattern: sp.csr_array, K: sp.csr_array, gram: sp.csr_array, wide: Ints, describe: Callable[[int], str]
+    ) -> None:
+        self.K, self._wide, self._describe = K, K[wide].toarray(), describe
+        self._gram = sum_keeping_zeros(gram, with_data(pattern, np.zeros(pattern.nnz)))
+        self._places = places_in(self._gram, pattern)
+        self._size = pattern.shape[0]
+
+    @functools.cached_property
+    def symbolic(self) -> Symbolic:
+        return shared_analysis(self._gram)
+
+    def solver(self, Q: sp.csr_array, tol: float, weight: float = 1.0) -> Solver:
+        """Solves with weight × Q + KᵀK."""
+        factor = Cholesky(self.symbolic, weight * self._spread(Q) + self._gram.data, self._describe)
+        return Solver(factor, lambda x: weight * (Q @ x), self.K, self._wide, tol)
+
+    def relative_root(self, Q: sp.csr_array, v: Floats, tol: float) -> Floats:
+        """(Q⁻¹Q̃)^-½ v, where Q̃ = Q + KᵀK."""
+
+        def resolvent_at(shift: float) -> Resolvent:
+            solver = self.solver(Q, tol, 1 + shift)
+
+            def resolvent(r: Floats) -> tuple[Floats, Floats]:
+                solution = solver.solve(r)
+                return solution, shift * (Q @ solution)
+
+            return resolvent
+
+        high = largest_eigenvalue(lambda x: Q @ x + (self.K @ x) @ self.K, self._factor(Q)._solve_rows, self._size)
+        return apply_inverse_root(resolvent_at, Q @ v, 1.0, high, tol)
+
+    def symmetric_root(self, Q: sp.csr_array, total: Solver, v: Floats, keep: Floats, tol: float) -> Floats:
+        """B v, where B is the positive definite solution of B S⁻¹ B = S̃⁻¹. `total` solves with Q̃ = Q + KᵀK.
+
+        S and S̃ are the Schur complements of Q and Q̃ onto the rows where `keep` is 1 and not 0. They are never formed:
+        with P = diag(keep), the kept part of a below is (S̃ + σS⁻¹)⁻¹ r, and nothing squares the conditioning.
+
+            [ Q̃     √σ P ] [a]   [P r]
+            [ √σ P   −Q  ] [b] = [ 0 ]
+        """
+        n, (symbolic, sources), values = self._size, self.symbolic.doubled, self._spread(Q)
+        K, wide = self._padded
+        values = np.concatenate([values + self._gram.data, -values, keep])[sources]
+        coupling = np.flatnonzero(sources >= 2 * self._gram.nnz)
+        coupled = values[coupling]
+
+        def resolvent_at(shift: float) -> Resolvent:
+            link = np.sqrt(shift) * keep
+            values[coupling] = np.sqrt(shift) * coupled
+
+            def multiply(x: Floats) -> Floats:
+                return np.concatenate([Q @ x[:n] + link * x[n:], link * x[:n] - Q @ x[n:]])
+
+            solver = Solver(Cholesky(symbolic, values, lambda row: self._describe(row % n)), multiply, K, wide, tol, 2)
+
+            def resolvent(r: Floats) -> tuple[Floats, Floats]:
+                x = solver.solve(np.concatenate([r, np.zeros(n)]))
+                return keep * x[:n], link * x[n:]
+
+            return resolvent
+
+        factor, norm = self._factor(Q), abs(Q).sum(axis=1).max()
+        low = 1 / largest_eigenvalue(lambda x: keep * factor._solve_rows(keep * x), lambda x: keep * total.solve(x), n)
+        return apply_inverse_root(resolvent_at, keep * v, low, norm * (norm + self._gram_norm), tol)
+
+    @functools.cached_property
+    def _padded(self) -> tuple[sp.csr_array, Floats]:
+        K = self.K
+        padded = sp.csr_array((K.data, K.indices, K.indptr), shape=(K.shape[0], 2 * self._size))
+        return padded, np.hstack([self._wide, np.zeros_like(self._wide)])
+
+    @functools.cached_property
+    def _gram_norm(self) -> float:
+        return float(abs(self._gram).sum(axis=1).max() + np.square(self._wide).sum())
+
+    def _factor(self, Q: sp.csr_array) -> Cholesky:
+        return Cholesky(self.symbolic, self._spread(Q), self._describe)
+
+    def _spread(self, Q: sp.csr_array) -> Floats:
+        values = np.zeros(self._gram.nnz)
+        values[self._places] = Q.data
+        return values
