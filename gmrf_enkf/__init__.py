@@ -1,0 +1,34 @@
+"""Gaussian Markov random fields on sparse graphs, and the model-based ensemble Kalman filter.
+
+The filter is that of Gryvill and Tjelmeland, "A sparse matrix formulation of model-based ensemble Kalman filter".
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from gmrf_enkf import linalg, scores
+from gmrf_enkf.errors import ConvergenceError, FailedMemberWarning, NotPositiveDefiniteError, TooLargeError
+from gmrf_enkf.filtering import Analysis, Block, Diagnostics, EnKF, Optimal, Stochastic, Update, Whitened
+from gmrf_enkf.gaussian import GMRF, POMM, AdaptivePrior, ConjugatePrior, FittedPrior, Observation, Prior
+from gmrf_enkf.graphs import Graph, Lattice, Neighbourhood, lattice, stencils
+
+if TYPE_CHECKING:
+    from gmrf_enkf import gallery as gallery
+    from gmrf_enkf import plot as plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GMRF", "POMM", "AdaptivePrior", "Analysis", "Block", "ConjugatePrior", "ConvergenceError", "Diagnostics", "EnKF",
+    "FailedMemberWarning", "FittedPrior", "Graph", "Lattice", "Neighbourhood", "NotPositiveDefiniteError",
+    "Observation", "Optimal", "Prior", "Stochastic", "TooLargeError", "Update", "Whitened", "lattice", "linalg",
+    "scores", "stencils",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import `plot` and `gallery` when they are first used."""
+    if name in ("gallery", "plot"):
+        return importlib.import_module(f"gmrf_enkf.{name}")
+    raise AttributeError(f"module 'gmrf_enkf' has no attribute {name!r}")

@@ -32,7 +32,7 @@ from gmrf_enkf.linalg._symbolic import Symbolic, analyse
 _FLOPS_BETWEEN_CHECKPOINTS = 4e9
 
 
-def _describe_row(row: int) -> str:
+def describe_row(row: int) -> str:
     return (
         f"The matrix is not positive definite: the factorisation broke down at row {row}. "
         "Check the entries of that row; if the matrix is singular, add a small positive diagonal."
@@ -42,7 +42,7 @@ def _describe_row(row: int) -> str:
 class Cholesky:
     """The factorisation A[p][:, p] = L Lᵀ of a sparse positive definite matrix. Make one with `cholesky`."""
 
-    def __init__(self, symbolic: Symbolic, data: Floats, describe: Callable[[int], str] = _describe_row) -> None:
+    def __init__(self, symbolic: Symbolic, data: Floats, describe: Callable[[int], str] = describe_row) -> None:
         self._symbolic = symbolic
         layout = symbolic.layout
         self._nodes = layout.supernodes

@@ -16,6 +16,8 @@ from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, store
 from gmrf_enkf.linalg._triangular import Csr, Triangular, add_product, lift
 
+Patience = Callable[[], int]
+
 _FREE_STEPS = 400  # taken before `patience` is asked
 _ENTRIES_BETWEEN_CHECKPOINTS = 2e7
 _ROUNDING = 1e-11  # The true residual need not fall below this share of the right-hand side.
@@ -27,24 +29,24 @@ class Krylov:
     `steps` and `residual` hold the most steps that a solve has taken, and the largest residual that one has left.
     """
 
-    def __init__(self, K: Csr, columns: int, patience: Callable[[], int]) -> None:
-        self._K, self._patience = K, patience
+    def __init__(self, K: Csr, columns: int) -> None:
+        self._K = K
         self._r, self._p, self._q, self._y = (_lanes.zeros(len(K[0]) - 1) for _ in range(4))
         self._lifted = _lanes.zeros(columns)
         self.steps, self.residual = 0, 0.0
 
-    def add_solution(self, matrices: Triangular, b: Floats, tol: float, out: Floats) -> None:
+    def add_solution(self, matrices: Triangular, b: Floats, tol: float, patience: Patience, out: Floats) -> None:
         """out += C Kᵀ T⁻¹ b"""
-        self._converge(matrices, b, tol)
+        self._converge(matrices, b, tol, patience)
         out += self._lifted
 
-    def add_root_correction(self, matrices: Triangular, b: Floats, tol: float, out: Floats) -> None:
+    def add_root_correction(self, matrices: Triangular, b: Floats, tol: float, patience: Patience, out: Floats) -> None:
         """out += C Kᵀ f(T) b with f(t) = −1 / (t + √t). For b = K v, that turns v into C^½ W^-½ C^-½ v.
 
         f(T) b is a sum over the residuals of conjugate gradients. A second pass forms them again, which spares
         storing them.
         """
-        history, target = self._converge(matrices, b, tol)
+        history, target = self._converge(matrices, b, tol, patience)
         gains = _root_gains(history[0], history[1])
         self._start(b)
         for first in range(0, len(gains), self._stride(matrices)):
@@ -52,7 +54,7 @@ class Krylov:
         lift(matrices, self._K, self._y, self._lifted)
         out += self._lifted
 
-    def _converge(self, matrices: Triangular, b: Floats, tol: float) -> tuple[Floats, Floats]:
+    def _converge(self, matrices: Triangular, b: Floats, tol: float, patience: Patience) -> tuple[Floats, Floats]:
         """Solve T y = b and lift y. Return each step's α, β and squared residual, and the residual aimed at."""
         initial = self._start(b)
         # For a large b, aim at `tol` in each entry and not relative to b.
@@ -62,7 +64,7 @@ class Krylov:
         history[2, 0] = initial
         while (history[2, steps] > target).any():
             if steps == limit:
-                limit = self._extended(history[2], target[0])
+                limit = self._extended(history[2], target[0], patience())
                 history = np.concatenate([history, np.zeros((3, limit - steps, WIDTH))], axis=1)
             steps = self._advance(matrices, history, target, steps, limit, history[0], self._p)
         lift(matrices, self._K, self._y, self._lifted)
@@ -74,9 +76,9 @@ class Krylov:
         self.steps, self.residual = max(self.steps, steps), max(self.residual, float(np.sqrt((left / scale).max())))
         return np.ascontiguousarray(history[:, : steps + 1]), target
 
-    def _extended(self, squares: Floats, target: Floats) -> int:
+    def _extended(self, squares: Floats, target: Floats, patience: int) -> int:
         """A higher limit on the steps, if the progress so far promises to reach the target in time."""
-        steps, patience = len(squares) - 1, self._patience()
+        steps = len(squares) - 1
         late = squares[-1] > target
         gained = np.log(squares[:, late].max(axis=0) / squares[steps // 2 :, late].min(axis=0))
         needed = np.log(squares[:, late].max(axis=0) / target[late])

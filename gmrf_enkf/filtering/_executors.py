@@ -1,0 +1,80 @@
+"""Running a job's groups of members on threads, on an executor or on a Dask cluster."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, ThreadPoolExecutor, wait
+from typing import Any
+
+from gmrf_enkf._threads import thread_map, use_workers
+from gmrf_enkf.filtering._gibbs import Job, Outcome
+
+Collect = Callable[[Sequence[int], Outcome], None]
+
+_SENDINGS = 3  # of the job to a cluster that keeps losing every copy of it
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not isinstance(executor, Executor) and not _is_dask(executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a dask.distributed.Client, not {type(executor).__name__}"
+        )
+
+
+def run_groups(job: Job, executor: Any, workers: int | None, collect: Collect) -> None:
+    """Pass each group and its outcome to `collect`, as they finish."""
+    if executor is None:
+        thread_map(lambda group: collect(group, job.run(group)), job.groups())
+    elif _is_dask(executor):
+        _on_cluster(job, executor, collect)
+    else:
+        _on_executor(job, executor, workers, collect)
+
+
+def _is_dask(executor: Any) -> bool:
+    return "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)
+
+
+def _task(job: Job, groups: list[list[int]]) -> list[Outcome]:
+    with use_workers(1):  # The executor decides how many cores are busy.
+        return [job.run(group) for group in groups]
+
+
+def _on_executor(job: Job, executor: Executor, workers: int | None, collect: Collect) -> None:
+    """An executor cannot broadcast, so each of its processes gets one task, and with it one copy of the job."""
+    groups = job.groups()
+    count = workers or getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    count = len(groups) if isinstance(executor, ThreadPoolExecutor) else min(count, len(groups))
+    tasks = {executor.submit(_task, job, groups[first::count]): groups[first::count] for first in range(count)}
+    try:
+        while tasks:
+            for future in wait(tasks, 0.1, FIRST_COMPLETED).done:
+                for group, outcome in zip(tasks.pop(future), future.result(), strict=True):
+                    collect(group, outcome)
+    finally:
+        for future in tasks:
+            future.cancel()
+
+
+def _on_cluster(job: Job, client: Any, collect: Collect) -> None:
+    """Dask reruns the tasks of a worker that dies. If the job itself is lost with it, the job is sent again."""
+    from distributed import as_completed
+
+    remaining = job.groups()
+    for _ in range(_SENDINGS):
+        client.wait_for_workers(1)
+        (sent,) = client.scatter([job], broadcast=True, hash=False)
+        tasks = {client.submit(_task, sent, [group], pure=False): group for group in remaining}
+        try:
+            for future in as_completed(list(tasks)):
+                if future.status not in ("cancelled", "lost"):
+                    collect(tasks[future], future.result()[0])
+                    remaining.remove(tasks[future])
+        finally:
+            client.cancel([*tasks, sent])
+        if not remaining:
+            return
+    raise CancelledError(
+        f"The cluster lost the work on the members {remaining[0]} {_SENDINGS} times. "
+        "Its workers may be running out of memory: see their logs, and give them more."
+    )

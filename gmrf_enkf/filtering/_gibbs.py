@@ -1,0 +1,122 @@
+"""The work of one analysis for a group of members: the leave-one-out Gibbs sampler, and then the update."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gmrf_enkf._arrays import Floats
+from gmrf_enkf._threads import serial_blas, thread_map
+from gmrf_enkf.errors import ConvergenceError
+from gmrf_enkf.filtering._conditioner import Conditioner, Effort
+from gmrf_enkf.filtering._updates import CheckedUpdate, LaneUpdate, Update
+from gmrf_enkf.gaussian._gmrf import one_state
+from gmrf_enkf.gaussian._observation import Observation
+from gmrf_enkf.gaussian._pomm import POMM, Models
+from gmrf_enkf.gaussian._priors import FittedPrior
+from gmrf_enkf.gaussian._regressions import Regressions, standard_normals
+from gmrf_enkf.graphs._neighbourhood import Neighbourhood
+from gmrf_enkf.linalg import _lanes
+from gmrf_enkf.linalg._triangular import solve_forward
+
+_GIBBS_TOL = 1e-6
+_EXPLODED = 1e6  # A draw this many times the ensemble's largest value comes from an unstable model.
+_GIBBS_STREAM, _UPDATE_STREAM = 0, 1
+
+
+class Outcome(NamedTuple):
+    """A group's updated members, with a column for each and the rows of `neighbourhood._rows()`, and their cost."""
+
+    states: Floats
+    effort: Effort
+    seconds: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. `data` is the ensemble in the prior's units, arranged as in `Outcome`."""
+
+    neighbourhood: Neighbourhood
+    data: Floats
+    prior: FittedPrior
+    obs: Observation
+    update: Update
+    iterations: int
+    seed: np.random.SeedSequence
+
+    def groups(self) -> list[list[int]]:
+        """The members, in even groups that each fit the lanes. They do not depend on the workers."""
+        count = self.data.shape[1]
+        return [group.tolist() for group in np.array_split(np.arange(count), -(-count // _lanes.WIDTH))]
+
+    def run(self, members: Sequence[int]) -> Outcome:
+        """Update a group of members."""
+        try:
+            with serial_blas:
+                return self._run(members)
+        except Exception as error:
+            error.add_note(f"This happened while updating the members {members[0]} to {members[-1]}.")
+            raise
+
+    def _run(self, members: Sequence[int]) -> Outcome:
+        began = time.perf_counter()
+        models, states = Models(self.neighbourhood, len(members)), _lanes.pack(self.data.T[members])
+        conditioner = Conditioner(models, self.obs._likelihood())
+        self._sample_models(models, members, states, conditioner)
+        sampled = time.perf_counter()
+        self._update(models, members, states, conditioner)
+        seconds = {"gibbs": sampled - began, "update": time.perf_counter() - sampled}
+        return Outcome(states[:, : len(members)], conditioner.effort, seconds)
+
+    def _sample_models(self, models: Models, members: Sequence[int], own: Floats, conditioner: Conditioner) -> None:
+        """Draw each member's θ given the other members and y, by alternating θ | x and x | θ, y."""
+        rngs, x = self._streams(members, _GIBBS_STREAM), _lanes.zeros(len(own))
+        np.subtract(self.data.sum(axis=1, keepdims=True), own, out=x)
+        x /= self.data.shape[1] - 1
+        limit = _EXPLODED * max(self.data.max(), -self.data.min(), 1.0)
+        self._draw_models(models, members, own, x, rngs)
+        for _ in range(self.iterations - 1):
+            np.sqrt(models.matrices.diagonal, out=x)
+            x *= standard_normals(rngs, len(x)).T
+            x += models.intercepts
+            solve_forward(models.matrices, x)
+            self._check_stable(models, x, limit)
+            conditioner.perturb(x, rngs, _GIBBS_TOL)
+            self._draw_models(models, members, own, x, rngs)
+        self._check_stable(models, models.means(), limit)
+
+    def _draw_models(
+        self, models: Models, members: Sequence[int], own: Floats, x: Floats, rngs: Sequence[np.random.Generator]
+    ) -> None:
+        if isinstance(self.prior, Regressions):
+            return self.prior._draw_into(models, members, own, x, rngs)
+        fields = [self.prior.draw(member, models.to_nodes(x[:, lane]), rngs[lane]) for lane, member in enumerate(members)]
+        if not all(isinstance(field, POMM) and field.neighbourhood is self.neighbourhood for field in fields):
+            raise TypeError("A fitted prior's draw must return a POMM on the neighbourhood that fit was given")
+        models.assign(fields)
+
+    def _update(self, models: Models, members: Sequence[int], states: Floats, conditioner: Conditioner) -> None:
+        rngs = self._streams(members, _UPDATE_STREAM)
+        if isinstance(self.update, LaneUpdate) and type(self.update).apply is CheckedUpdate.apply:
+            return self.update._move_lanes(conditioner, states, rngs)
+
+        def update_one(lane: int) -> None:
+            moved = self.update.apply(models.field(lane), models.to_nodes(states[:, lane]), self.obs, rngs[lane])
+            states[:, lane] = one_state(self.neighbourhood.graph, moved, "The update's result")[models.order]
+
+        thread_map(update_one, range(len(members)))
+
+    def _streams(self, members: Sequence[int], purpose: int) -> list[np.random.Generator]:
+        """A stream for each member. The update's is apart from the sampler's, so every update sees the same θ."""
+        keys = [(*self.seed.spawn_key, member, purpose) for member in members]
+        return [np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed.entropy, spawn_key=key))) for key in keys]
+
+    def _check_stable(self, models: Models, x: Floats, limit: float) -> None:
+        if not -limit < x.min() <= x.max() < limit:
+            row = int(np.argmin((np.abs(x) < limit).all(axis=1)))
+            raise ConvergenceError(
+                f"A drawn model is unstable: its values explode at node {self.neighbourhood.graph._label(models.order[row])!r}. "
+                "The prior is too vague for this ensemble. Use AdaptivePrior, a max-min order, more members or fewer parents."
+            )

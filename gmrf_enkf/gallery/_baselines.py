@@ -1,0 +1,126 @@
+"""The filters that ours is judged by: the exact Kalman filter, and the LETKF."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
+from scipy.special import ndtr
+
+from gmrf_enkf import _memory
+from gmrf_enkf._arrays import Floats, as_finite, as_positive, with_data
+from gmrf_enkf._threads import spans
+from gmrf_enkf.gallery._problems import Problem
+from gmrf_enkf.gaussian._observation import Observation, combine
+from gmrf_enkf.graphs._graph import Graph, as_graph, on_unit_sphere
+from gmrf_enkf.graphs._lattice import Lattice, as_state
+
+_NODES_AT_ONCE = 1024
+
+
+class Marginals(NamedTuple):
+    """The Gaussian distribution of each node."""
+
+    mean: Floats
+    std: Floats
+
+    def crps(self, truth: ArrayLike) -> float:
+        """The continuous ranked probability score, averaged over the nodes. It compares with `scores.crps`."""
+        z = (np.asarray(truth) - self.mean) / self.std
+        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        return float(np.mean(self.std * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))))
+
+
+def kalman_filter(problem: Problem) -> Iterator[Marginals]:
+    """The exact filtering distribution at each step of a linear problem. It holds dense covariances."""
+    if problem.covariance is None or problem.transitions is None:
+        raise ValueError("The Kalman filter needs a linear problem, with a covariance and transitions")
+    n = len(problem.graph)
+    _memory.require(48.0 * n * n, f"The Kalman filter on {n:,} nodes", "Use a smaller problem.")
+    mean, covariance = np.zeros(n), problem.covariance.toarray()
+    for step, obs in enumerate(problem.observations):
+        if step > 0:
+            transition = problem.transitions[step - 1]
+            mean, covariance = transition @ mean, transition @ (transition @ covariance).T
+        likelihood = combine(obs, problem.graph)._likelihood()
+        seen = likelihood.K @ covariance
+        total = likelihood.K @ seen.T
+        total[np.diag_indices_from(total)] += 1
+        root = scipy.linalg.cholesky(total.T, lower=True, overwrite_a=True)
+        seen = scipy.linalg.solve_triangular(root, seen, lower=True, overwrite_b=True)
+        mean = mean + seen.T @ scipy.linalg.solve_triangular(root, likelihood.d - likelihood.K @ mean, lower=True)
+        covariance -= seen.T @ seen
+        yield Marginals(mean, np.sqrt(covariance.diagonal()))
+
+
+def gaspari_cohn(distance: ArrayLike, radius: float) -> Floats:
+    """Gaspari and Cohn's compact correlation with the half-width `radius`. It reaches 0 at twice that."""
+    r = np.abs(np.asarray(distance, float)) / radius
+    inner, outer = np.minimum(r, 1), np.clip(r, 1, 2)
+    near = 1 + inner**2 * (-5 / 3 + inner * (5 / 8 + inner * (1 / 2 - inner / 4)))
+    return np.where(r <= 1, near, (2 - outer) ** 4 * (outer**2 + 2 * outer - 1 / 2) / (12 * outer))
+
+
+class LETKF:
+    """The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007), in plain NumPy.
+
+    Each node has its own analysis, in which an observation's precision is tapered by `gaspari_cohn`. `radius` is in
+    the units of the graph's coordinates, and in degrees on the sphere. An observation lies at the centre of its row of
+    H. `inflation` multiplies the members' deviations from their mean before each update.
+    """
+
+    def __init__(self, graph: Any, radius: float, *, inflation: float = 1.0) -> None:
+        self.graph: Graph = as_graph(graph)
+        self.radius, self.inflation = as_positive(radius, "radius"), as_positive(inflation, "inflation")
+        points = self.graph.coordinates
+        if points is None:
+            raise ValueError("The LETKF localises by distance, so it needs a graph with coordinates")
+        self._points = np.degrees(on_unit_sphere(points)) if self.graph.spherical else points
+        self._period = np.zeros(self._points.shape[1])
+        if isinstance(self.graph, Lattice):
+            self._period = np.multiply(self.graph.shape, self.graph.spacing) * self.graph.periodic
+
+    def analyse(self, ensemble: ArrayLike, obs: Observation | None) -> Floats:
+        """The updated ensemble, of the shape (members, nodes)."""
+        prior, obs = as_finite(as_state(self.graph, ensemble, "ensemble"), "ensemble"), combine(obs, self.graph)
+        if obs.precision.nnz > len(obs):
+            raise ValueError("The LETKF needs observations with independent noise")
+        if len(obs) == 0:
+            return prior.copy()
+        count, mean = len(prior), prior.mean(axis=0)
+        deviations = self.inflation * (prior - mean).T
+        seen = (obs.H @ deviations) / np.sqrt(obs.variance)[:, None]
+        innovation = (obs.values - obs.H @ mean) / np.sqrt(obs.variance)
+        products = (seen[:, :, None] * seen[:, None, :]).reshape(len(obs), -1)
+        places, posterior = cKDTree(self._places(obs.H), boxsize=self._period), np.empty_like(deviations)
+        for first, stop in spans(len(mean), _NODES_AT_ONCE):
+            taper = self._taper(places, self._points[first:stop])
+            values, vectors = np.linalg.eigh((taper @ products).reshape(-1, count, count) + (count - 1) * np.eye(count))
+            along = np.einsum("nm,nmk->nk", deviations[first:stop], vectors)
+            pull = np.einsum("nm,nmk->nk", taper @ (seen * innovation[:, None]), vectors)
+            posterior[first:stop] = np.einsum("nk,nmk->nm", along * np.sqrt((count - 1) / values), vectors)
+            posterior[first:stop] += (mean[first:stop] + (along * pull / values).sum(axis=1))[:, None]
+        return posterior.T
+
+    def run(self, problem: Problem) -> Iterator[Floats]:
+        """The updated ensemble at each step of a problem."""
+        ensemble = problem.ensemble
+        for step, obs in enumerate(problem.observations):
+            ensemble = self.analyse(problem.forecast(ensemble, step) if step else ensemble, obs)
+            yield ensemble
+
+    def _places(self, H: sp.csr_array) -> Floats:
+        weights = with_data(H, np.abs(H.data))
+        places = (weights @ self._points) / np.maximum(weights.sum(axis=1), 1e-300)[:, None]
+        for axis in np.flatnonzero(self._period):
+            turn = self._period[axis] / (2 * np.pi)
+            angle = np.angle(weights @ np.exp(1j * self._points[:, axis] / turn))
+            places[:, axis] = (angle * turn + self._period[axis]) % self._period[axis]
+        return places
+
+    def _taper(self, places: cKDTree, points: Floats) -> sp.csr_array:
+        pairs = cKDTree(points, boxsize=self._period).sparse_distance_matrix(places, 2 * self.radius, output_type="ndarray")
+        return sp.csr_array((gaspari_cohn(pairs["v"], self.radius), (pairs["i"], pairs["j"])), (len(points), places.n))

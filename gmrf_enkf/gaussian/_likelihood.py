@@ -1,0 +1,89 @@
+"""An observation in whitened form, d = Kx + white noise, so that KᵀK = HᵀRH."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrf_enkf import _memory
+from gmrf_enkf._arrays import Floats, Ints, index_arrays, inverse_of, same_pattern, with_data
+from gmrf_enkf._threads import Memo
+from gmrf_enkf.gaussian._noise import Noise
+from gmrf_enkf.graphs._graph import Graph
+from gmrf_enkf.graphs._neighbourhood import Neighbourhood
+from gmrf_enkf.linalg._penalised import Penalised
+from gmrf_enkf.linalg._triangular import Csr
+
+
+class PatternKey:
+    """Equal for matrices with the same pattern on the same graph."""
+
+    def __init__(self, matrix: sp.csr_array, graph: Graph) -> None:
+        self._matrix, self._graph = matrix, graph
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PatternKey) and self._graph is other._graph and same_pattern(self._matrix, other._matrix)
+
+
+class Likelihood:
+    """K and d, and the forms of them that the solvers need. Each is made once, for all members."""
+
+    def __init__(self, values: Floats, H: sp.csr_array, noise: Noise) -> None:
+        self._H, self._noise, self._memo = H, noise, Memo()
+        self.d = noise.root @ values
+
+    @functools.cached_property
+    def K(self) -> sp.csr_array:
+        return sp.csr_array(self._noise.root @ self._H)
+
+    def by_rows(self, neighbourhood: Neighbourhood) -> Csr:
+        """K for states that are arranged as `neighbourhood._rows()` is."""
+
+        def renumbered() -> Csr:
+            K = sp.csr_array(self._noise.root @ self._H)
+            start, columns = index_arrays(K)
+            return start, inverse_of(neighbourhood._rows().order)[columns], K.data
+
+        return self._memo.get("by rows", renumbered, neighbourhood)
+
+    def information(self) -> sp.csr_array:
+        """HᵀRH in full."""
+        return _gram(self._H, self._noise.precision)
+
+    def system(self, Q: sp.csr_array, graph: Graph) -> Penalised:
+        """The direct solver for Q + HᵀRH, for every Q with this pattern."""
+        return self._memo.get("system", lambda: self.new_system(Q, graph._label), PatternKey(Q, graph))
+
+    def new_system(self, Q: sp.csr_array, label: Callable[[int], object]) -> Penalised:
+        describe = functools.partial(describe_breakdown, label)
+        wide = _wide_rows(self.K) if len(_wide_rows(self._H)) else np.empty(0, np.int64)
+        if len(wide) == 0:
+            return Penalised(Q, self.K, self.information(), wide, describe)
+        _memory.require(48.0 * len(wide) * Q.shape[0], f"A solve with {len(wide):,} wide rows of H", "Use Whitened.")
+        narrow = self.K[np.setdiff1d(np.arange(len(self.d)), wide)]
+        return Penalised(Q, self.K, _gram(narrow, sp.eye_array(narrow.shape[0], format="csr")), wide, describe)
+
+
+def describe_breakdown(label: Callable[[int], object], column: int) -> str:
+    return (
+        f"The precision is not positive definite: its factorisation broke down at node {label(column)!r}. "
+        "If it is your own, check that row, and add a small positive diagonal if it is singular. If it was drawn, "
+        "use more members, fewer parents or AdaptivePrior, or give very precise observations a larger variance."
+    )
+
+
+def _wide_rows(H: sp.csr_array) -> Ints:
+    """The rows that would fill a factor, such as a global mean, if they are few enough to treat apart."""
+    n = H.shape[1]
+    wide = np.flatnonzero(np.diff(H.indptr) > max(64, 4 * np.sqrt(n)))
+    return wide if len(wide) <= n / 8 else wide[:0]
+
+
+def _gram(H: sp.csr_array, R: sp.csr_array) -> sp.csr_array:
+    """HᵀRH, with a symmetric pattern even where terms cancel."""
+    widths = np.diff(H.indptr).astype(float)
+    entries = min(widths @ (with_data(R, np.ones(R.nnz)) @ widths), float(H.shape[1]) ** 2)
+    _memory.require(40 * entries, "HᵀRH", "Filter with the Whitened update, which does not form it.")
+    product = H.T.tocsr() @ (R @ H)
+    return sp.csr_array((product + product.T) / 2).sorted_indices()

@@ -1,0 +1,219 @@
+"""Linear observations with Gaussian noise."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_csr, as_floats, read_only, rows_of, with_data
+from gmrf_enkf._threads import Memo
+from gmrf_enkf.gaussian import _noise
+from gmrf_enkf.gaussian._likelihood import Likelihood
+from gmrf_enkf.graphs._graph import Graph, as_graph
+from gmrf_enkf.graphs._interpolation import interpolation_matrix
+from gmrf_enkf.graphs._lattice import Lattice
+
+
+class Observation:
+    """Values y = Hx + noise. H, dense or sparse, has a row for each value and a column for each node.
+
+    Give the noise by exactly one of `variance`, `std`, `covariance` and `precision`. Each takes one number, or one for
+    each value; the last two also take a matrix, for correlated noise. NaN and masked values are left out.
+
+    >>> Observation([1.0, float("nan")], [[0.5, 0.5], [1.0, 0.0]], std=0.1)
+    Observation of 1 value (1 missing), with independent noise
+    """
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        H: Any,
+        *,
+        variance: ArrayLike | None = None,
+        std: ArrayLike | None = None,
+        covariance: Any = None,
+        precision: Any = None,
+    ) -> None:
+        self._read(values, variance=variance, std=std, covariance=covariance, precision=precision)
+        if not sp.issparse(H):
+            H = np.atleast_2d(as_floats(H, "H"))
+        matrix = as_csr(H.reshape((1, -1)) if H.ndim == 1 else H, "H")
+        self._check_count(matrix.shape[0], "H", "rows")
+        matrix.eliminate_zeros()
+        self._H: sp.csr_array | None = matrix[self._numbers] if self._missing else matrix
+
+    @classmethod
+    def at(
+        cls,
+        nodes: Iterable[Any],
+        values: ArrayLike,
+        *,
+        variance: ArrayLike | None = None,
+        std: ArrayLike | None = None,
+        covariance: Any = None,
+        precision: Any = None,
+    ) -> Observation:
+        """Direct observations of the nodes with these labels. A node may come more than once.
+
+        `nodes` may also be a boolean array that is True where there is an observation.
+        """
+        self = cls.__new__(cls)
+        self._read(values, variance=variance, std=std, covariance=covariance, precision=precision)
+        if isinstance(nodes, str) or not isinstance(nodes, Iterable):
+            raise TypeError(f"nodes must be a sequence of labels, not {nodes!r}. Put a single label in a list.")
+        self._H = None
+        labels: Any = np.array(nodes) if hasattr(nodes, "__array__") else list(nodes)
+        if isinstance(labels, np.ndarray) and labels.dtype == bool:
+            self._check_count(int(labels.sum()), "nodes", "True entries")
+            labels.flat[np.delete(np.flatnonzero(labels), self._numbers)] = False
+            self._nodes = labels
+        else:
+            self._check_count(len(labels), "nodes", "labels")
+            self._nodes = labels[self._numbers] if isinstance(labels, np.ndarray) else [labels[i] for i in self._numbers]
+        return self
+
+    @classmethod
+    def interpolate(
+        cls,
+        graph: Any,
+        coordinates: ArrayLike,
+        values: ArrayLike,
+        *,
+        variance: ArrayLike | None = None,
+        std: ArrayLike | None = None,
+        covariance: Any = None,
+        precision: Any = None,
+    ) -> Observation:
+        """Observations between nodes, at `coordinates` of the same kind as the graph's.
+
+        H is multilinear in the active corners on a lattice, and linear on a triangulation of scattered points. On the
+        sphere, and outside the triangulation, it weights the nearest nodes by their inverse squared distance.
+        """
+        self = cls.__new__(cls)
+        self._read(values, variance=variance, std=std, covariance=covariance, precision=precision)
+        places = np.atleast_1d(as_floats(coordinates, "coordinates"))
+        places = places[None] if places.ndim == len(self) + self._missing == 1 else places
+        self._check_count(len(places), "coordinates", "rows")
+        self._H = interpolation_matrix(as_graph(graph), places[self._numbers], self._numbers)
+        return self
+
+    @property
+    def values(self) -> Floats:
+        """The values that are used."""
+        return read_only(self._values)
+
+    @property
+    def H(self) -> sp.csr_array:
+        """The matrix H, with a row for each value that is used."""
+        if self._H is None:
+            raise AttributeError("An observation by label has no H until it meets a graph. Use obs.on(graph).H.")
+        return self._H
+
+    @property
+    def precision(self) -> sp.csr_array:
+        """The noise's precision matrix R."""
+        return self._noise.precision
+
+    @property
+    def variance(self) -> Floats:
+        """The variance of each value's noise."""
+        return read_only(self._noise.variance)
+
+    @property
+    def missing(self) -> int:
+        """How many values were left out as NaN or masked."""
+        return self._missing
+
+    def on(self, graph: Any) -> Observation:
+        """The same observation, with an H that has a column for each node of this graph."""
+        graph = as_graph(graph)
+        if self._H is None:
+            try:
+                columns = graph.indices(self._nodes)
+            except ValueError as error:
+                raise ValueError(f"An observation is at an unknown node: {error}") from None
+            H = sp.csr_array((np.ones(len(self)), columns, np.arange(len(self) + 1)), shape=(len(self), len(graph)))
+            return self._with(H, self._values, self._noise)
+        if self._H.shape[1] == len(graph):
+            return self
+        if isinstance(graph, Lattice) and self._H.shape[1] == graph.mask.size:
+            return self._with(self._on_active_cells(graph), self._values, self._noise)
+        raise ValueError(f"H has {self._H.shape[1]} columns, but must have one for each of the {len(graph)} nodes")
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        missing = f" ({self._missing:,} missing)" if self._missing else ""
+        kind = "correlated" if self.precision.nnz > len(self) else "independent"
+        return f"Observation of {len(self):,} value{'s' * (len(self) != 1)}{missing}, with {kind} noise"
+
+    def _read(self, values: ArrayLike, **noise: Any) -> None:
+        array = np.atleast_1d(as_floats(values, "values"))
+        if np.isinf(array).any():
+            raise ValueError(f"Observation {np.isinf(array).argmax()} is infinite. Make it NaN to leave it out.")
+        used = ~np.isnan(array)
+        self._values, self._numbers, self._missing = array[used], np.flatnonzero(used), int((~used).sum())
+        self._noise, self._memo = _noise.read_noise(used, **noise), Memo()
+
+    def _check_count(self, count: int, name: str, items: str) -> None:
+        if count != len(self) + self._missing:
+            raise ValueError(f"{name} has {count} {items}, but there are {len(self) + self._missing} values")
+
+    def _on_active_cells(self, grid: Lattice) -> sp.csr_array:
+        """H, given with a column for every cell of a masked lattice."""
+        masked = ~grid.mask.ravel()[self.H.indices]
+        if masked.any():
+            cell = tuple(map(int, np.unravel_index(self.H.indices[masked.argmax()], grid.shape)))
+            number = self._numbers[rows_of(self.H.indptr)[masked.argmax()]]
+            raise ValueError(f"Observation {number} touches the masked cell {cell}. Leave it out, or change its row of H.")
+        return self.H[:, grid._flat]
+
+    def _with(self, H: sp.csr_array, values: Floats, noise: _noise.Noise) -> Observation:
+        other = copy.copy(self)
+        other._H, other._values, other._noise, other._memo = H, values, noise, Memo()
+        return other
+
+    def _in_units(self, offset: Floats, scale: Floats) -> Observation:
+        """The observation of (x − offset) / scale. Nodes of scale 0 are known, and values that see only them go."""
+        H = with_data(self.H, self.H.data * scale[self.H.indices])
+        if not scale.all():
+            H = H.copy()
+            H.eliminate_zeros()
+        values, noise = self._values - self.H @ offset, self._noise
+        useful: Bools = (np.diff(H.indptr) > 0) | (np.diff(noise.precision.indptr) > 1)
+        if useful.all():
+            return self._with(H, values, noise)
+        root = noise.root[:, useful]
+        noise = _noise.Noise(noise.precision[useful][:, useful], root[np.diff(root.indptr) > 0], noise.variance[useful])
+        return self._with(H[useful], values[useful], noise)
+
+    def _likelihood(self) -> Likelihood:
+        return self._memo.get("likelihood", lambda: Likelihood(self._values, self.H, self._noise))
+
+    def _touching(self, columns: Ints) -> Ints:
+        """The rows of H that have an entry in these columns."""
+        return np.unique(self._memo.get("by column", lambda: self.H.T.tocsr())[columns].indices)
+
+
+def combine(obs: Observation | Iterable[Observation | None] | None, graph: Graph) -> Observation:
+    """One observation on this graph, from none, one or several."""
+    parts = [obs] if obs is None or not isinstance(obs, Iterable) else list(obs)
+    for part in parts:
+        if part is not None and not isinstance(part, Observation):
+            raise TypeError(
+                f"obs must be an Observation, a list of them or None, but holds a {type(part).__name__}. "
+                "Wrap values in Observation(values, H, variance=...) or Observation.at(nodes, values, variance=...)."
+            )
+    placed = [part.on(graph) for part in parts if part is not None]
+    if len(placed) <= 1:
+        return placed[0] if placed else Observation([], sp.csr_array((0, len(graph))), variance=1.0)
+    H, values = sp.vstack([part.H for part in placed], "csr"), np.concatenate([part.values for part in placed])
+    whole = placed[0]._with(sp.csr_array(H), values, _noise.stack([part._noise for part in placed]))
+    whole._missing, whole._numbers = sum(part.missing for part in placed), np.arange(len(values))
+    return whole

@@ -1,0 +1,155 @@
+"""The Gaussian partially ordered Markov model: a GMRF given by one regression for each node."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from gmrf_enkf._arrays import Floats, Ints, as_csr, inverse_of, read_only, rows_of
+from gmrf_enkf._threads import Memo, spans
+from gmrf_enkf.gaussian._gmrf import GMRF, one_state
+from gmrf_enkf.graphs._neighbourhood import Neighbourhood
+from gmrf_enkf.linalg import _lanes
+from gmrf_enkf.linalg._csr import gram
+from gmrf_enkf.linalg._triangular import Triangular, solve_forward
+
+
+class POMM(GMRF):
+    """The field in which x_k, given its parents, is Gaussian with mean η_k + Σ_j A_kj x_j and variance φ_k.
+
+    `intercepts` is η, `weights` is the matrix A, whose row k is non-zero only on the parents of k, and
+    `conditional_variances` is φ. With G = Φ^-½ (I − A) the precision is GᵀG, so drawing needs no factorisation.
+
+    >>> from gmrf_enkf import Neighbourhood, lattice
+    >>> walk = POMM(Neighbourhood.from_stencil(lattice(3), [(-1,)]), 1.0, np.eye(3, k=-1), 1.0)
+    >>> walk.mean, walk.variances().round(12)
+    (array([1., 2., 3.]), array([1., 2., 3.]))
+    """
+
+    def __init__(
+        self, neighbourhood: Neighbourhood, intercepts: ArrayLike, weights: Any, conditional_variances: ArrayLike
+    ) -> None:
+        graph, order = neighbourhood.graph, neighbourhood._rows().order
+        eta, phi = (
+            one_state(graph, np.full(len(graph), values) if np.ndim(values) == 0 else values, name)
+            for name, values in (("intercepts", intercepts), ("conditional_variances", conditional_variances))
+        )
+        if phi.min() <= 0:
+            raise ValueError(f"conditional_variances must be positive, but is {phi.min():g} at {graph._label(int(phi.argmin()))!r}")
+        self._set_rows(neighbourhood, eta[order], _on_edges(neighbourhood, as_csr(weights, "weights")), phi[order])
+
+    def _set_rows(self, neighbourhood: Neighbourhood, eta: Floats, weights: Floats, phi: Floats) -> POMM:
+        """Take parameters that are arranged as `neighbourhood._rows()` is."""
+        self._neighbourhood, self._eta, self._weights, self._phi = neighbourhood, eta, weights, phi
+        self._graph, self._ordering, self._memo = neighbourhood.graph, "fill", Memo()
+        return self
+
+    @property
+    def neighbourhood(self) -> Neighbourhood:
+        """The DAG of the regressions."""
+        return self._neighbourhood
+
+    @property
+    def intercepts(self) -> Floats:
+        """η, with a value for each node."""
+        return read_only(self._eta[self._places])
+
+    @property
+    def conditional_variances(self) -> Floats:
+        """φ, with a value for each node."""
+        return read_only(self._phi[self._places])
+
+    @property
+    def weights(self) -> sp.csr_array:
+        """The matrix A."""
+        start, parents, order = self._neighbourhood._rows()
+        by_row = sp.csr_array((self._weights, order[parents], start), shape=(len(self), len(self)))
+        return by_row[self._places].sorted_indices()
+
+    @property
+    def root(self) -> sp.csr_array:
+        """G, which is triangular in the sequential order."""
+        return self._root_by_row()[self._places].sorted_indices()
+
+    @functools.cached_property
+    def _places(self) -> Ints:
+        return inverse_of(self._neighbourhood._rows().order)
+
+    @functools.cached_property
+    def _mean(self) -> Floats:  # type: ignore[override]
+        return Models.of([self]).means()[self._places, 0]
+
+    @functools.cached_property
+    def _precision(self) -> sp.csr_array:  # type: ignore[override]
+        return gram(self._root_by_row(), self._neighbourhood._pattern())
+
+    def _root_by_row(self) -> sp.csr_array:
+        start, parents, order = self._neighbourhood._rows()
+        scale = self._phi**-0.5
+        values = np.insert(-self._weights * np.repeat(scale, np.diff(start)), start[:-1], scale)
+        columns = np.insert(order[parents], start[:-1], order)
+        return sp.csr_array((values, columns, start + np.arange(len(start))), shape=(len(self), len(self)))
+
+    def _logdet(self) -> float:
+        return -float(np.log(self._phi).sum())
+
+    def _colour(self, noise: Floats) -> Floats:
+        matrices = Models.of([self]).matrices
+        for first, stop in spans(len(noise), _lanes.WIDTH):
+            packed = _lanes.pack(noise[first:stop] * np.sqrt(self._phi))
+            solve_forward(matrices, packed)
+            noise[first:stop] = packed[self._places, : stop - first].T
+        return noise
+
+
+def _on_edges(neighbourhood: Neighbourhood, A: sp.csr_array) -> Floats:
+    n, (start, parents, order) = len(neighbourhood), neighbourhood._rows()
+    if A.shape != (n, n):
+        raise ValueError(f"weights has the shape {A.shape}, but there are {n} nodes")
+    stray = sp.coo_array((A != 0) > neighbourhood._matrix())
+    if stray.nnz:
+        child, other = neighbourhood.graph._labels_of(np.array([stray.row[0], stray.col[0]]))
+        raise ValueError(f"weights has an entry for {other!r} in the row of {child!r}, but that is not one of its parents")
+    return np.asarray(A[order[rows_of(start)], order[parents]]).ravel() if len(parents) else np.empty(0)
+
+
+class Models:
+    """Up to eight POMMs on one neighbourhood, as lane arrays arranged as `neighbourhood._rows()` is."""
+
+    def __init__(self, neighbourhood: Neighbourhood, count: int) -> None:
+        start, parents, order = neighbourhood._rows()
+        self.neighbourhood, self.count, self.order = neighbourhood, count, order
+        self.intercepts = _lanes.zeros(len(order))
+        self.matrices = Triangular(start, parents, _lanes.zeros(len(parents)), _lanes.zeros(len(order)))
+
+    @staticmethod
+    def of(fields: Sequence[POMM]) -> Models:
+        models = Models(fields[0].neighbourhood, len(fields))
+        models.assign(fields)
+        return models
+
+    def assign(self, fields: Sequence[POMM]) -> None:
+        self.intercepts[:] = _lanes.pack([field._eta for field in fields])
+        self.matrices.weights[:] = _lanes.pack([field._weights for field in fields])
+        self.matrices.diagonal[:] = _lanes.pack([field._phi for field in fields])
+
+    def means(self) -> Floats:
+        means = _lanes.zeros(len(self.order))
+        means[:] = self.intercepts
+        solve_forward(self.matrices, means)
+        return means
+
+    def field(self, lane: int) -> POMM:
+        arrays = (array[:, lane].copy() for array in (self.intercepts, self.matrices.weights, self.matrices.diagonal))
+        return POMM.__new__(POMM)._set_rows(self.neighbourhood, *arrays)
+
+    def to_nodes(self, rows: Floats) -> Floats:
+        """Values by row, as values by node."""
+        values = np.empty_like(rows)
+        values[self.order] = rows
+        return values

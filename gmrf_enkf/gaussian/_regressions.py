@@ -1,0 +1,180 @@
+"""A conjugate prior that has met an ensemble."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmrf_enkf import _memory
+from gmrf_enkf._arrays import Floats, Ints, Seed, as_count, rows_of
+from gmrf_enkf._threads import Memo, checkpoint, thread_map
+from gmrf_enkf.gaussian._draws import draw_rows
+from gmrf_enkf.gaussian._gmrf import one_state
+from gmrf_enkf.gaussian._pomm import POMM, Models
+from gmrf_enkf.gaussian._tables import Layout, absorb
+from gmrf_enkf.graphs._neighbourhood import Neighbourhood
+from gmrf_enkf.linalg import _lanes
+
+_CHUNK_ENTRIES = 2**18  # of the tables that are handled together; they stay in the processor's cache
+_KEPT_BYTES = 2**29  # Tables beyond this are formed again for each draw.
+_FLOOR = 1e-6  # The least residual of a regression, relative to the node's spread. It keeps φ above 0.
+import os
+TEMP = [float(os.environ.get("T", 1))]
+
+
+class Settings(Protocol):
+    """The prior of every regression, by the rows of `neighbourhood._rows()`."""
+
+    alpha: Floats
+
+    def tables(self, layout: Layout) -> Floats:
+        """A new lane array with the prior's tables."""
+
+
+class _Chunk(NamedTuple):
+    first: int
+    stop: int
+    tables: tuple[Floats, Ints, Ints] | None
+
+
+class Regressions:
+    """The posterior of every node's regression on its parents. A prior's `fit` returns one.
+
+    `learnt` holds what the prior learnt from the ensemble.
+    """
+
+    def __init__(
+        self,
+        neighbourhood: Neighbourhood,
+        data: Floats,
+        offset: Floats,
+        scale: Floats,
+        settings: Settings,
+        learnt: tuple[Any, ...] = (),
+    ) -> None:
+        """`data` is (ensemble − offset) / scale, with the rows of `neighbourhood._rows()` and a column a member."""
+        self._neighbourhood, self._data, self._settings, self.learnt = neighbourhood, data, settings, learnt
+        self._offset, self._scale, self._memo = offset, scale, Memo()
+        largest = int(np.diff(neighbourhood._dag.start).argmax())
+        count = len(neighbourhood._parents_of(largest))
+        _memory.require(
+            8.0 * _lanes.WIDTH * count**2,
+            f"The regression of node {neighbourhood.graph._label(largest)!r} on its {count:,} parents",
+            "Give that node fewer parents, or make it a parent of the others.",
+        )
+
+    def draw(self, member: int, auxiliary: ArrayLike, rng: Seed = None) -> POMM:
+        """Draw a model, given the ensemble with the state `auxiliary` in the place of this member."""
+        if as_count(member, "member") >= self._data.shape[1]:
+            raise ValueError(f"member is {member}, but the ensemble has only {self._data.shape[1]} members")
+        models = Models(self._neighbourhood, 1)
+        offset, scale = self._offset[models.order], self._scale[models.order]
+        state = (one_state(self._neighbourhood.graph, auxiliary, "auxiliary")[models.order] - offset) / scale
+        own = _lanes.pack([self._data[:, member]])
+        self._draw_into(models, [member], own, _lanes.pack([state]), [np.random.default_rng(rng)])
+        drawn, children, parents = models.field(0), rows_of(models.matrices.start), models.matrices.columns
+        weights = drawn._weights * scale[children] / scale[parents]
+        intercepts = offset + scale * drawn._eta - np.bincount(children, weights * offset[parents], len(offset))
+        return drawn._set_rows(self._neighbourhood, intercepts, weights, drawn._phi * scale**2)
+
+    def log_marginal_likelihood(self) -> float:
+        """The log density of the ensemble, with every (η, φ) integrated out.
+
+        An improper prior on φ leaves out a constant that is the same for every neighbourhood.
+        """
+        from scipy.special import gammaln
+
+        def of_chunk(chunk: _Chunk) -> float:
+            layout = self._layout(np.arange(chunk.first, chunk.stop))
+            before, after = self._settings.tables(layout), self._posterior(np.arange(chunk.first, chunk.stop))[0]
+            pivots, alpha = layout.diagonal(), self._settings.alpha[layout.rows]
+            last = pivots[layout.first[1:] - 1]
+            rate, new_rate = before[last] ** 2 / 2, after[last] ** 2 / 2
+            before[last] = after[last]
+            terms = np.add.reduceat(np.log(before[pivots] / after[pivots]), layout.first[:-1])
+            terms += gammaln(alpha + members / 2) - (alpha + members / 2) * np.log(new_rate)
+            proper = (alpha > 0) & (rate > 0)
+            terms[proper] += alpha[proper] * np.log(rate[proper]) - gammaln(alpha[proper])
+            return float(terms.ravel()[: layout.count].sum())
+
+        nodes, members = self._data.shape
+        constant = members * (nodes * np.log(2 * np.pi) / 2 + np.log(self._scale).sum())
+        return sum(thread_map(of_chunk, self._spans())) - float(constant)
+
+    def _draw_into(
+        self, models: Models, members: Sequence[int], own: Floats, auxiliary: Floats, rngs: Sequence[np.random.Generator]
+    ) -> None:
+        """Draw a model for each of these members, whose lanes are `own`."""
+        start, everyone = models.matrices.start, np.ones((2, _lanes.WIDTH))
+        for first, stop, tables in self._chunks():
+            checkpoint()
+            rows, shape = np.arange(first, stop), self._settings.alpha[first:stop] + self._data.shape[1] / 2
+            normals = standard_normals(rngs, start[stop] - start[first] + len(rows))
+            gammas = np.empty((_lanes.WIDTH, len(rows)))
+            for lane, rng in enumerate(rngs):
+                rng.standard_gamma(shape, out=gammas[lane])
+            gammas[len(rngs) :] = gammas[len(rngs) - 1]
+            if TEMP[0] != 1:
+                normals *= TEMP[0]; gammas = shape + TEMP[0] * (gammas - shape)
+            noise = normals, gammas, rows[:1]
+            tables = tables or self._posterior(rows)
+            draw_rows(tables, rows, (own, auxiliary), noise, models.intercepts, models.matrices, everyone)
+            failed = np.isnan(models.matrices.diagonal[first:stop])
+            for lane in np.flatnonzero(failed.any(axis=0)) if failed.any() else ():
+                self._redraw(models, rows[failed[:, lane]], lane, members[min(lane, len(members) - 1)], auxiliary, noise)
+
+    def _redraw(
+        self, models: Models, rows: Ints, lane: int, member: int, auxiliary: Floats, noise: tuple[Floats, Floats, Ints]
+    ) -> None:
+        """Draw from tables made without this member, where it weighs too much to be subtracted."""
+        layout = self._layout(rows)
+        used, families = np.unique(layout.families, return_inverse=True)
+        data = self._data[used]
+        data[:, member] = auxiliary[used, lane]
+        tables = self._settings.tables(layout)
+        families = np.where(layout.families < 0, -1, families.reshape(layout.families.shape)).astype(np.int32)
+        absorb(tables, layout.offsets, families, layout.first, data, self._floor(layout))
+        chosen = np.zeros((2, _lanes.WIDTH))
+        chosen[0, lane] = 1.0
+        nothing = np.zeros(auxiliary.shape)
+        packed = tables, layout.offsets, layout.widths
+        draw_rows(packed, rows, (nothing, nothing), noise, models.intercepts, models.matrices, chosen)
+
+    def _chunks(self) -> list[_Chunk]:
+        def keep(chunk: _Chunk) -> _Chunk:
+            return chunk._replace(tables=self._posterior(np.arange(chunk.first, chunk.stop)))
+
+        def make() -> list[_Chunk]:
+            chunks, kept = self._spans(), _KEPT_BYTES // (8 * _CHUNK_ENTRIES)
+            return thread_map(keep, chunks[:kept]) + chunks[kept:]
+
+        return self._memo.get("chunks", make)
+
+    def _spans(self) -> list[_Chunk]:
+        sizes = np.diff(self._neighbourhood._rows().start) + 2
+        cuts = np.flatnonzero(np.diff(np.cumsum(sizes * (sizes + 1) // 2) // _CHUNK_ENTRIES)) + 1
+        return [_Chunk(first, stop, None) for first, stop in zip([0, *cuts], [*cuts, len(sizes)], strict=True)]
+
+    def _layout(self, rows: Ints) -> Layout:
+        start, parents, _ = self._neighbourhood._rows()
+        return Layout(start, parents, rows)
+
+    def _posterior(self, rows: Ints) -> tuple[Floats, Ints, Ints]:
+        layout = self._layout(rows)
+        tables = self._settings.tables(layout)
+        absorb(tables, layout.offsets, layout.families, layout.first, self._data, self._floor(layout))
+        return tables, layout.offsets, layout.widths
+
+    def _floor(self, layout: Layout) -> Floats:
+        spread = np.ptp(self._data[layout.rows], axis=2)
+        return _FLOOR * np.where(spread > 0, spread, 1.0)
+
+
+def standard_normals(rngs: Sequence[np.random.Generator], size: int) -> Floats:
+    """A row of variates for each lane, each from its own stream. The last stream's fill the spare lanes."""
+    normals = np.empty((_lanes.WIDTH, size))
+    for lane, rng in enumerate(rngs):
+        rng.standard_normal(out=normals[lane])
+    normals[len(rngs) :] = normals[len(rngs) - 1]
+    return normals

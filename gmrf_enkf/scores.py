@@ -1,0 +1,101 @@
+"""Scores of an ensemble against the truth.
+
+An ensemble has its members along the first axis, and the truth has the shape of one member. Cells where the truth or
+every member is NaN or masked are left out, and so are members that are NaN everywhere.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmrf_enkf._arrays import Floats, Ints, Seed, as_floats
+
+__all__ = ["coverage", "crps", "ks_statistic", "rank_histogram", "rmse", "spread", "spread_over_error"]
+
+
+def rmse(ensemble: ArrayLike, truth: ArrayLike) -> float:
+    """The root mean square error of the ensemble's mean."""
+    members, target = _paired(ensemble, truth)
+    return float(np.sqrt(np.mean((members.mean(axis=0) - target) ** 2)))
+
+
+def crps(ensemble: ArrayLike, truth: ArrayLike) -> float:
+    """The fair continuous ranked probability score, averaged over the nodes. Lower is better.
+
+    It is E|X − y| − ½ E|X − X'| over distinct members X and X', so it does not favour large ensembles.
+
+    >>> crps([[0.0], [2.0]], [3.0])
+    1.0
+    """
+    members, target = _paired(ensemble, truth)
+    count, errors = len(members), np.sort(members - target, axis=0)
+    between = (2 * np.arange(count) - count + 1) @ errors / (count * (count - 1))
+    return float(np.mean(np.abs(errors).mean(axis=0) - between))
+
+
+def spread(ensemble: ArrayLike) -> float:
+    """The root mean square of the members' standard deviation."""
+    members, _ = _paired(ensemble, np.zeros(np.shape(ensemble)[1:]))
+    return float(np.sqrt(members.var(axis=0, ddof=1).mean()))
+
+
+def spread_over_error(ensemble: ArrayLike, truth: ArrayLike) -> float:
+    """`spread` over `rmse`. For a calibrated ensemble of M members it is about √(M / (M + 1))."""
+    members, target = _paired(ensemble, truth)
+    error = rmse(members, target)
+    return spread(members) / error if error else np.inf
+
+
+def coverage(ensemble: ArrayLike, truth: ArrayLike, level: float = 0.9) -> float:
+    """The share of nodes at which the truth lies in the ensemble's central interval.
+
+    Member i of M, sorted, is taken as the quantile i / (M + 1). A calibrated ensemble then covers `level`, up to the
+    most that its range can: (M − 1) / (M + 1).
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+    members, target = _paired(ensemble, truth)
+    low, high = np.quantile(members, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return float(np.mean((low <= target) & (target <= high)))
+
+
+def rank_histogram(ensemble: ArrayLike, truth: ArrayLike, *, rng: Seed = 0) -> Ints:
+    """For each r from 0 to M, the number of nodes with r members below the truth. Ties are broken at random."""
+    members, target = _paired(ensemble, truth)
+    ranks = (members < target).sum(axis=0) + np.random.default_rng(rng).integers((members == target).sum(axis=0) + 1)
+    return np.bincount(ranks, minlength=len(members) + 1)
+
+
+def ks_statistic(first: ArrayLike, second: ArrayLike) -> Floats:
+    """At each node, the largest gap between the empirical distribution functions of two ensembles."""
+    one, other = _members(first, "first"), _members(second, "second")
+    if one.shape[1:] != other.shape[1:]:
+        raise ValueError(f"The members of first have the shape {one.shape[1:]}, and those of second {other.shape[1:]}")
+    pooled = np.concatenate([one, other])
+    order = np.argsort(pooled, axis=0)
+    gaps = np.abs(np.cumsum(np.where(order < len(one), len(other), -len(one)), axis=0))
+    ends_a_tie = np.diff(np.take_along_axis(pooled, order, axis=0), axis=0) > 0
+    largest = (gaps[:-1] * ends_a_tie).max(axis=0) / (len(one) * len(other))
+    return np.where(np.isnan(pooled).any(axis=0), np.nan, largest)
+
+
+def _members(ensemble: ArrayLike, name: str) -> Floats:
+    members = np.atleast_1d(as_floats(ensemble, name))
+    members = members[~np.isnan(members).all(axis=tuple(range(1, members.ndim)))]
+    if len(members) < 2:
+        raise ValueError(f"{name} must have at least 2 members along its first axis, but has {len(members)}")
+    return members
+
+
+def _paired(ensemble: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:
+    """The members and the truth on the cells that count."""
+    dims, state_dims = getattr(ensemble, "dims", ()), getattr(truth, "dims", ())
+    if state_dims and len(set(dims) - set(state_dims)) == 1:
+        ensemble = ensemble.transpose(..., *state_dims)  # type: ignore[union-attr, call-overload]
+    members, target = _members(ensemble, "ensemble"), as_floats(truth, "truth")
+    if members.shape[1:] != target.shape:
+        raise ValueError(f"truth has the shape {target.shape}, but the members of ensemble have {members.shape[1:]}")
+    counted = ~np.isnan(target) & ~np.isnan(members).all(axis=0)
+    members, target = members[:, counted], target[counted]
+    if target.size == 0 or not (np.isfinite(members).all() and np.isfinite(target).all()):
+        raise ValueError("ensemble and truth must be finite on the cells that are active, and there must be one")
+    return members, target
