@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from gmrf_enkf import linalg, scores
 from gmrf_enkf.errors import ConvergenceError, FailedMemberWarning, NotPositiveDefiniteError, TooLargeError
 from gmrf_enkf.filtering import Analysis, Block, Diagnostics, EnKF, Optimal, Stochastic, Update, Whitened
-from gmrf_enkf.gaussian import GMRF, POMM, AdaptivePrior, ConjugatePrior, FittedPrior, Observation, Prior
+from gmrf_enkf.gaussian import GMRF, POMM, AdaptivePrior, ConjugatePrior, FittedPrior, Observation, Prior, compare
 from gmrf_enkf.graphs import Graph, Lattice, Neighbourhood, lattice, stencils
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GMRF", "POMM", "AdaptivePrior", "Analysis", "Block", "ConjugatePrior", "ConvergenceError", "Diagnostics", "EnKF",
     "FailedMemberWarning", "FittedPrior", "Graph", "Lattice", "Neighbourhood", "NotPositiveDefiniteError",
-    "Observation", "Optimal", "Prior", "Stochastic", "TooLargeError", "Update", "Whitened", "lattice", "linalg",
+    "Observation", "Optimal", "Prior", "Stochastic", "TooLargeError", "Update", "Whitened", "compare", "lattice", "linalg",
     "scores", "stencils",
 ]
 

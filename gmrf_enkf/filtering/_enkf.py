@@ -29,7 +29,7 @@ from gmrf_enkf.graphs._neighbourhood import Neighbourhood
 
 Observations = Observation | Iterable[Observation | None] | None
 
-_DEFAULT_PARENTS = 16
+_DEFAULT_PARENTS = 12
 _ROUNDING = 8 * np.finfo(float).eps  # A node whose values differ by no more than this share has no spread.
 
 
@@ -37,7 +37,7 @@ class EnKF:
     """The model-based ensemble Kalman filter.
 
     For each member it draws a sparse Gaussian model from the other members and the observations, and updates the
-    member under that model. A graph gets the 16 nearest earlier nodes in a max-min order as its neighbourhood.
+    member under that model. A graph gets the 12 nearest earlier nodes in a max-min order as its neighbourhood.
 
     `prior` defaults to `AdaptivePrior()` and `update` to `Whitened()`. `inflation` multiplies the members' deviations
     from their mean before each update. `workers` is the number of threads, by default one for each core. `executor`

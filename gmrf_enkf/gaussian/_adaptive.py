@@ -1,17 +1,16 @@
-"""The adaptive prior: the conjugate form, with settings learnt from the ensemble."""
+"""The adaptive prior: the conjugate form, with its settings learnt from the ensemble."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
-import os
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmrf_enkf._arrays import Floats, Ints, inverse_of
-from gmrf_enkf._threads import checkpoint, thread_map
-from gmrf_enkf.gaussian import _families
+from gmrf_enkf._arrays import Floats, Ints, inverse_of, rows_of
+from gmrf_enkf._threads import spans, thread_map
+from gmrf_enkf.gaussian._evidence import fill_tables
+from gmrf_enkf.gaussian._families import Space, best_family
 from gmrf_enkf.gaussian._priors import by_rows
 from gmrf_enkf.gaussian._regressions import Regressions
 from gmrf_enkf.gaussian._tables import Layout
@@ -20,137 +19,158 @@ from gmrf_enkf.graphs._lattice import Lattice
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood
 from gmrf_enkf.linalg import _lanes
 
-_FIRST_LEVEL, _GROWTH, _SAMPLE = 32, 4, 200
-_POLYNOMIALS = np.array(
-    [[1, 0, 0, 0, 0], [1, 1, 0, 0, 0], [1, 1, 1 / 3, 0, 0], [1, 1, 2 / 5, 1 / 15, 0], [1, 1, 3 / 7, 2 / 21, 1 / 105]]
-)
-OPT = {"nugget": 0, "ridge": 0, "shear": 0, "kmax": 8.0, "fam": "kd"}
+_FIRST_LEVEL, _GROWTH = 32, 4
+_CLASSES, _NODES_A_CLASS = 3, 100
+_SAMPLE = 200  # the nodes of a level that its classes learn from, though each takes at least _NODES_A_CLASS
 
 
 class Level(NamedTuple):
-    first: int
-    stop: int
+    """What the prior learnt for `nodes` nodes, of like roughness, among the places `ranks` of the order."""
+
+    ranks: range
+    nodes: int
     family: str
-    settings: dict
-    log_likelihood: float
+    settings: dict[str, Any]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AdaptivePrior:
+    """A conjugate prior that learns its settings from the ensemble, by empirical Bayes. The default.
+
+    Each node is standardised, so units do not matter. The order is cut into levels, and large levels into classes of
+    like roughness. Each gets the settings with the highest marginal likelihood, from the *kernel* family (a Matérn
+    correlation, where there are coordinates) or the *decay* family (weights that shrink with the parent's rank).
+
+    `leave_out` is the share of a member's own scatter that its model does not see. At 1, as in the paper, the updated
+    ensemble is too wide, and at 0 it is too narrow.
+    """
+
+    leave_out: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.leave_out <= 1:
+            raise ValueError(f"leave_out must be from 0 to 1, not {self.leave_out!r}")
+
     def fit(self, neighbourhood: Neighbourhood, ensemble: ArrayLike) -> Regressions:
-        data, (start, parents, order) = by_rows(neighbourhood, ensemble), neighbourhood._rows()
-        places = inverse_of(order)
-        offset = data.mean(axis=1)
-        data -= offset[:, None]
-        scale = np.sqrt(np.einsum("ij,ij->i", data, data) / (data.shape[1] - 1))
-        scale[scale == 0] = 1
-        data /= scale[:, None]
-        points, axes = _embedding(neighbourhood.graph)
-        points = np.ascontiguousarray(points[order])
-        sequence = places[neighbourhood._dag.order]
-        counts = np.diff(start)
-        cuts = [0]
-        edge = _FIRST_LEVEL
-        while 2 * edge <= len(order):
-            cuts.append(edge); edge *= _GROWTH
-        cuts.append(len(order))
+        """The posterior of the regressions, given an ensemble. Its `learnt` holds a `Level` for each class."""
+        data = by_rows(neighbourhood, ensemble)
+        offset, scale = _standardise(data)
+        start, parents, order = neighbourhood._rows()
+        places, counts, space = inverse_of(order), np.diff(start), _flat_space(neighbourhood.graph, order)
+        classes = _classes(places[neighbourhood._dag.order], counts, _roughness(neighbourhood, places, data))
 
-        def learn(span):
-            rows = sequence[span[0]:span[1]]
-            rows = rows[counts[rows] > 0] if counts[rows].any() else rows
-            rows = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLE).astype(int))]
-            layout = Layout(start, parents, rows)
-            grams = _lanes.zeros(layout.offsets[-1])
-            for g in range(len(layout.rows)):
-                f = layout.families[layout.first[g]:layout.first[g + 1]].T
-                X = data[f] * (f >= 0)[..., None]; X[:, 0] = 1
-                i, j = np.tril_indices(f.shape[1])
-                grams[layout.offsets[g]:layout.offsets[g + 1]] = (X @ X.transpose(0, 2, 1))[:, i, j].T
-            terms = np.empty((3, len(layout.rows), 8))
-            D = points.shape[1]; A = axes.max(initial=-1) + 1
-            ranks = np.arange(1, counts.max() + 2)
-            step = [4]
-            def evidence(v):
-                _families.regression_terms(grams, layout.offsets, layout.families, layout.first, points, np.repeat(v[:, None], 8, 1), terms)
-                value, step[0], nu, s = _families.best_variance_prior(terms, len(rows), data.shape[1] - 1, step[0])
-                return value, nu, s
-            def decay(x):
-                v = np.zeros(8 + D * D + len(ranks)); v[0] = 1e-6
-                v[8 + D * D:] = np.exp(x[0]) * (ranks / 4) ** x[1]
-                return v
-            if D:
-                unit = np.median(np.linalg.norm(points[rows] - points[layout.families[layout.first[:-1] + 1].ravel()[:len(rows)]], axis=1)) or 1.0
-            def kern(x):
-                v = np.zeros(8 + D * D + len(ranks)); v[0] = np.exp(x[0])
-                v[1] = 1 - np.exp(x[3])
-                i = min(int(x[2]), 3); f = x[2] - i
-                v[3:8] = (1 - f) * _POLYNOMIALS[i] + f * _POLYNOMIALS[i + 1]
-                r = np.append(0, x[7:]); r -= r.mean()
-                T = np.diag(np.exp(-x[1] - r[axes] / 2)) * (1+2 * x[2]) / unit
-                if D == 2: T[0, 1] = x[6] * T[1,1] / 2
-                v[8:8 + D * D] = T.ravel()
-                v[8 + D * D:] = v[0] * np.exp(x[4]) * (ranks / 4) ** x[5] * OPT["ridge"]
-                return v
-            out = []
-            fams = [("decay", decay, [0, 2], [-14, 0], [10, 8])] if "d" in OPT["fam"] or not D else []
-            if D and "k" in OPT["fam"]:
-                N = np.log(1e-5); R = OPT["ridge"]; S = OPT["shear"]
-                fams.append(("kernel", kern, [2, 1.5, 1, N + 5 * OPT["nugget"], -4, 2, 0] + [0] * (A - 1), [-3, -3, 0, N - 4 * OPT["nugget"], -4 - 12 * R, 2 - 2 * R, -8 * S] + [-12] * (A - 1), [OPT["kmax"], 8, 3.5, -0.1 if OPT["nugget"] else N, -4 + 12 * R, 2 + 6 * R, 8 * S] + [12] * (A - 1)))
-            for name, f, x0, lo, hi in fams:
-                x0 = np.array(x0, float)
-                x = climb(lambda x: evidence(f(x))[0] - ((x - x0) ** 2).sum() / 32, x0, np.array(lo), np.array(hi))
-                v = f(x); value, nu, s = evidence(v); v[2] = nu * s
-                out.append((value, name, v, nu, x, s))
-            return max(out, key=lambda o: o[0])
+        def learn(group: _Class) -> Any:
+            return best_family(Layout(start, parents, group.sample), data, space, counts.max() + 1)
 
-        found = thread_map(learn, list(pairwise(cuts)))
-        levels = np.empty(len(order), np.int64); levels[sequence] = np.repeat(np.arange(len(found)), np.diff(cuts))
-        S = _Learnt(points, np.array([f[2] for f in found]), levels, np.array([(f[3] - 1) / 2 for f in found])[levels])
-        return Regressions(neighbourhood, data, offset[places], scale[places], S, tuple((f[1], round(f[0]), round(f[3]), f[4].round(1).tolist(), round(f[5], 3)) for f in found))
-
-
-def climb(f, x, lo, hi):
-    best, step, seen = f(x), 1.0, {}
-    while step > 0.2:
-        origin = x
-        for i in range(len(x)):
-            for sign in (1, -1):
-                y = x.copy(); y[i] = min(max(y[i] + sign * step, lo[i]), hi[i])
-                if y[i] != x[i] and (v := f(y)) > best + 1e-2:
-                    x, best = y, v; break
-        if x is origin:
-            step /= 2
-        else:
-            d = x - origin
-            while (v := f(y := np.clip(x + d, lo, hi))) > best + 1e-2:
-                x, best = y, v
-    return x
+        fits, of_row = thread_map(learn, classes), np.empty(len(order), np.int64)
+        for number, group in enumerate(classes):
+            of_row[group.rows] = number
+        # α is ν/2, less the half that the vague intercept gives back.
+        alpha = np.array([(fit.settings["degrees"] - 1) / 2 for fit in fits])[of_row]
+        settings = _Learnt(space.points, np.array([fit.vector for fit in fits]), of_row, alpha)
+        learnt = tuple(
+            Level(group.ranks, len(group.rows), fit.family, fit.settings) for group, fit in zip(classes, fits, strict=True)
+        )
+        return Regressions(neighbourhood, data, offset[places], scale[places], settings, learnt, self.leave_out)
 
 
 class _Learnt(NamedTuple):
     points: Floats
-    by_level: Floats
-    levels: Ints
+    vectors: Floats
+    of_row: Ints
     alpha: Floats
 
     def tables(self, layout: Layout) -> Floats:
         tables = _lanes.zeros(layout.offsets[-1])
-        arrays = layout.offsets, layout.families, layout.first
-        _families.fill_tables(tables, *arrays, self.points, self.by_level, self.levels[layout.rows])
+        fill_tables(tables, layout.offsets, layout.families, layout.first, self.points, self.vectors, self.of_row[layout.rows])
         return tables
 
 
-def _embedding(graph: Graph) -> tuple[Floats, Ints]:
+class _Class(NamedTuple):
+    ranks: range
+    rows: Ints
+    sample: Ints
+
+
+def _standardise(data: Floats) -> tuple[Floats, Floats]:
+    """Standardise each row in place, and return its mean and standard deviation."""
+    offset = data.mean(axis=1)
+    data -= offset[:, None]
+    scale = np.sqrt(np.einsum("ij,ij->i", data, data) / (data.shape[1] - 1))
+    scale[scale == 0] = 1.0
+    data /= scale[:, None]
+    return offset, scale
+
+
+def _flat_space(graph: Graph, order: Ints) -> Space:
+    """A sphere, or a periodic axis, is bent into more dimensions, where every Matérn correlation is valid."""
     if graph.coordinates is None:
-        return np.zeros((len(graph), 0)), np.zeros(0, np.int64)
+        return Space(np.zeros((len(graph), 0)), np.zeros(0, np.int64))
     if graph.spherical:
-        return on_unit_sphere(graph.coordinates), np.array([0, 0, 1])
+        return Space(on_unit_sphere(graph.coordinates[order]), np.array([0, 0, 1]))
     columns, axes = [], []
-    for axis, values in enumerate(graph.coordinates.T):
+    for axis, values in enumerate(graph.coordinates[order].T):
         if isinstance(graph, Lattice) and graph.periodic[axis]:
             radius = graph.shape[axis] * graph.spacing[axis] / (2 * np.pi)
             columns += [radius * np.cos(values / radius), radius * np.sin(values / radius)]
         else:
             columns.append(values)
         axes += [axis] * (len(columns) - len(axes))
-    return np.column_stack(columns), np.array(axes)
+    return Space(np.column_stack(columns), np.array(axes))
+
+
+def _roughness(neighbourhood: Neighbourhood, places: Ints, data: Floats) -> Floats:
+    """For each row, the mean of log (1 − correlation) over the graph's edges around it."""
+    edges, (start, parents, _) = neighbourhood.graph._lengths, neighbourhood._rows()
+    linked = np.diff(start) > 0
+    linked[parents] = True
+    tails, heads = places[rows_of(edges.indptr)], places[edges.indices]
+    wanted = (tails < heads) & linked[tails] & linked[heads]
+    tails, heads = tails[wanted], heads[wanted]
+
+    def gaps(span: tuple[int, int]) -> Floats:
+        difference = data[tails[span[0] : span[1]]] - data[heads[span[0] : span[1]]]
+        return np.log(np.einsum("ij,ij->i", difference, difference) + 1e-9)
+
+    def at_nodes(by_tail: Floats, by_head: Floats) -> Floats:
+        return np.bincount(tails, by_tail, len(data)) + np.bincount(heads, by_head, len(data))
+
+    logs = np.concatenate([np.empty(0), *thread_map(gaps, spans(len(tails), 8192))])
+    degree = at_nodes(np.ones(len(tails)), np.ones(len(tails)))
+    own = at_nodes(logs, logs) / np.maximum(degree, 1)
+    return (own + at_nodes(own[heads], own[tails])) / (degree + 1)
+
+
+def _classes(sequence: Ints, counts: Ints, roughness: Floats) -> list[_Class]:
+    """Cut the rows, given in the sequential order, into levels and those into classes."""
+    cuts = [0]
+    while 2 * (cut := max(_FIRST_LEVEL, _GROWTH * cuts[-1])) <= np.count_nonzero(counts):
+        cuts.append(cut)
+    classes = []
+    for first, stop in pairwise([*cuts, len(sequence)]):
+        rows = sequence[first:stop]
+        telling = counts[rows] > 0 if counts[rows].any() else np.ones(len(rows), bool)
+        borders = _borders(roughness[rows[telling]])
+        of_row = np.searchsorted(borders, roughness[rows])
+        for number in range(len(borders) + 1):
+            pool = rows[telling & (of_row == number)]
+            size = min(len(pool), max(_SAMPLE // (len(borders) + 1), _NODES_A_CLASS))
+            classes.append(_Class(range(first, stop), rows[of_row == number], pool[np.arange(size) * len(pool) // size]))
+    return classes
+
+
+def _borders(values: Floats) -> Floats:
+    """The borders between clusters of these values, by k-means. No cluster is too small to learn from."""
+    ordered = np.sort(values)
+    sums = np.append(0, np.cumsum(ordered))
+    for count in range(min(_CLASSES, len(values) // _NODES_A_CLASS), 1, -1):
+        ends = np.arange(count + 1) * len(values) // count
+        for _ in range(20):
+            centres = np.diff(sums[ends]) / np.diff(ends)
+            borders = (centres[1:] + centres[:-1]) / 2 + 1e-6  # The margin keeps rounding from splitting equal values.
+            ends[1:-1] = np.searchsorted(ordered, borders, "right")
+            if np.diff(ends).min() < _NODES_A_CLASS // 4:
+                break
+        else:
+            return borders
+    return np.empty(0)

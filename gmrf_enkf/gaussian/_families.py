@@ -1,170 +1,173 @@
-"""The adaptive prior's tables, and their marginal likelihood. Here the lanes are nodes.
+"""The adaptive prior's two families, and the search for their best settings."""
 
-Both families are one formula. Over a node's parents and itself, the prior's matrix is κ C + diag(ridge), where C is a
-Matérn correlation, or the identity in the decay family. Its Cholesky factor holds the kriging weights ζ, and its last
-pivot is √(κ φ̄).
-"""
-
-import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._compile import kernel
-from gmrf_enkf.gaussian._tables import factor, packed
-from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, sqrt, store
+from gmrf_enkf._threads import checkpoint
+from gmrf_enkf.gaussian import _evidence
+from gmrf_enkf.gaussian._evidence import MAP, POLYNOMIAL, RATE, SHARE, STRENGTH
+from gmrf_enkf.gaussian._tables import Layout
+from gmrf_enkf.linalg import _lanes
 
-# The entries of a vector of settings. A matrix that maps coordinates to correlation lengths follows, and then the
-# ridge for each rank of parent.
-STRENGTH, SHARE, RATE, POLYNOMIAL, MAP = 0, 1, 2, 3, 8
-
-INTERCEPT_PRECISION = 0.01
-_FAR = 40.0  # correlation lengths at which the correlation is taken as 0
-_DEGREES = 2.0 ** np.arange(1.0, 8.1, 0.5)  # the values that ν may take
-
-
-@kernel
-def _matern(distance: Floats, settings: Floats) -> Floats:
-    """exp(−r) times a polynomial. The exponential is a Taylor series, squared six times, so that it runs in lanes."""
-    near = if_above(distance, _FAR, _FAR, distance)
-    x, value = near * (-1 / 64), splat(1.0)
-    for degree in range(9, 0, -1):
-        value = 1.0 + value * (x * (1 / degree))
-    for _ in range(6):
-        value *= value
-    polynomial = splat(0.0)
-    for degree in range(4, -1, -1):
-        polynomial = polynomial * near + load(settings, POLYNOMIAL + degree)
-    return if_above(distance, _FAR, 0.0, value * polynomial)
+# A Matérn correlation of smoothness ½, 1½, … is exp(−r) times one of these polynomials.
+_MATERN = np.array(
+    [
+        [1, 0, 0, 0, 0, 0],
+        [1, 1, 0, 0, 0, 0],
+        [1, 1, 1 / 3, 0, 0, 0],
+        [1, 1, 2 / 5, 1 / 15, 0, 0],
+        [1, 1, 3 / 7, 2 / 21, 1 / 105, 0],
+    ]
+)
+_LEASH = 4.0  # the standard deviation of a weak prior around the search's start, which settles small samples
+_LEAST_GAIN = 0.05  # A smaller gain in log likelihood is no gain, so rounding cannot steer the search.
 
 
-@kernel
-def _place(family: Ints, points: Floats, settings: Floats, places: Floats) -> None:
-    """Each variable's position relative to the node, in correlation lengths. Padding lies far from all else."""
-    axes, width = points.shape[1], len(family)
-    for i in range(1, width):
-        for lane in range(WIDTH):
-            row, own = family[i, lane], family[width - 1, lane]
-            for axis in range(axes):
-                places[axis, lane] = points[row, axis] - points[own, axis]
-            places[i * (axes + 1) + axes, lane] = 0.0 if row >= 0 else 2 * _FAR * i
-        for axis in range(axes):
-            total = splat(0.0)
-            for other in range(axes):
-                total += load(settings, MAP + axis * axes + other) * load(places, other)
-            store(places, i * (axes + 1) + axis, total)
+class Space(NamedTuple):
+    """The nodes as points of a flat space, and the axis of the graph that each of its columns belongs to."""
+
+    points: Floats
+    axes: Ints
 
 
-@kernel
-def _fill_matrix(family: Ints, points: Floats, settings: Floats, places: Floats, table: Floats, correlated: bool) -> None:
-    axes, width, strength = points.shape[1], len(family), load(settings, STRENGTH)
-    for p in range(packed(width)):
-        store(table, p, 0.0)
-    store(table, 0, INTERCEPT_PRECISION)
-    for i in range(1, width):
-        store(table, packed(i) + i, strength + load(settings, MAP + axes * axes + i - 1) * min(width - 1 - i, 1))
-    if not correlated:
-        return
-    _place(family, points, settings, places)
-    shared = strength * load(settings, SHARE)
-    for i in range(2, width):
-        for j in range(1, i):
-            squares = splat(0.0)
-            for axis in range(axes + 1):
-                gap = load(places, i * (axes + 1) + axis) - load(places, j * (axes + 1) + axis)
-                squares += gap * gap
-            store(table, packed(i) + j, shared * _matern(sqrt(squares), settings))
+class Fit(NamedTuple):
+    """A family at its best: the log likelihood, the kernels' vector of settings, and the same in words."""
+
+    family: str
+    log_likelihood: float
+    vector: Floats
+    settings: dict[str, Any]
 
 
-@kernel
-def fill_tables(
-    tables: Floats, offsets: Ints, families: Ints, first: Ints, points: Floats, by_level: Floats, levels: Ints
-) -> None:
-    """Write the prior's tables. Node `lane` of a group has the settings by_level[levels[group, lane]]."""
-    settings = np.empty((by_level.shape[1], WIDTH))
-    places = np.empty(((by_level.shape[1] + 2) * (points.shape[1] + 1), WIDTH))
-    for group in range(len(levels)):
-        family, table = families[first[group] : first[group + 1]], tables[offsets[group] : offsets[group + 1]]
-        correlated = False
-        for lane in range(WIDTH):
-            for entry in range(MAP + points.shape[1] ** 2 + len(family) - 1):
-                settings[entry, lane] = by_level[levels[group, lane], entry]
-            correlated |= settings[SHARE, lane] > 0
-        _fill_matrix(family, points, settings, places, table, correlated)
-        factor(table, len(family))
-        store(table, len(table) - 1, load(table, len(table) - 1) * sqrt(load(settings, RATE) / load(settings, STRENGTH)))
+class _Decay:
+    """ζ = 0, and a prior precision of a × rank^b on each parent's weight. x is (log of that at rank 4, b)."""
+
+    name = "decay"
+    start, low, high = np.array([0.0, 2.0]), np.array([-14.0, 0.0]), np.array([10.0, 8.0])
+
+    def __init__(self, columns: int, ranks: int) -> None:
+        self._ridge, self._ranks = MAP + columns**2, np.arange(1, ranks + 1) / 4
+
+    def vector(self, x: Floats) -> Floats:
+        vector = np.concatenate([np.zeros(self._ridge), np.exp(x[0]) * self._ranks ** x[1]])
+        vector[STRENGTH] = 1e-8
+        return vector
+
+    def describe(self, x: Floats) -> dict[str, Any]:
+        return {"ridge": float(np.exp(x[0]) / 4 ** x[1]), "exponent": float(x[1])}
 
 
-@kernel
-def regression_terms(
-    grams: Floats, offsets: Ints, families: Ints, first: Ints, points: Floats, settings: Floats, terms: Floats
-) -> None:
-    """For each node: ½ log |Σ⁻¹| / |Θ|, and φ̄, and the residual sum of squares. `grams` holds the data's products."""
-    places = np.empty(((len(settings) + 2) * (points.shape[1] + 1), WIDTH))
-    longest = 0
-    for group in range(len(first) - 1):
-        longest = max(longest, offsets[group + 1] - offsets[group])
-    prior, posterior, ratio = np.empty((longest, WIDTH)), np.empty((longest, WIDTH)), np.empty((1, WIDTH))
-    logs, variances, squares = terms[0], terms[1], terms[2]
-    for group in range(len(first) - 1):
-        family = families[first[group] : first[group + 1]]
-        width = len(family)
-        _fill_matrix(family, points, settings, places, prior, settings[SHARE, 0] > 0)
-        for p in range(packed(width)):
-            store(posterior, p, load(prior, p) + load(grams, offsets[group] + p))
-        factor(prior, width)
-        factor(posterior, width)
-        store(logs, group, 0.0)
-        store(ratio, 0, 1.0)
-        for i in range(width - 1):
-            store(ratio, 0, load(ratio, 0) * load(prior, packed(i) + i) / load(posterior, packed(i) + i))
-            if i % 32 == 31 or i == width - 2:  # Logarithms are slow, and a longer product could underflow.
-                for lane in range(WIDTH):
-                    logs[group, lane], ratio[0, lane] = logs[group, lane] + np.log(ratio[0, lane]), 1.0
-        before, after = load(prior, packed(width) - 1), load(posterior, packed(width) - 1)
-        store(variances, group, before * before / load(settings, STRENGTH))
-        store(squares, group, after * after - before * before)
+class _Kernel:
+    """ζ and φ̄ by kriging. x is (log κ, log range, smoothness − ½, log nugget, 2 × hole, shear, axis ratios…).
 
-
-@kernel
-def best_variance_prior(terms: Floats, count: int, freedom: int, step: int) -> tuple[float, int, float, float]:
-    """Maximise the marginal likelihood over φ ~ InvGamma(ν/2, rate ν s φ̄/2), climbing from ν = _DEGREES[step].
-
-    Return the log likelihood without its constant, the step, ν and s.
+    Between half-integers the smoothness mixes two Matérn correlations. The hole h adds h r C'(r) / d in d dimensions,
+    which takes the share h of the power from the largest scales, as earlier observations do. Both keep C positive
+    definite.
     """
-    logs, variances, squares = terms[0].ravel(), terms[1].ravel(), terms[2].ravel()
-    ratios, shared, level = np.empty(count), 0.0, 0.0
-    for k in range(count):
-        ratios[k] = max(squares[k], 1e-10) / variances[k]
-        shared += logs[k] - freedom / 2 * np.log(variances[k])
-        level += ratios[k] / (count * freedom)
-    best, level = _best_level(ratios, freedom, _DEGREES[step], level)
-    for direction in (1, -1):
-        origin = step
-        while 0 <= step + direction < len(_DEGREES):
-            value, trial = _best_level(ratios, freedom, _DEGREES[step + direction], level)
-            if not value > best:
-                break
-            best, level, step = value, trial, step + direction
-        if step != origin:
-            break
-    return shared + best, step, _DEGREES[step], level
+
+    name = "kernel"
+
+    def __init__(self, axes: Ints, ranks: int, unit: float) -> None:
+        self._axes, self._ranks, self._unit = axes, ranks, unit
+        self._ratios = ratios = int(axes.max())
+        shear = 8.0 if axes.tolist() == [0, 1] else 0.0
+        self.start = np.array([3.0, 1.5, 1.0, -7.0, 0.0, 0.0] + [0.0] * ratios)
+        self.low = np.array([-3.0, -3.0, 0.0, -15.0, 0.0, -shear] + [-24.0] * ratios)
+        self.high = np.array([8.0, 8.0, 3.5, -0.25, 2.0, shear] + [24.0] * ratios)
+
+    def vector(self, x: Floats) -> Floats:
+        columns, (whole, part) = len(self._axes), divmod(x[2], 1)
+        vector = np.zeros(MAP + columns**2 + self._ranks)
+        vector[STRENGTH], vector[SHARE] = np.exp(x[0]), 1 - np.exp(x[3])
+        polynomial, hole = (1 - part) * _MATERN[int(whole)] + part * _MATERN[int(whole) + 1], x[4] / 2 / columns
+        vector[POLYNOMIAL:MAP] = polynomial * (1 + hole * np.arange(len(polynomial)))
+        vector[POLYNOMIAL + 1 : MAP] -= hole * polynomial[:-1]
+        inverse_lengths = (1 + 2 * x[2]) / self._ranges(x)[self._axes]
+        vector[MAP : MAP + columns**2 : columns + 1] = inverse_lengths
+        if x[5]:
+            vector[MAP + 1] = x[5] / 2 * inverse_lengths[1]
+        return vector
+
+    def describe(self, x: Floats) -> dict[str, Any]:
+        return {
+            "ranges": tuple(self._ranges(x).tolist()),
+            "smoothness": float(x[2] + 0.5),
+            "nugget": float(np.exp(x[3])),
+            "hole": float(x[4] / 2),
+            "shear": float(x[5] / 2),
+            "strength": float(np.exp(x[0])),
+        }
+
+    def _ranges(self, x: Floats) -> Floats:
+        ratios = np.concatenate([[0.0], x[6:]])
+        return self._unit * np.exp(x[1] + (ratios - ratios.sum() / len(ratios)) / 2)
 
 
-@kernel
-def _best_level(ratios: Floats, freedom: int, degrees: float, level: float) -> tuple[float, float]:
-    """Newton's method on log s, in which the log likelihood is concave."""
-    rate, count, total = degrees * level, len(ratios), degrees + freedom
-    for _ in range(60):
-        slope, curvature = count * degrees, 0.0
-        for ratio in ratios:
-            share = rate / (rate + ratio)
-            slope, curvature = slope - total * share, curvature + total * share * (1 - share)
-        change = min(max(slope / curvature, -1.0), 1.0)
-        rate *= np.exp(change)
-        if abs(change) < 1e-7:
-            break
-    value = count * (math.lgamma(total / 2) - math.lgamma(degrees / 2) + degrees / 2 * np.log(rate))
-    for ratio in ratios:
-        value -= total / 2 * np.log(rate + ratio)
-    return value, rate / degrees
+def best_family(layout: Layout, data: Floats, space: Space, ranks: int) -> Fit:
+    """The family and settings with the highest marginal likelihood for these nodes."""
+    arrays = layout.offsets, layout.families, layout.first
+    grams, terms = _lanes.zeros(layout.offsets[-1]), np.empty((3, len(layout.rows), _lanes.WIDTH))
+    _evidence.fill_grams(grams, *arrays, data)
+
+    def fit(family: _Decay | _Kernel) -> Fit:
+        step = 4
+
+        def evidence(x: Floats) -> tuple[float, float, float]:
+            nonlocal step
+            settings = np.repeat(family.vector(x)[:, None], _lanes.WIDTH, axis=1)
+            _evidence.regression_terms(grams, *arrays, space.points, settings, terms)
+            # The mean has used up one of the members' degrees of freedom.
+            value, step, degrees, level = _evidence.best_variance_prior(terms, layout.count, data.shape[1] - 1, step)
+            return value, degrees, level
+
+        def objective(x: Floats) -> float:
+            return evidence(x)[0] - float((x - family.start) @ (x - family.start)) / (2 * _LEASH**2)
+
+        x = _climb(objective, family.start, family.low, family.high)
+        (value, degrees, level), vector = evidence(x), family.vector(x)
+        vector[RATE] = degrees * level
+        return Fit(family.name, value, vector, {**family.describe(x), "degrees": degrees, "variance": level})
+
+    families: list[_Decay | _Kernel] = [_Decay(len(space.axes), ranks)]
+    if len(space.axes):
+        families.append(_Kernel(space.axes, ranks, _typical_distance(layout, space.points)))
+    return max(map(fit, families), key=lambda found: found.log_likelihood)
+
+
+def _typical_distance(layout: Layout, points: Floats) -> float:
+    """From a node to its nearest parent that is not at the same place."""
+    own = np.repeat(layout.rows, layout.widths, axis=0)
+    distances = np.linalg.norm(points[layout.families] - points[own], axis=2)
+    nearest = np.minimum.reduceat(np.where((layout.families >= 0) & (distances > 0), distances, np.inf), layout.first[:-1])
+    return float(np.median(nearest[nearest < np.inf])) if (nearest < np.inf).any() else 1.0
+
+
+def _climb(objective: Callable[[Floats], float], x: Floats, low: Floats, high: Floats) -> Floats:
+    """Hooke and Jeeves's pattern search. It stays on a grid, so data that differ by rounding give the same point."""
+    best, step, tried = objective(x), 1.0, {x.tobytes()}
+
+    def move(change: Floats) -> bool:
+        nonlocal x, best
+        trial = np.minimum(np.maximum(x + change, low), high)
+        if trial.tobytes() in tried:
+            return False
+        tried.add(trial.tobytes())
+        if not (value := objective(trial)) > best + _LEAST_GAIN:
+            return False
+        x, best = trial, value
+        return True
+
+    while step >= 0.25:
+        checkpoint()
+        origin = x
+        for change in step * np.eye(len(x)):
+            move(change) or move(-change)
+        if x is origin:
+            step /= 2
+        stride = x - origin
+        while move(stride):
+            pass
+    return x

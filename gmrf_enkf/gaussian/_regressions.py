@@ -19,8 +19,6 @@ from gmrf_enkf.linalg import _lanes
 _CHUNK_ENTRIES = 2**18  # of the tables that are handled together; they stay in the processor's cache
 _KEPT_BYTES = 2**29  # Tables beyond this are formed again for each draw.
 _FLOOR = 1e-6  # The least residual of a regression, relative to the node's spread. It keeps φ above 0.
-import os
-TEMP = [float(os.environ.get("T", 1))]
 
 
 class Settings(Protocol):
@@ -52,10 +50,14 @@ class Regressions:
         scale: Floats,
         settings: Settings,
         learnt: tuple[Any, ...] = (),
+        leave_out: float = 1.0,
     ) -> None:
-        """`data` is (ensemble − offset) / scale, with the rows of `neighbourhood._rows()` and a column a member."""
+        """`data` is (ensemble − offset) / scale, with the rows of `neighbourhood._rows()` and a column a member.
+
+        `leave_out` is the share of a member's scatter about `offset` that its own draws do not see.
+        """
         self._neighbourhood, self._data, self._settings, self.learnt = neighbourhood, data, settings, learnt
-        self._offset, self._scale, self._memo = offset, scale, Memo()
+        self._offset, self._scale, self._leave_out, self._memo = offset, scale, leave_out, Memo()
         largest = int(np.diff(neighbourhood._dag.start).argmax())
         count = len(neighbourhood._parents_of(largest))
         _memory.require(
@@ -107,6 +109,7 @@ class Regressions:
     ) -> None:
         """Draw a model for each of these members, whose lanes are `own`."""
         start, everyone = models.matrices.start, np.ones((2, _lanes.WIDTH))
+        own = own if self._leave_out == 1 else own * np.sqrt(self._leave_out)
         for first, stop, tables in self._chunks():
             checkpoint()
             rows, shape = np.arange(first, stop), self._settings.alpha[first:stop] + self._data.shape[1] / 2
@@ -115,8 +118,6 @@ class Regressions:
             for lane, rng in enumerate(rngs):
                 rng.standard_gamma(shape, out=gammas[lane])
             gammas[len(rngs) :] = gammas[len(rngs) - 1]
-            if TEMP[0] != 1:
-                normals *= TEMP[0]; gammas = shape + TEMP[0] * (gammas - shape)
             noise = normals, gammas, rows[:1]
             tables = tables or self._posterior(rows)
             draw_rows(tables, rows, (own, auxiliary), noise, models.intercepts, models.matrices, everyone)

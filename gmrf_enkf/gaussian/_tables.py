@@ -73,6 +73,17 @@ def factor(table: Floats, width: int) -> None:
 
 
 @kernel
+def gather(family: Ints, data: Floats, block: Floats) -> None:
+    """Put member m of variable i in the row i × members + m of the block."""
+    members = data.shape[1]
+    for i in range(len(family)):
+        for lane in range(WIDTH):
+            row = family[i, lane]
+            for m in range(members):
+                block[np.uint64(i * members + m), lane] = data[np.uint64(row), m] if row >= 0 else i == 0
+
+
+@kernel
 def absorb(tables: Floats, offsets: Ints, families: Ints, first: Ints, data: Floats, floor: Floats) -> None:
     """Add the data, which have a row for each node and a column for each member. No last pivot ends under `floor`."""
     members, widest = data.shape[1], 0
@@ -81,11 +92,7 @@ def absorb(tables: Floats, offsets: Ints, families: Ints, first: Ints, data: Flo
     block = np.empty((widest * members, WIDTH))
     for group in range(len(first) - 1):
         family, table = families[first[group] : first[group + 1]], tables[offsets[group] : offsets[group + 1]]
-        for i in range(len(family)):
-            for lane in range(WIDTH):
-                row = family[i, lane]
-                for m in range(members):
-                    block[np.uint64(i * members + m), lane] = data[np.uint64(row), m] if row >= 0 else i == 0
+        gather(family, data, block)
         _reflect(table, block, len(family), members)
         last, least = load(table, len(table) - 1), load(floor, group)
         store(table, len(table) - 1, if_above(last, least, last, least))
