@@ -47,6 +47,13 @@ def as_positive(value: Any, name: str) -> float:
     return float(value)
 
 
+def as_tolerance(value: Any, name: str) -> float:
+    """A relative tolerance that double precision can meet."""
+    if not isinstance(value, Real) or not 1e-12 <= float(value) <= 0.1:
+        raise ValueError(f"{name} must be a number from 1e-12 to 0.1, not {value!r}")
+    return float(value)
+
+
 def as_csr(matrix: Any, name: str) -> sp.csr_array:
     """A finite float64 copy with sorted rows and summed duplicates. Stored zeros stay, as part of the pattern."""
     if not sp.issparse(matrix):

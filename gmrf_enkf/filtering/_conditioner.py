@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrf_enkf import _memory
-from gmrf_enkf._arrays import Floats
+from gmrf_enkf._arrays import Floats, inverse_of
 from gmrf_enkf._threads import thread_map
 from gmrf_enkf.errors import ConvergenceError, TooLargeError
 from gmrf_enkf.gaussian._gmrf import GMRF
@@ -46,7 +46,9 @@ class Conditioner:
     """Moves lanes of states towards an observation, each under its own model in `models`."""
 
     def __init__(self, models: Models, likelihood: Likelihood) -> None:
-        self._models, self._likelihood, self._K = models, likelihood, likelihood.by_rows(models.neighbourhood)
+        self._models, self._likelihood = models, likelihood
+        self._K, self._order = likelihood.by_rows(models.neighbourhood)
+        self._d = likelihood.d[self._order, None]
         self._krylov = Krylov(self._K, len(models.order))
         self._misfit = _lanes.zeros(len(likelihood.d))
         self._stalled, self._fallbacks = "", 0
@@ -57,7 +59,7 @@ class Conditioner:
 
     def perturb(self, states: Floats, rngs: Sequence[np.random.Generator], tol: float) -> None:
         """x ← x + Q̃⁻¹HᵀR (y + ε − Hx), which turns a draw from the prior into one from the posterior."""
-        np.add(standard_normals(rngs, len(self._misfit)).T, self._likelihood.d[:, None], out=self._misfit)
+        np.add(standard_normals(rngs, len(self._misfit)).T, self._d, out=self._misfit)
         add_product(self._K, states, -1.0, self._misfit, self._misfit)
         self._add_gain(states, tol)
 
@@ -73,14 +75,14 @@ class Conditioner:
         self._misfit[:] = 0.0
         add_product(self._K, states, 1.0, self._misfit, self._misfit)
         self._add(self._krylov.add_root_correction, directly, states, tol)
-        self._misfit[:] = self._likelihood.d[:, None]
+        self._misfit[:] = self._d
         add_product(self._K, means, -1.0, self._misfit, self._misfit)
         states += means
         self._add_gain(states, tol)
 
     def _add_gain(self, states: Floats, tol: float) -> None:
         def directly(field: GMRF, lane: int) -> Floats:
-            return gain(field, self._likelihood, self._misfit[:, lane], tol)
+            return gain(field, self._likelihood, self._misfit[inverse_of(self._order), lane], tol)
 
         self._add(self._krylov.add_solution, directly, states, tol)
 

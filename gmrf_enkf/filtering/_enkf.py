@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gmrf_enkf import _memory
-from gmrf_enkf._arrays import Bools, Floats, Seed, as_count, as_positive
+from gmrf_enkf._arrays import Bools, Floats, Seed, as_count, as_positive, as_tolerance
 from gmrf_enkf._threads import Memo, serial_blas, use_workers, worker_count
 from gmrf_enkf.filtering._analysis import Analysis, Diagnostics
 from gmrf_enkf.filtering._ensemble import Form
@@ -42,7 +42,7 @@ class EnKF:
     `prior` defaults to `AdaptivePrior()` and `update` to `Whitened()`. `inflation` multiplies the members' deviations
     from their mean before each update. `workers` is the number of threads, by default one for each core. `executor`
     is a `concurrent.futures.Executor` or a `dask.distributed.Client` that updates the members in their place. Neither
-    changes the result. `progress` shows a bar for long work on a terminal or in a notebook.
+    changes the result. `gibbs_tol` is the tolerance of the sampler's solves. `progress` shows a bar for long work on a terminal or in a notebook.
     """
 
     def __init__(
@@ -55,12 +55,14 @@ class EnKF:
         workers: int | None = None,
         executor: Any = None,
         inflation: float = 1.0,
+        gibbs_tol: float = 1e-6,
         progress: bool = True,
     ) -> None:
         self.prior = AdaptivePrior() if prior is None else _with_method(prior, "prior", "fit")
         self.update = Whitened() if update is None else _with_method(update, "update", "apply")
         self.gibbs_iterations = as_count(gibbs_iterations, "gibbs_iterations", 1)
         self.workers = None if workers is None else as_count(workers, "workers", 1)
+        self.gibbs_tol = as_tolerance(gibbs_tol, "gibbs_tol")
         self.inflation = as_positive(inflation, "inflation")
         check_executor(executor)
         self.executor, self.progress, self._memo = executor, progress, Memo()
@@ -178,7 +180,8 @@ class EnKF:
             data, offset, scale = by_rows(neighbourhood, values), np.zeros(len(varying)), np.ones(len(varying))
         offset, scale = offset.copy(), scale * varying
         offset[~varying] = constants[0]
-        job = Job(neighbourhood, data, fitted, obs._in_units(offset, scale), self.update, self.gibbs_iterations, seed)
+        obs = obs._in_units(offset, scale)
+        job = Job(neighbourhood, data, fitted, obs, self.update, self.gibbs_iterations, self.gibbs_tol, seed)
         seconds, efforts = {"prior": time.perf_counter() - began, "gibbs": 0.0, "update": 0.0}, []
         order, lock = neighbourhood._rows().order, threading.Lock()
 

@@ -21,7 +21,6 @@ from gmrf_enkf.graphs._neighbourhood import Neighbourhood
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._triangular import solve_forward
 
-_GIBBS_TOL = 1e-6
 _EXPLODED = 1e6  # A draw this many times the ensemble's largest value comes from an unstable model.
 _GIBBS_STREAM, _UPDATE_STREAM = 0, 1
 
@@ -44,6 +43,7 @@ class Job:
     obs: Observation
     update: Update
     iterations: int
+    tol: float
     seed: np.random.SeedSequence
 
     def groups(self) -> list[list[int]]:
@@ -62,7 +62,8 @@ class Job:
 
     def _run(self, members: Sequence[int]) -> Outcome:
         began = time.perf_counter()
-        models, states = Models(self.neighbourhood, len(members)), _lanes.pack(self.data.T[members])
+        count, states = len(members), _lanes.pack(self.data.T[members])
+        models = self.prior._models(count) if isinstance(self.prior, Regressions) else Models(self.neighbourhood, count)
         conditioner = Conditioner(models, self.obs._likelihood())
         self._sample_models(models, members, states, conditioner)
         sampled = time.perf_counter()
@@ -83,7 +84,7 @@ class Job:
             x += models.intercepts
             solve_forward(models.matrices, x)
             self._check_stable(models, x, limit)
-            conditioner.perturb(x, rngs, _GIBBS_TOL)
+            conditioner.perturb(x, rngs, self.tol)
             self._draw_models(models, members, own, x, rngs)
         self._check_stable(models, models.means(), limit)
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from gmrf_enkf._arrays import Floats, Seed, as_floats
+from gmrf_enkf._arrays import Floats, Seed, as_floats, as_tolerance
 from gmrf_enkf._threads import serial_blas
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.filtering._conditioner import Conditioner, gain, whitened_root
@@ -34,8 +34,7 @@ class CheckedUpdate(ABC):
     tol: float
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.tol, float) and 1e-12 <= self.tol <= 0.1):
-            raise ValueError(f"tol must be a number from 1e-12 to 0.1, not {self.tol!r}")
+        as_tolerance(self.tol, "tol")
 
     def apply(
         self, field: GMRF, x: ArrayLike, obs: Observation | Iterable[Observation] | None, rng: Seed = None

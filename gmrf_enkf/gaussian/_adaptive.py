@@ -79,6 +79,7 @@ class _Learnt(NamedTuple):
     vectors: Floats
     of_row: Ints
     alpha: Floats
+    standardised: bool = True
 
     def tables(self, layout: Layout) -> Floats:
         tables = _lanes.zeros(layout.offsets[-1])

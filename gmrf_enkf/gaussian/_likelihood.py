@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf import _memory
-from gmrf_enkf._arrays import Floats, Ints, index_arrays, inverse_of, same_pattern, with_data
+from gmrf_enkf._arrays import Floats, Ints, inverse_of, same_pattern, with_data
 from gmrf_enkf._threads import Memo
 from gmrf_enkf.gaussian._noise import Noise
 from gmrf_enkf.graphs._graph import Graph
@@ -37,13 +37,17 @@ class Likelihood:
     def K(self) -> sp.csr_array:
         return sp.csr_array(self._noise.root @ self._H)
 
-    def by_rows(self, neighbourhood: Neighbourhood) -> Csr:
-        """K for states that are arranged as `neighbourhood._rows()` is."""
+    def by_rows(self, neighbourhood: Neighbourhood) -> tuple[Csr, Ints]:
+        """K for states that are arranged as `neighbourhood._rows()` is, and the order that its rows were put in.
 
-        def renumbered() -> Csr:
-            K = sp.csr_array(self._noise.root @ self._H)
-            start, columns = index_arrays(K)
-            return start, inverse_of(neighbourhood._rows().order)[columns], K.data
+        The rows follow their first entries, so that a product sweeps through the state once.
+        """
+
+        def renumbered() -> tuple[Csr, Ints]:
+            K, places = sp.csr_array(self._noise.root @ self._H), inverse_of(neighbourhood._rows().order)
+            order = np.argsort(places[K.indices[np.minimum(K.indptr[:-1], K.nnz - 1)]], kind="stable")
+            K = K[order]
+            return (K.indptr.astype(np.int64), places[K.indices], K.data), order
 
         return self._memo.get("by rows", renumbered, neighbourhood)
 

@@ -121,11 +121,11 @@ def _on_edges(neighbourhood: Neighbourhood, A: sp.csr_array) -> Floats:
 class Models:
     """Up to eight POMMs on one neighbourhood, as lane arrays arranged as `neighbourhood._rows()` is."""
 
-    def __init__(self, neighbourhood: Neighbourhood, count: int) -> None:
+    def __init__(self, neighbourhood: Neighbourhood, count: int, dtype: type = np.float64) -> None:
         start, parents, order = neighbourhood._rows()
         self.neighbourhood, self.count, self.order = neighbourhood, count, order
         self.intercepts = _lanes.zeros(len(order))
-        self.matrices = Triangular(start, parents, _lanes.zeros(len(parents)), _lanes.zeros(len(order)))
+        self.matrices = Triangular(start, parents, _lanes.zeros(len(parents), dtype), _lanes.zeros(len(order)))
 
     @staticmethod
     def of(fields: Sequence[POMM]) -> Models:
@@ -145,7 +145,7 @@ class Models:
         return means
 
     def field(self, lane: int) -> POMM:
-        arrays = (array[:, lane].copy() for array in (self.intercepts, self.matrices.weights, self.matrices.diagonal))
+        arrays = (array[:, lane].astype(float) for array in (self.intercepts, self.matrices.weights, self.matrices.diagonal))
         return POMM.__new__(POMM)._set_rows(self.neighbourhood, *arrays)
 
     def to_nodes(self, rows: Floats) -> Floats:

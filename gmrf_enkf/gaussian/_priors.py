@@ -72,6 +72,8 @@ class ConjugatePrior:
 class _Given:
     """A `ConjugatePrior`'s settings, by rows."""
 
+    standardised = False
+
     def __init__(self, prior: ConjugatePrior, neighbourhood: Neighbourhood) -> None:
         self._neighbourhood, self._order = neighbourhood, neighbourhood._rows().order
         self.alpha, beta, self._zeta, self._sigma = (

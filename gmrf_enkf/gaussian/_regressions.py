@@ -24,7 +24,13 @@ _FLOOR = 1e-6  # The least residual of a regression, relative to the node's spre
 class Settings(Protocol):
     """The prior of every regression, by the rows of `neighbourhood._rows()`."""
 
-    alpha: Floats
+    @property
+    def alpha(self) -> Floats:
+        """The shape of φ's distribution."""
+
+    @property
+    def standardised(self) -> bool:
+        """Whether every node has mean 0 and variance 1."""
 
     def tables(self, layout: Layout) -> Floats:
         """A new lane array with the prior's tables."""
@@ -103,6 +109,15 @@ class Regressions:
         nodes, members = self._data.shape
         constant = members * (nodes * np.log(2 * np.pi) / 2 + np.log(self._scale).sum())
         return sum(thread_map(of_chunk, self._spans())) - float(constant)
+
+    def _models(self, count: int) -> Models:
+        """Room for a group's models.
+
+        Once the weights outgrow the cache, reading them is most of an analysis. Where the state is standardised they
+        are then rounded to single precision. That only alters a random draw: the solves are exact for what was drawn.
+        """
+        large = len(self._neighbourhood._dag.parents) > _CHUNK_ENTRIES
+        return Models(self._neighbourhood, count, np.float32 if large and self._settings.standardised else np.float64)
 
     def _draw_into(
         self, models: Models, members: Sequence[int], own: Floats, auxiliary: Floats, rngs: Sequence[np.random.Generator]

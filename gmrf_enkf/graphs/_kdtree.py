@@ -26,11 +26,15 @@ class KdTree(NamedTuple):
     period: Floats  # infinite on an axis that does not wrap
 
 
-def build(points: Floats, period: Floats) -> KdTree:
+def tour(points: Floats) -> Ints:
+    """The points as a balanced tree lists them, which keeps close points close."""
     from scipy.spatial import cKDTree
 
-    n = len(points)
-    index = cKDTree(points, leafsize=_LEAF // 2, compact_nodes=False).indices
+    return cKDTree(points, leafsize=_LEAF // 2, compact_nodes=False).indices
+
+
+def build(points: Floats, period: Floats) -> KdTree:
+    n, index = len(points), tour(points)
     leaves = 1 << max(0, int(np.ceil(np.log2(n / _LEAF))))
     bounds, points = np.arange(leaves + 1) * n // leaves, points[index]
     low, high = [np.minimum.reduceat(points, bounds[:-1])], [np.maximum.reduceat(points, bounds[:-1])]
@@ -42,9 +46,14 @@ def build(points: Floats, period: Floats) -> KdTree:
 
 
 def maxmin_order(tree: KdTree) -> Ints:
-    """Start nearest the centre. Each next point is the farthest from those chosen."""
+    """Start nearest the centre. Each next point is the farthest from those chosen.
+
+    Ties, of which a lattice is full, are broken by a fixed scramble. Sweeping through them would favour a direction,
+    and make long chains of dependence.
+    """
+    scramble = 1 - 1e-10 * np.random.default_rng(0).random(len(tree.index))[tree.index]
     first = np.argmin(np.square(tree.points - tree.points.mean(axis=0)).sum(axis=1))
-    return tree.index[_farthest_first(tree, int(first))].astype(np.int32)
+    return tree.index[_farthest_first(tree, scramble, int(first))].astype(np.int32)
 
 
 def nearest_earlier(tree: KdTree, order: Ints, k: int) -> tuple[Ints, Ints]:
@@ -79,7 +88,7 @@ def _to_box(points: Floats, i: int, centre: Floats, radius: Floats, node: int, p
 
 
 @kernel
-def _farthest_first(tree: KdTree, chosen: int) -> Ints:
+def _farthest_first(tree: KdTree, scramble: Floats, chosen: int) -> Ints:
     points, _, bounds, centre, radius, period = tree
     leaves = len(bounds) - 1
     gap, widest = np.full(len(points), np.inf), np.full(2 * leaves, np.inf)
@@ -100,7 +109,7 @@ def _farthest_first(tree: KdTree, chosen: int) -> Ints:
             else:
                 widest[node] = -1.0
                 for j in range(bounds[node - leaves], bounds[node - leaves + 1]):
-                    gap[j] = min(gap[j], _to_point(points, chosen, j, period))
+                    gap[j] = min(gap[j], scramble[j] * _to_point(points, chosen, j, period))
                     widest[node] = max(widest[node], gap[j])
         node = 1
         while node < leaves:

@@ -105,23 +105,24 @@ def isolate(dag: Dag, wanted: Bools) -> Dag:
     return Dag(offsets_of(kept)[dag.start], dag.parents[kept], dag.order)
 
 
-def renumbered(dag: Dag) -> Dag:
+def renumbered(graph: Graph, dag: Dag) -> Dag:
     """The DAG on rows numbered so that parents come first. Row r is the node `order[r]`.
 
-    The rows follow the graph's own columns as far as the edges allow. That keeps neighbours close in memory, where a
-    max-min order would scatter them.
+    A max-min order would scatter neighbours over memory. The rows instead tour the graph, as far as the edges allow.
     """
-    order = _ancestors_first(dag.start, dag.parents)
+    space, in_order = graph._space(), bool((dag.parents < rows_of(dag.start)).all())
+    tour = np.arange(len(graph)) if space is None or in_order else _kdtree.tour(space[0])
+    order = _ancestors_first(dag.start, dag.parents, tour.astype(np.int64))
     counts = np.diff(dag.start)[order]
     return Dag(offsets_of(counts), inverse_of(order)[dag.parents[ranges(dag.start[order], counts)]], order)
 
 
 @kernel
-def _ancestors_first(start: Ints, parents: Ints) -> Ints:
+def _ancestors_first(start: Ints, parents: Ints, tour: Ints) -> Ints:
     n = len(start) - 1
     order, path, unread = np.empty(n, np.int32), np.empty(n, np.int64), start[:-1].copy()
     met, done = np.zeros(n, np.bool_), 0
-    for root in range(n):
+    for root in tour:
         if met[root]:
             continue
         path[0], met[root], depth = root, True, 0

@@ -14,7 +14,7 @@ from gmrf_enkf._threads import checkpoint
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, store
-from gmrf_enkf.linalg._triangular import Csr, Triangular, add_product, lift
+from gmrf_enkf.linalg._triangular import Csr, Triangular, add_product, extend_and_lift, lift
 
 Patience = Callable[[], int]
 
@@ -31,7 +31,7 @@ class Krylov:
 
     def __init__(self, K: Csr, columns: int) -> None:
         self._K = K
-        self._r, self._p, self._q, self._y = (_lanes.zeros(len(K[0]) - 1) for _ in range(4))
+        self._r, self._p, self._y = (_lanes.zeros(len(K[0]) - 1) for _ in range(3))
         self._lifted = _lanes.zeros(columns)
         self.steps, self.residual = 0, 0.0
 
@@ -68,9 +68,9 @@ class Krylov:
                 history = np.concatenate([history, np.zeros((3, limit - steps, WIDTH))], axis=1)
             steps = self._advance(matrices, history, target, steps, limit, history[0], self._p)
         lift(matrices, self._K, self._y, self._lifted)
-        np.subtract(b, self._y, out=self._q)
-        add_product(self._K, self._lifted, -1.0, self._q, self._q)
-        left = np.einsum("ij,ij->j", self._q, self._q)
+        np.subtract(b, self._y, out=self._r)
+        add_product(self._K, self._lifted, -1.0, self._r, self._r)
+        left = np.einsum("ij,ij->j", self._r, self._r)
         if not (np.isfinite(left) & (left <= np.maximum(100 * target, _ROUNDING**2 * initial))).all():
             raise ConvergenceError(f"rounding stopped conjugate gradients at a residual of {np.sqrt(left.max()):.1e}")
         self.steps, self.residual = max(self.steps, steps), max(self.residual, float(np.sqrt((left / scale).max())))
@@ -87,7 +87,7 @@ class Krylov:
         return min(2 * steps, patience)
 
     def _start(self, b: Floats) -> Floats:
-        self._r[:], self._p[:], self._y[:] = b, b, 0.0
+        self._r[:], self._p[:], self._y[:] = b, 0.0, 0.0
         return np.einsum("ij,ij->j", b, b)
 
     def _stride(self, matrices: Triangular) -> int:
@@ -97,7 +97,7 @@ class Krylov:
         self, matrices: Triangular, history: Floats, target: Floats, first: int, limit: int, gains: Floats, terms: Floats
     ) -> int:
         checkpoint()
-        vectors = self._r, self._p, self._q, self._y, self._lifted
+        vectors = self._r, self._p, self._y, self._lifted
         stop = min(first + self._stride(matrices), limit)
         return _iterate(matrices, self._K, vectors, tuple(history), target, first, stop, gains, terms)
 
@@ -115,32 +115,27 @@ def _iterate(
     terms: Floats,
 ) -> int:
     """Take the steps first:stop, each adding gains[step] × terms to y. A lane that has converged stands still."""
-    r, p, q, y, lifted = vectors
-    alphas, betas, squares = history
+    (r, p, y, lifted), (alphas, betas, squares), (start, columns, data) = vectors, history, K
     for step in range(first, stop):
         moving = False
         for lane in range(WIDTH):
             moving |= squares[step, lane] > target[0, lane]
         if not moving:
             return step
-        lift(matrices, K, p, lifted)
-        add_product(K, lifted, 1.0, p, q)
-        curvature, before, after = splat(0.0), load(squares, step), splat(0.0)
-        for i in range(len(p)):
-            curvature += load(p, i) * load(q, i)
+        curvature = extend_and_lift(matrices, K, r, load(betas, max(step - 1, 0)), p, lifted)
+        before, after = load(squares, step), splat(0.0)
         alpha = if_above(before, load(target, 0), before / curvature, 0.0)
         store(alphas, step, alpha)
         gain = load(gains, step)
         for i in range(len(p)):
+            image = load(p, i)
+            for entry in range(start[i], start[i + 1]):
+                image += data[np.uint64(entry)] * load(lifted, columns[np.uint64(entry)])
             store(y, i, load(y, i) + gain * load(terms, i))
-            residual = load(r, i) - alpha * load(q, i)
-            store(r, i, residual)
-            after += residual * residual
-        beta = if_above(before, load(target, 0), after / before, 0.0)
-        store(betas, step, beta)
+            store(r, i, load(r, i) - alpha * image)
+            after += load(r, i) * load(r, i)
+        store(betas, step, if_above(before, load(target, 0), after / before, 0.0))
         store(squares, step + 1, after)
-        for i in range(len(p)):
-            store(p, i, load(r, i) + beta * load(p, i))
     return stop
 
 

@@ -2,7 +2,7 @@
 
 LLVM does not vectorise a short loop inside a sparse one, so these operations emit vector instructions themselves.
 It splits them to suit the processor. In memory a lane array has the shape (rows, WIDTH), and `load` and `store` move
-one row. Arithmetic mixes freely with scalars. The lanes never affect each other.
+one row, which may be held in single precision. Arithmetic mixes freely with scalars. The lanes never affect each other.
 """
 
 import operator
@@ -35,10 +35,10 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def zeros(rows: int) -> Floats:
+def zeros(rows: int, dtype: type = np.float64) -> Floats:
     """A lane array whose rows start on cache lines."""
-    memory = np.zeros((rows + 1) * WIDTH)
-    first = -memory.ctypes.data % (8 * WIDTH) // 8
+    memory: Floats = np.zeros((rows + 2) * WIDTH, dtype)
+    first = -memory.ctypes.data % 64 // memory.itemsize
     return memory[first : first + rows * WIDTH].reshape(rows, WIDTH)
 
 
@@ -59,7 +59,11 @@ def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     row = context.cast(builder, values[1], signature.args[1], types.intp)
     if context.enable_boundscheck:
         _element(context, builder, signature.args[0], values[0], [row, row.type(WIDTH - 1)])
-    return builder.gep(builder.bitcast(view.data, _VECTOR.as_pointer()), [row])
+    return builder.gep(builder.bitcast(view.data, _stored(signature.args[0]).as_pointer()), [row])
+
+
+def _stored(kind: Any) -> Any:
+    return _VECTOR if kind.dtype == types.float64 else ir.VectorType(ir.FloatType(), WIDTH)
 
 
 def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -70,7 +74,7 @@ def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _is_matrix(kind: Any) -> bool:
-    return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C")
+    return isinstance(kind, types.Array) and isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C")
 
 
 @intrinsic
@@ -78,7 +82,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
     """array[row, :]"""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row(context, builder, signature, values), align=8)
+        return builder.fpext(builder.load(_row(context, builder, signature, values), align=4), _VECTOR)
 
     return (_LANES(array, row), generate) if _is_matrix(array) else None
 
@@ -88,7 +92,8 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """array[row, :] = value"""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(_widen(context, builder, value, values[2]), _row(context, builder, signature, values), align=8)
+        stored = builder.fptrunc(_widen(context, builder, value, values[2]), _stored(array))
+        builder.store(stored, _row(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
     return (types.void(array, row, value), generate) if _is_matrix(array) else None

@@ -26,21 +26,24 @@ def solve_forward(matrices: Triangular, x: Floats) -> None:
     start, columns, weights, _ = matrices
     for i in range(len(x)):
         total = load(x, i)
-        for p in range(start[i + 1] - 1, start[i] - 1, -1):  # A row's first entries tend to be the last computed.
+        for p in range(start[i], start[i + 1]):
             total += load(weights, p) * load(x, columns[np.uint64(p)])
         store(x, i, total)
 
 
 @kernel
-def solve_backward(matrices: Triangular, x: Floats) -> None:
-    """x ← D (I − A)⁻ᵀ x"""
+def solve_backward(matrices: Triangular, x: Floats) -> Floats:
+    """x ← D (I − A)⁻ᵀ x. Return the lanes of xᵀCx, for the x that came in."""
     start, columns, weights, diagonal = matrices
+    squares = splat(0.0)
     for i in range(len(x) - 1, -1, -1):
         value = load(x, i)
         store(x, i, value * load(diagonal, i))
-        for p in range(start[i], start[i + 1]):
+        squares += value * load(x, i)
+        for p in range(start[i + 1] - 1, start[i] - 1, -1):
             j = columns[np.uint64(p)]
             store(x, j, load(x, j) + load(weights, p) * value)
+    return squares
 
 
 @kernel
@@ -55,15 +58,28 @@ def add_product(K: Csr, x: Floats, scale: float, base: Floats, out: Floats) -> N
 
 
 @kernel
-def lift(matrices: Triangular, K: Csr, y: Floats, out: Floats) -> None:
-    """out ← C Kᵀ y"""
+def extend_and_lift(matrices: Triangular, K: Csr, r: Floats, beta: Floats, p: Floats, out: Floats) -> Floats:
+    """p ← r + βp, and then out ← C Kᵀ p. Return the lanes of pᵀ(I + K C Kᵀ)p.
+
+    Memory traffic is what these steps cost, so the update of p rides along with the product.
+    """
     start, columns, data = K
+    squares = splat(0.0)
     for j in range(len(out)):
         store(out, j, 0.0)
-    for i in range(len(y)):
-        value = load(y, i)
-        for p in range(start[i], start[i + 1]):
-            j = columns[np.uint64(p)]
-            store(out, j, load(out, j) + data[np.uint64(p)] * value)
-    solve_backward(matrices, out)
+    for i in range(len(p)):
+        value = load(r, i) + beta * load(p, i)
+        store(p, i, value)
+        squares += value * value
+        for entry in range(start[i], start[i + 1]):
+            j = columns[np.uint64(entry)]
+            store(out, j, load(out, j) + data[np.uint64(entry)] * value)
+    squares += solve_backward(matrices, out)
     solve_forward(matrices, out)
+    return squares
+
+
+@kernel
+def lift(matrices: Triangular, K: Csr, y: Floats, out: Floats) -> None:
+    """out ← C Kᵀ y"""
+    extend_and_lift(matrices, K, y, splat(0.0), y, out)
