@@ -51,10 +51,8 @@ def coverage(ensemble: ArrayLike, truth: ArrayLike, level: float = 0.9) -> float
     Member i of M, sorted, is taken as the quantile i / (M + 1). A calibrated ensemble then covers `level`, up to the
     most that its range can: (M − 1) / (M + 1).
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
     members, target = _paired(ensemble, truth)
-    low, high = np.quantile(members, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    low, high = _interval(members, level)
     return float(np.mean((low <= target) & (target <= high)))
 
 
@@ -76,6 +74,12 @@ def ks_statistic(first: ArrayLike, second: ArrayLike) -> Floats:
     ends_a_tie = np.diff(np.take_along_axis(pooled, order, axis=0), axis=0) > 0
     largest = (gaps[:-1] * ends_a_tie).max(axis=0) / (len(one) * len(other))
     return np.where(np.isnan(pooled).any(axis=0), np.nan, largest)
+
+
+def _interval(members: Floats, level: float) -> Floats:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+    return np.quantile(members, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
 
 def _members(ensemble: ArrayLike, name: str) -> Floats:

@@ -24,7 +24,7 @@ from gmrf_enkf._threads import Memo, serial_blas
 from gmrf_enkf.gaussian._likelihood import describe_breakdown
 from gmrf_enkf.gaussian._observation import Observation, combine
 from gmrf_enkf.graphs._graph import Graph, as_graph, undirected
-from gmrf_enkf.graphs._lattice import as_state
+from gmrf_enkf.graphs._lattice import as_one_state, as_state
 from gmrf_enkf.linalg._cholesky import Cholesky
 from gmrf_enkf.linalg._schur import schur_complement, submatrix
 from gmrf_enkf.linalg._symbolic import Symbolic, analyse, shared_analysis
@@ -147,8 +147,5 @@ class GMRF:
 
 
 def one_state(graph: Graph, values: ArrayLike, name: str) -> Floats:
-    """A checked copy of one state, as a vector."""
-    state = np.array(as_finite(as_state(graph, values, name), name))
-    if state.ndim != 1:
-        raise ValueError(f"{name} must be one state, but has the shape {np.shape(values)}")
-    return state
+    """A finite copy of one state, as a vector."""
+    return np.array(as_finite(as_one_state(graph, values, name), name))

@@ -202,3 +202,11 @@ def as_state(graph: Graph, values: Any, name: str) -> Floats:
         grid = f", or the lattice's shape {graph.shape}" if isinstance(graph, Lattice) else ""
         raise ValueError(f"{name} has the shape {array.shape}, but needs a value for each of {len(graph)} nodes{grid}")
     return array
+
+
+def as_one_state(graph: Graph, values: Any, name: str) -> Floats:
+    """`as_state`, for a single state."""
+    state = as_state(graph, values, name)
+    if state.ndim != 1:
+        raise ValueError(f"{name} must be one state, but has the shape {np.shape(values)}")
+    return state

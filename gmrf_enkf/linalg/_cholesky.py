@@ -24,7 +24,7 @@ from gmrf_enkf._arrays import (
 )
 from gmrf_enkf._threads import checkpoint, serial_blas
 from gmrf_enkf.errors import NotPositiveDefiniteError
-from gmrf_enkf.linalg import _numeric
+from gmrf_enkf.linalg import _numeric, _solves
 from gmrf_enkf.linalg._csr import is_symmetric
 from gmrf_enkf.linalg._selected import invert_in_place
 from gmrf_enkf.linalg._symbolic import Symbolic, analyse
@@ -123,18 +123,16 @@ class Cholesky:
     def _solve_rows(self, right: Floats) -> Floats:
         """A⁻¹ applied along the last axis, unchecked."""
         vectors = np.ascontiguousarray(np.atleast_2d(right).take(self._symbolic.order, axis=1))
-        _numeric.solve_lower(self._nodes, self._values, vectors, np.empty(self.shape[0]))
+        _solves.solve_lower(self._nodes, self._values, vectors, np.empty(self.shape[0]))
         return self._solve_upper(vectors).reshape(right.shape)
 
     def _solve_upper(self, vectors: Floats) -> Floats:
         """Pᵀ L⁻ᵀ applied to each row, which is overwritten. It turns white noise into noise with precision A."""
-        _numeric.solve_upper(self._nodes, self._values, vectors, np.empty(self.shape[0]))
+        _solves.solve_upper(self._nodes, self._values, vectors, np.empty(self.shape[0]))
         return self._unpermuted(vectors)
 
     def _unpermuted(self, vectors: Floats) -> Floats:
-        result = np.empty_like(vectors)
-        result[..., self._symbolic.order] = vectors
-        return result
+        return vectors.take(self._symbolic.place, axis=-1)
 
     def __repr__(self) -> str:
         symbolic = self._symbolic

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmrf_enkf._arrays import Ints, inverse_of
+from gmrf_enkf._arrays import Floats, Ints, inverse_of
 from gmrf_enkf._compile import kernel
 
 
@@ -16,6 +16,12 @@ def elimination_tree(indptr: Ints, indices: Ints, order: Ints) -> tuple[Ints, In
     counts = _column_counts(indptr, indices, order, inverse_of(order), parent)
     order, parent, moved = _postordered(order, parent, np.argsort(counts, kind="stable"))
     return order, parent, counts[moved]
+
+
+def factor_density(indptr: Ints, indices: Ints, order: Ints, bins: int) -> Floats:
+    """The number of the factor's entries in each cell of a bins × bins grid."""
+    place = inverse_of(order)
+    return _count_in_bins(indptr, indices, order, place, _parents(indptr, indices, order, place), bins)
 
 
 def _postordered(order: Ints, parent: Ints, siblings: Ints) -> tuple[Ints, Ints, Ints]:
@@ -86,3 +92,18 @@ def _column_counts(indptr: Ints, indices: Ints, order: Ints, place: Ints, parent
     for j in range(n):
         counts[parent[j]] += counts[j]
     return counts[:n]
+
+
+@kernel
+def _count_in_bins(indptr: Ints, indices: Ints, order: Ints, place: Ints, parent: Ints, bins: int) -> Floats:
+    """Row i holds the columns on the tree's paths from its entries up to i."""
+    n = len(order)
+    counts, last_row, bin_of = np.zeros((bins, bins)), np.arange(n), np.arange(n) * bins // n
+    for i in range(n):
+        counts[bin_of[i], bin_of[i]] += 1
+        for p in range(indptr[order[i]], indptr[order[i] + 1]):
+            j = place[indices[p]]
+            while last_row[j] < i:
+                counts[bin_of[i], bin_of[j]] += 1
+                last_row[j], j = i, parent[j]
+    return counts

@@ -1,4 +1,4 @@
-"""The multifrontal factorisation A = L S Lᵀ, and solves with L.
+"""The multifrontal factorisation A = L S Lᵀ.
 
 S is the identity for a positive definite matrix. For a quasi-definite one it is -1 on the later columns of each
 supernode, and no pivoting is needed.
@@ -101,45 +101,6 @@ def _factor_leaf(panel: Floats, height: int, first: int, stop: int, sign: float,
         for i in range(len(column)):
             column[i] *= scale
     return -1
-
-
-@summing_kernel
-def solve_lower(nodes: Supernodes, L: Floats, vectors: Floats, front: Floats) -> None:
-    """Replace each row x of `vectors` by S L⁻¹ x."""
-    columns, positive, row_start, rows, _, panels, _, _, _ = nodes
-    for s in range(len(positive)):
-        first, width, below = columns[s], columns[s + 1] - columns[s], rows[row_start[s] : row_start[s + 1]]
-        height = width + len(below)
-        for x in vectors:
-            for i in range(height):
-                front[i] = x[first + i] if i < width else 0.0
-            for j in range(width):
-                column = L[panels[s] + j * height + j : panels[s] + (j + 1) * height]
-                value, rest = front[j] / column[0], front[j:height]
-                x[first + j] = value if j < positive[s] else -value
-                for i in range(len(column)):
-                    rest[i] -= value * column[i]
-            for i in range(len(below)):
-                x[below[i]] += front[width + i]
-
-
-@summing_kernel
-def solve_upper(nodes: Supernodes, L: Floats, vectors: Floats, front: Floats) -> None:
-    """Replace each row x of `vectors` by L⁻ᵀ x."""
-    columns, positive, row_start, rows, _, panels, _, _, _ = nodes
-    for s in range(len(positive) - 1, -1, -1):
-        first, width, below = columns[s], columns[s + 1] - columns[s], rows[row_start[s] : row_start[s + 1]]
-        height = width + len(below)
-        for x in vectors:
-            for i in range(len(below)):
-                front[width + i] = x[below[i]]
-            for j in range(width - 1, -1, -1):
-                diagonal = panels[s] + j * height + j
-                column, rest = L[diagonal + 1 : diagonal + height - j], front[j + 1 : height]
-                total = 0.0
-                for i in range(len(column)):
-                    total += column[i] * rest[i]
-                x[first + j] = front[j] = (x[first + j] - total) / L[diagonal]
 
 
 def diagonal_places(nodes: Supernodes) -> Ints:

@@ -11,7 +11,7 @@ from gmrf_enkf._arrays import Floats, Ints, sum_keeping_zeros, with_data
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.linalg._cholesky import Cholesky
 from gmrf_enkf.linalg._csr import places_in
-from gmrf_enkf.linalg._roots import Resolvent, apply_inverse_root, largest_eigenvalue
+from gmrf_enkf.linalg._roots import Map, Resolvent, apply_inverse_root, largest_eigenvalue
 from gmrf_enkf.linalg._symbolic import Symbolic, shared_analysis
 
 _REFINEMENTS = 30
@@ -74,7 +74,7 @@ class Penalised:
         self.K, self._wide, self._describe = K, K[wide].toarray(), describe
         self._gram = sum_keeping_zeros(gram, with_data(pattern, np.zeros(pattern.nnz)))
         self._places = places_in(self._gram, pattern)
-        self._size = pattern.shape[0]
+        self._size, self._transposed = pattern.shape[0], K.T
 
     @functools.cached_property
     def symbolic(self) -> Symbolic:
@@ -97,7 +97,7 @@ class Penalised:
 
             return resolvent
 
-        high = largest_eigenvalue(lambda x: Q @ x + (self.K @ x) @ self.K, self._factor(Q)._solve_rows, self._size)
+        high = largest_eigenvalue(lambda x: self._total(Q, x), self._factor(Q)._solve_rows, self._size, 14, 8.0)
         return apply_inverse_root(resolvent_at, Q @ v, 1.0, high, tol)
 
     def symmetric_root(self, Q: sp.csr_array, total: Solver, v: Floats, keep: Floats, tol: float) -> Floats:
@@ -130,19 +130,26 @@ class Penalised:
 
             return resolvent
 
-        factor, norm = self._factor(Q), abs(Q).sum(axis=1).max()
-        low = 1 / largest_eigenvalue(lambda x: keep * factor._solve_rows(keep * x), lambda x: keep * total.solve(x), n)
-        return apply_inverse_root(resolvent_at, keep * v, low, norm * (norm + self._gram_norm), tol)
+        return apply_inverse_root(resolvent_at, keep * v, *self._spectrum(Q, total, keep), tol)
+
+    def _spectrum(self, Q: sp.csr_array, total: Solver, keep: Floats) -> tuple[float, float]:
+        """Bounds on the eigenvalues of S S̃. A Schur complement lies below its block, and its inverse is a block."""
+
+        def block_of(matrix: Map) -> Map:
+            return lambda x: keep * matrix(keep * x)
+
+        inverse = largest_eigenvalue(block_of(self._factor(Q)._solve_rows), block_of(total.solve), self._size, 11, 3.0)
+        high = largest_eigenvalue(block_of(Q.dot), block_of(lambda x: self._total(Q, x)), self._size, 24, 2.0)
+        return 1 / inverse, high
+
+    def _total(self, Q: sp.csr_array, x: Floats) -> Floats:
+        return Q @ x + self._transposed @ (self.K @ x)
 
     @functools.cached_property
     def _padded(self) -> tuple[sp.csr_array, Floats]:
         K = self.K
         padded = sp.csr_array((K.data, K.indices, K.indptr), shape=(K.shape[0], 2 * self._size))
         return padded, np.hstack([self._wide, np.zeros_like(self._wide)])
-
-    @functools.cached_property
-    def _gram_norm(self) -> float:
-        return float(abs(self._gram).sum(axis=1).max() + np.square(self._wide).sum())
 
     def _factor(self, Q: sp.csr_array) -> Cholesky:
         return Cholesky(self.symbolic, self._spread(Q), self._describe)

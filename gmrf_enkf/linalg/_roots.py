@@ -16,11 +16,11 @@ from numpy.polynomial.chebyshev import chebvander
 from gmrf_enkf._arrays import Floats
 from gmrf_enkf.errors import ConvergenceError
 
+Map = Callable[[Floats], Floats]
 # For one shift σ, maps r to a = (A + σM)⁻¹ r and σ M a.
 Resolvent = Callable[[Floats], tuple[Floats, Floats]]
 
 _DECADES_A_SHIFT = 2.6  # It balances the cost of factorisations and solves on two-dimensional graphs.
-_POWER_STEPS, _POWER_MARGIN = 12, 8.0
 
 
 def apply_inverse_root(
@@ -63,15 +63,16 @@ def inverse_root_series(decades: float, tol: float) -> tuple[Floats, Floats]:
     raise ConvergenceError(f"no rational approximation reaches {tol:g} over {decades:g} decades")
 
 
-def largest_eigenvalue(first: Callable[[Floats], Floats], second: Callable[[Floats], Floats], size: int) -> float:
+def largest_eigenvalue(first: Map, second: Map, size: int, steps: int, margin: float) -> float:
     """An upper estimate for a product of two positive definite maps.
 
-    Power iteration falls short by more than the margin only if the start holds less than 1e-20 of the eigenvector.
+    Power iteration falls short by more than the margin only if its random start holds less than margin^(2 − 2 steps)
+    of the eigenvector, in the squared norm of `first`.
     """
     v = np.random.default_rng(0).standard_normal(size)
-    for _ in range(_POWER_STEPS):
+    for _ in range(steps):
         middle = first(v)
         image = second(middle)
         estimate = (middle @ image) / (middle @ v)
         v = image / np.abs(image).max()
-    return _POWER_MARGIN * float(estimate)
+    return margin * float(estimate)

@@ -48,6 +48,7 @@ class Symbolic:
     def __init__(self, pattern: sp.csr_array, order: Ints, columns: Ints, counts: Ints, positive: Ints) -> None:
         self.pattern = with_data(pattern, np.ones(pattern.nnz, bool))
         self.order, self.columns, self.counts, self.positive = order, columns, counts, positive
+        self.place = inverse_of(order)
         self.nnz = int(counts.sum())
         self.flops = float(np.square(counts, dtype=float).sum())
         self._width = np.diff(columns)
@@ -62,14 +63,13 @@ class Symbolic:
             "Use the Whitened or the Block update, which need no such factor, or fewer parents.",
         )
         indptr, indices = index_arrays(self.pattern)
-        place = inverse_of(self.order)
         row_start = offsets_of(self._below)
         rows, relative = np.empty(row_start[-1], np.int32), np.empty(row_start[-1], np.int32)
         update, child, sibling = (np.full(len(self._width), -1) for _ in range(3))
         panel = offsets_of(self._width * (self._width + self._below))
         nodes = Supernodes(self.columns, self.positive, row_start, rows, relative, panel, update, child, sibling)
-        _find_rows(nodes, indptr, indices, self.order, place)
-        return Layout(nodes, *_map_entries(nodes, indptr, indices, self.order, place), _stack_updates(nodes))
+        _find_rows(nodes, indptr, indices, self.order, self.place)
+        return Layout(nodes, *_map_entries(nodes, indptr, indices, self.order, self.place), _stack_updates(nodes))
 
     @functools.cached_property
     def doubled(self) -> tuple["Symbolic", Ints]:
