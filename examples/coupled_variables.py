@@ -34,6 +34,8 @@ for layer, (name, unit) in enumerate((("temperature", "K"), ("pressure", "Pa")))
     print(f"RMSE of {name}: {before:.3g} {unit} before, {after:.3g} {unit} after")
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-for ax, title, state in zip(axes, ("True pressure", "Analysis, from temperatures"), (truth, analysis.mean), strict=True):
+for ax, title, state in zip(
+    axes, ("True pressure", "Analysis, from temperatures"), (truth, analysis.mean), strict=True
+):
     ge.plot.field(graph, state, layer=1, label="Pa", vmin=truth[1].min(), vmax=truth[1].max(), ax=ax).set_title(title)
 figure.savefig(args.figure, dpi=90)

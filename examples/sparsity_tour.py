@@ -25,10 +25,12 @@ for ordering in ("natural", "band", "fill"):
     print(f"{ordering:<8} ordering: {ge.linalg.cholesky(field.precision, ordering=ordering).nnz:>12,} entries in L")
 
 middle = (args.size // 2, args.size // 2)
-figure, axes = plt.subplots(3, 2, figsize=(10, 10), layout="constrained")
-ge.plot.neighbourhood(ten, middle, ax=axes[0, 0]).set_title("The paper's ten neighbours")
-ge.plot.block(graph, ge.Block(max(args.size // 5, 2), 5, 5), middle, ax=axes[0, 1]).set_title("A block")
-for row, ordering in zip(axes[1:], ("natural", "fill"), strict=True):
+figure = plt.figure(figsize=(11, 10), layout="constrained")
+sets, patterns = figure.subfigures(2, height_ratios=(1, 2.4))
+left, right = sets.subplots(1, 2, width_ratios=(1.4, 1))
+ge.plot.neighbourhood(ten, middle, ax=left).set_title("The paper's ten neighbours")
+ge.plot.block(graph, ge.Block(max(args.size // 5, 2), 5, 5), middle, ax=right).set_title("A block")
+for row, ordering in zip(patterns.subplots(2, 2), ("natural", "fill"), strict=True):
     for ax, draw in zip(row, (ge.plot.pattern, ge.plot.factor), strict=True):
         draw(field, ordering=ordering, ax=ax).set_title(f"{ax.get_title()}, {ordering} ordering")
 figure.savefig(args.figure, dpi=80)

@@ -1,7 +1,7 @@
 """Scattered stations on the sphere, with observations between them.
 
 The field is a random sum of waves. Distances are taken on the sphere, so the poles and the date line need no care.
-Expect the RMSE to fall from about 1 to about 0.3.
+Expect the RMSE to fall from about 1 to about 0.2.
 """
 
 import argparse
@@ -25,7 +25,9 @@ def scatter(count):
 
 def random_field(places):
     longitude, latitude = np.radians(places).T
-    xyz = np.column_stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    xyz = np.column_stack(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )
     return np.cos(xyz @ rng.normal(0, 4, (3, 200)) + rng.uniform(0, 2 * np.pi, 200)).sum(axis=1) / 10
 
 

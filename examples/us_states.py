@@ -45,5 +45,7 @@ print(f"RMSE in the silent states, over {args.trials} trials: {before:.2f} befor
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.2), layout="constrained")
 panels = {"Truth": truth, "Reported": np.where(reporting, truth, np.nan), "Analysis mean": analysis.mean}
 for ax, (title, values) in zip(axes, panels.items(), strict=True):
-    ge.plot.field(enkf.graph, values, label="growth, %", vmin=truth.min(), vmax=truth.max(), s=70, ax=ax).set_title(title)
+    ge.plot.field(enkf.graph, values, label="growth, %", vmin=truth.min(), vmax=truth.max(), s=70, ax=ax).set_title(
+        title
+    )
 figure.savefig(args.figure, dpi=90)

@@ -20,10 +20,33 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "GMRF", "POMM", "AdaptivePrior", "Analysis", "Block", "ConjugatePrior", "ConvergenceError", "Diagnostics", "EnKF",
-    "FailedMemberWarning", "FittedPrior", "Graph", "Lattice", "Neighbourhood", "NotPositiveDefiniteError",
-    "Observation", "Optimal", "Prior", "Stochastic", "TooLargeError", "Update", "Whitened", "compare", "lattice", "linalg",
-    "scores", "stencils",
+    "GMRF",
+    "POMM",
+    "AdaptivePrior",
+    "Analysis",
+    "Block",
+    "ConjugatePrior",
+    "ConvergenceError",
+    "Diagnostics",
+    "EnKF",
+    "FailedMemberWarning",
+    "FittedPrior",
+    "Graph",
+    "Lattice",
+    "Neighbourhood",
+    "NotPositiveDefiniteError",
+    "Observation",
+    "Optimal",
+    "Prior",
+    "Stochastic",
+    "TooLargeError",
+    "Update",
+    "Whitened",
+    "compare",
+    "lattice",
+    "linalg",
+    "scores",
+    "stencils",
 ]
 
 

@@ -55,7 +55,9 @@ class Experiment:
 
     def along_section(self, ensemble, t, ax, data=True, **style):
         known = {"truth": self.problem.truth[t - 1], "observed": self.problem.observations[t - 1].values}
-        return ge.plot.cross_section(self.problem.graph, ensemble, self.section, ax=ax, **style, **(known if data else {}))
+        return ge.plot.cross_section(
+            self.problem.graph, ensemble, self.section, ax=ax, **style, **(known if data else {})
+        )
 
     def references(self):
         p = self.problem
@@ -71,16 +73,22 @@ class Experiment:
         p, optimal = self.start(0), self.optimal_runs[0]
         priors = [p.ensemble] + [p.forecast(ensemble, step) for step, ensemble in enumerate(optimal[:-1], 1)]
         enkf = paper_filter(p.graph, self.block)
-        blocks = [enkf.analyse(prior, p.observations[step], rng=0, step=step).ensemble for step, prior in enumerate(priors)]
+        blocks = [
+            enkf.analyse(prior, p.observations[step], rng=0, step=step).ensemble for step, prior in enumerate(priors)
+        ]
         differences = [(block - exact).mean(axis=0) for block, exact in zip(blocks, optimal, strict=True)]
 
         within = np.array(p.graph.nodes) % self.block.size
         border = ((within == 0) | (within == self.block.size - 1)).any(axis=1)
-        print("Block minus optimal mean, with the same θ:\n  t     rms  largest  rms on borders  rms inside  std of the truth")
+        print(
+            "Block minus optimal mean, with the same θ:\n  t     rms  largest  rms on borders  rms inside  std of the truth"
+        )
         figure, axes = plt.subplots(1, 5, figsize=(15, 2.7), layout="constrained")
         for t, (ax, difference) in enumerate(zip(axes, differences, strict=True), 1):
             whole, edge, inside = (np.sqrt(np.mean(difference[part] ** 2)) for part in (..., border, ~border))
-            print(f"  {t} {whole:7.3f} {np.abs(difference).max():8.3f} {edge:15.3f} {inside:11.3f} {p.truth[t - 1].std():17.2f}")
+            print(
+                f"  {t} {whole:7.3f} {np.abs(difference).max():8.3f} {edge:15.3f} {inside:11.3f} {p.truth[t - 1].std():17.2f}"
+            )
             ge.plot.field(p.graph, difference, centred=True, label="block − optimal", ax=ax).set_title(f"t = {t}")
         self.save(figure, "difference")
 

@@ -53,7 +53,9 @@ class Analysis:
         found = self.diagnostics
         rows = {"observations": f"{found.observations:,} used, {found.missing_observations:,} missing"}
         if found.observations:
-            rows["innovations"] = f"mean {found.innovations.mean():.2f}, rms {np.sqrt(np.mean(found.innovations**2)):.2f}"
+            rows["innovations"] = (
+                f"mean {found.innovations.mean():.2f}, rms {np.sqrt(np.mean(found.innovations**2)):.2f}"
+            )
         rows["spread"] = f"{found.spread_ratio:.2f} of the prior's"
         rows["solver"] = f"at most {found.solver_steps} steps, {found.cholesky_fallbacks} Cholesky fallbacks"
         rows["seconds"] = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in found.seconds.items())

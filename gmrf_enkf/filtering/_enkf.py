@@ -275,7 +275,9 @@ def _forecast(forecast: Callable[[Any, int], Any], ensemble: Any, step: int) -> 
     after = forecast(before, step)
     if after is None or np.shape(after) != before.shape:
         found = "None" if after is None else f"the shape {np.shape(after)}"
-        raise ValueError(f"forecast returned {found} at step {step}, but must return an ensemble of shape {before.shape}")
+        raise ValueError(
+            f"forecast returned {found} at step {step}, but must return an ensemble of shape {before.shape}"
+        )
     return after
 
 

@@ -93,7 +93,9 @@ class Job:
     ) -> None:
         if isinstance(self.prior, Regressions):
             return self.prior._draw_into(models, members, own, x, rngs)
-        fields = [self.prior.draw(member, models.to_nodes(x[:, lane]), rngs[lane]) for lane, member in enumerate(members)]
+        fields = [
+            self.prior.draw(member, models.to_nodes(x[:, lane]), rngs[lane]) for lane, member in enumerate(members)
+        ]
         if not all(isinstance(field, POMM) and field.neighbourhood is self.neighbourhood for field in fields):
             raise TypeError("A fitted prior's draw must return a POMM on the neighbourhood that fit was given")
         models.assign(fields)
@@ -112,7 +114,10 @@ class Job:
     def _streams(self, members: Sequence[int], purpose: int) -> list[np.random.Generator]:
         """A stream for each member. The update's is apart from the sampler's, so every update sees the same θ."""
         keys = [(*self.seed.spawn_key, member, purpose) for member in members]
-        return [np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed.entropy, spawn_key=key))) for key in keys]
+        return [
+            np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed.entropy, spawn_key=key)))
+            for key in keys
+        ]
 
     def _check_stable(self, models: Models, x: Floats, limit: float) -> None:
         if not -limit < x.min() <= x.max() < limit:

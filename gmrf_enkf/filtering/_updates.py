@@ -127,7 +127,9 @@ class Optimal(CheckedUpdate):
         return field.mean + transport(system, Q, x - field.mean, misfit, np.ones(len(x)), self.tol)
 
 
-def transport(system: Penalised, Q: sp.csr_array, deviation: Floats, misfit: Floats, keep: Floats, tol: float) -> Floats:
+def transport(
+    system: Penalised, Q: sp.csr_array, deviation: Floats, misfit: Floats, keep: Floats, tol: float
+) -> Floats:
     """μ̃ − μ + B (x − μ), for the field that is left when the nodes where `keep` is 0 are marginalised."""
     posterior = system.solver(Q, tol)
     shift = posterior.solve(np.zeros(len(keep)), misfit)

@@ -122,5 +122,7 @@ class LETKF:
         return places
 
     def _taper(self, places: cKDTree, points: Floats) -> sp.csr_array:
-        pairs = cKDTree(points, boxsize=self._period).sparse_distance_matrix(places, 2 * self.radius, output_type="ndarray")
+        pairs = cKDTree(points, boxsize=self._period).sparse_distance_matrix(
+            places, 2 * self.radius, output_type="ndarray"
+        )
         return sp.csr_array((gaspari_cohn(pairs["v"], self.radius), (pairs["i"], pairs["j"])), (len(points), places.n))

@@ -37,4 +37,6 @@ def _read(name: str, variable: str, periodic: bool) -> Snapshots:
     with h5py.File(Path(iris_sample_data.path) / name, "r") as file:
         values, latitude, longitude = (file[key][:].astype(float) for key in (variable, "latitude", "longitude"))
     active = (np.abs(values) < 1e10).all(axis=0)  # Land holds a huge fill value.
-    return Snapshots(lattice(active.shape, mask=active, periodic=(False, periodic)), values[:, active], latitude, longitude)
+    return Snapshots(
+        lattice(active.shape, mask=active, periodic=(False, periodic)), values[:, active], latitude, longitude
+    )

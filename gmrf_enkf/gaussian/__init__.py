@@ -8,4 +8,17 @@ from gmrf_enkf.gaussian._pomm import POMM
 from gmrf_enkf.gaussian._priors import ConjugatePrior, FittedPrior, Prior
 from gmrf_enkf.gaussian._regressions import Regressions
 
-__all__ = ["GMRF", "POMM", "AdaptivePrior", "ConjugatePrior", "FittedPrior", "Observation", "Prior", "Regressions", "Level", "Comparison", "Design", "compare"]
+__all__ = [
+    "GMRF",
+    "POMM",
+    "AdaptivePrior",
+    "Comparison",
+    "ConjugatePrior",
+    "Design",
+    "FittedPrior",
+    "Level",
+    "Observation",
+    "Prior",
+    "Regressions",
+    "compare",
+]

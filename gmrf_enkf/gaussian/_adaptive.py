@@ -21,6 +21,7 @@ from gmrf_enkf.linalg import _lanes
 
 _FIRST_LEVEL, _GROWTH = 32, 4
 _CLASSES, _NODES_A_CLASS = 3, 100
+_LEARNT_PARENTS = 48  # The settings are learnt from this many parents at most, since the cost is their cube.
 _SAMPLE = 200  # the nodes of a level that its classes learn from, though each takes at least _NODES_A_CLASS
 
 
@@ -60,7 +61,7 @@ class AdaptivePrior:
         classes = _classes(places[neighbourhood._dag.order], counts, _roughness(neighbourhood, places, data))
 
         def learn(group: _Class) -> Any:
-            return best_family(Layout(start, parents, group.sample), data, space, counts.max() + 1)
+            return best_family(Layout(start, parents, group.sample, _LEARNT_PARENTS), data, space, counts.max() + 1)
 
         fits, of_row = thread_map(learn, classes), np.empty(len(order), np.int64)
         for number, group in enumerate(classes):
@@ -69,7 +70,8 @@ class AdaptivePrior:
         alpha = np.array([(fit.settings["degrees"] - 1) / 2 for fit in fits])[of_row]
         settings = _Learnt(space.points, np.array([fit.vector for fit in fits]), of_row, alpha)
         learnt = tuple(
-            Level(group.ranks, len(group.rows), fit.family, fit.settings) for group, fit in zip(classes, fits, strict=True)
+            Level(group.ranks, len(group.rows), fit.family, fit.settings)
+            for group, fit in zip(classes, fits, strict=True)
         )
         return Regressions(neighbourhood, data, offset[places], scale[places], settings, learnt, self.leave_out)
 
@@ -83,7 +85,9 @@ class _Learnt(NamedTuple):
 
     def tables(self, layout: Layout) -> Floats:
         tables = _lanes.zeros(layout.offsets[-1])
-        fill_tables(tables, layout.offsets, layout.families, layout.first, self.points, self.vectors, self.of_row[layout.rows])
+        fill_tables(
+            tables, layout.offsets, layout.families, layout.first, self.points, self.vectors, self.of_row[layout.rows]
+        )
         return tables
 
 
@@ -156,7 +160,9 @@ def _classes(sequence: Ints, counts: Ints, roughness: Floats) -> list[_Class]:
         for number in range(len(borders) + 1):
             pool = rows[telling & (of_row == number)]
             size = min(len(pool), max(_SAMPLE // (len(borders) + 1), _NODES_A_CLASS))
-            classes.append(_Class(range(first, stop), rows[of_row == number], pool[np.arange(size) * len(pool) // size]))
+            classes.append(
+                _Class(range(first, stop), rows[of_row == number], pool[np.arange(size) * len(pool) // size])
+            )
     return classes
 
 

@@ -56,7 +56,9 @@ def _place(family: Ints, points: Floats, settings: Floats, places: Floats) -> No
 
 
 @kernel
-def _fill_matrix(family: Ints, points: Floats, settings: Floats, places: Floats, table: Floats, correlated: bool) -> None:
+def _fill_matrix(
+    family: Ints, points: Floats, settings: Floats, places: Floats, table: Floats, correlated: bool
+) -> None:
     axes, width, strength = points.shape[1], len(family), load(settings, STRENGTH)
     for p in range(packed(width)):
         store(table, p, 0.0)
@@ -92,7 +94,9 @@ def fill_tables(
             correlated |= settings[SHARE, lane] > 0
         _fill_matrix(family, points, settings, places, table, correlated)
         factor(table, len(family))
-        store(table, len(table) - 1, load(table, len(table) - 1) * sqrt(load(settings, RATE) / load(settings, STRENGTH)))
+        store(
+            table, len(table) - 1, load(table, len(table) - 1) * sqrt(load(settings, RATE) / load(settings, STRENGTH))
+        )
 
 
 @kernel

@@ -141,7 +141,9 @@ def _typical_distance(layout: Layout, points: Floats) -> float:
     """From a node to its nearest parent that is not at the same place."""
     own = np.repeat(layout.rows, layout.widths, axis=0)
     distances = np.linalg.norm(points[layout.families] - points[own], axis=2)
-    nearest = np.minimum.reduceat(np.where((layout.families >= 0) & (distances > 0), distances, np.inf), layout.first[:-1])
+    nearest = np.minimum.reduceat(
+        np.where((layout.families >= 0) & (distances > 0), distances, np.inf), layout.first[:-1]
+    )
     return float(np.median(nearest[nearest < np.inf])) if (nearest < np.inf).any() else 1.0
 
 

@@ -23,7 +23,9 @@ class PatternKey:
         self._matrix, self._graph = matrix, graph
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, PatternKey) and self._graph is other._graph and same_pattern(self._matrix, other._matrix)
+        return (
+            isinstance(other, PatternKey) and self._graph is other._graph and same_pattern(self._matrix, other._matrix)
+        )
 
 
 class Likelihood:

@@ -74,7 +74,9 @@ class Observation:
             self._nodes = labels
         else:
             self._check_count(len(labels), "nodes", "labels")
-            self._nodes = labels[self._numbers] if isinstance(labels, np.ndarray) else [labels[i] for i in self._numbers]
+            self._nodes = (
+                labels[self._numbers] if isinstance(labels, np.ndarray) else [labels[i] for i in self._numbers]
+            )
         return self
 
     @classmethod
@@ -171,7 +173,9 @@ class Observation:
         if masked.any():
             cell = tuple(map(int, np.unravel_index(self.H.indices[masked.argmax()], grid.shape)))
             number = self._numbers[rows_of(self.H.indptr)[masked.argmax()]]
-            raise ValueError(f"Observation {number} touches the masked cell {cell}. Leave it out, or change its row of H.")
+            raise ValueError(
+                f"Observation {number} touches the masked cell {cell}. Leave it out, or change its row of H."
+            )
         return self.H[:, grid._flat]
 
     def _with(self, H: sp.csr_array, values: Floats, noise: _noise.Noise) -> Observation:

@@ -40,7 +40,9 @@ class POMM(GMRF):
             for name, values in (("intercepts", intercepts), ("conditional_variances", conditional_variances))
         )
         if phi.min() <= 0:
-            raise ValueError(f"conditional_variances must be positive, but is {phi.min():g} at {graph._label(int(phi.argmin()))!r}")
+            raise ValueError(
+                f"conditional_variances must be positive, but is {phi.min():g} at {graph._label(int(phi.argmin()))!r}"
+            )
         self._set_rows(neighbourhood, eta[order], _on_edges(neighbourhood, as_csr(weights, "weights")), phi[order])
 
     def _set_rows(self, neighbourhood: Neighbourhood, eta: Floats, weights: Floats, phi: Floats) -> POMM:
@@ -114,7 +116,9 @@ def _on_edges(neighbourhood: Neighbourhood, A: sp.csr_array) -> Floats:
     stray = sp.coo_array((A != 0) > neighbourhood._matrix())
     if stray.nnz:
         child, other = neighbourhood.graph._labels_of(np.array([stray.row[0], stray.col[0]]))
-        raise ValueError(f"weights has an entry for {other!r} in the row of {child!r}, but that is not one of its parents")
+        raise ValueError(
+            f"weights has an entry for {other!r} in the row of {child!r}, but that is not one of its parents"
+        )
     return np.asarray(A[order[rows_of(start)], order[parents]]).ravel() if len(parents) else np.empty(0)
 
 
@@ -145,7 +149,9 @@ class Models:
         return means
 
     def field(self, lane: int) -> POMM:
-        arrays = (array[:, lane].astype(float) for array in (self.intercepts, self.matrices.weights, self.matrices.diagonal))
+        arrays = (
+            array[:, lane].astype(float) for array in (self.intercepts, self.matrices.weights, self.matrices.diagonal)
+        )
         return POMM.__new__(POMM)._set_rows(self.neighbourhood, *arrays)
 
     def to_nodes(self, rows: Floats) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gmrf_enkf import _memory
 from gmrf_enkf._arrays import Floats, Ints, as_finite, as_floats
 from gmrf_enkf.errors import NotPositiveDefiniteError
 from gmrf_enkf.gaussian._pomm import POMM
@@ -36,9 +37,18 @@ def by_rows(neighbourhood: Neighbourhood, ensemble: ArrayLike) -> Floats:
     """A checked copy of an ensemble, with the rows of `neighbourhood._rows()` and a column for each member."""
     if not isinstance(neighbourhood, Neighbourhood):
         raise TypeError(f"Expected a Neighbourhood, not {type(neighbourhood).__name__}. See Neighbourhood.nearest.")
+    largest = int(np.diff(neighbourhood._dag.start).argmax())
+    count = len(neighbourhood._parents_of(largest))
+    _memory.require(
+        8.0 * _lanes.WIDTH * count**2,
+        f"The regression of node {neighbourhood.graph._label(largest)!r} on its {count:,} parents",
+        "Give that node fewer parents, or make it a parent of the others.",
+    )
     members = as_finite(as_state(neighbourhood.graph, ensemble, "ensemble"), "ensemble")
     if members.ndim != 2 or len(members) < 2:
-        raise ValueError(f"ensemble must hold at least 2 members along its first axis, but has the shape {members.shape}")
+        raise ValueError(
+            f"ensemble must hold at least 2 members along its first axis, but has the shape {members.shape}"
+        )
     return np.ascontiguousarray(members.T[neighbourhood._rows().order])
 
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmrf_enkf import _memory
 from gmrf_enkf._arrays import Floats, Ints, Seed, as_count, rows_of
 from gmrf_enkf._threads import Memo, checkpoint, thread_map
 from gmrf_enkf.gaussian._draws import draw_rows
@@ -18,6 +17,7 @@ from gmrf_enkf.linalg import _lanes
 
 _CHUNK_ENTRIES = 2**18  # of the tables that are handled together; they stay in the processor's cache
 _KEPT_BYTES = 2**29  # Tables beyond this are formed again for each draw.
+_CACHED_WEIGHTS = 2**18  # edges up to which a group's weights stay in the cache
 _FLOOR = 1e-6  # The least residual of a regression, relative to the node's spread. It keeps φ above 0.
 
 
@@ -64,13 +64,6 @@ class Regressions:
         """
         self._neighbourhood, self._data, self._settings, self.learnt = neighbourhood, data, settings, learnt
         self._offset, self._scale, self._leave_out, self._memo = offset, scale, leave_out, Memo()
-        largest = int(np.diff(neighbourhood._dag.start).argmax())
-        count = len(neighbourhood._parents_of(largest))
-        _memory.require(
-            8.0 * _lanes.WIDTH * count**2,
-            f"The regression of node {neighbourhood.graph._label(largest)!r} on its {count:,} parents",
-            "Give that node fewer parents, or make it a parent of the others.",
-        )
 
     def draw(self, member: int, auxiliary: ArrayLike, rng: Seed = None) -> POMM:
         """Draw a model, given the ensemble with the state `auxiliary` in the place of this member."""
@@ -116,11 +109,16 @@ class Regressions:
         Once the weights outgrow the cache, reading them is most of an analysis. Where the state is standardised they
         are then rounded to single precision. That only alters a random draw: the solves are exact for what was drawn.
         """
-        large = len(self._neighbourhood._dag.parents) > _CHUNK_ENTRIES
+        large = len(self._neighbourhood._dag.parents) > _CACHED_WEIGHTS
         return Models(self._neighbourhood, count, np.float32 if large and self._settings.standardised else np.float64)
 
     def _draw_into(
-        self, models: Models, members: Sequence[int], own: Floats, auxiliary: Floats, rngs: Sequence[np.random.Generator]
+        self,
+        models: Models,
+        members: Sequence[int],
+        own: Floats,
+        auxiliary: Floats,
+        rngs: Sequence[np.random.Generator],
     ) -> None:
         """Draw a model for each of these members, whose lanes are `own`."""
         start, everyone = models.matrices.start, np.ones((2, _lanes.WIDTH))
@@ -138,7 +136,9 @@ class Regressions:
             draw_rows(tables, rows, (own, auxiliary), noise, models.intercepts, models.matrices, everyone)
             failed = np.isnan(models.matrices.diagonal[first:stop])
             for lane in np.flatnonzero(failed.any(axis=0)) if failed.any() else ():
-                self._redraw(models, rows[failed[:, lane]], lane, members[min(lane, len(members) - 1)], auxiliary, noise)
+                self._redraw(
+                    models, rows[failed[:, lane]], lane, members[min(lane, len(members) - 1)], auxiliary, noise
+                )
 
     def _redraw(
         self, models: Models, rows: Ints, lane: int, member: int, auxiliary: Floats, noise: tuple[Floats, Floats, Ints]
@@ -183,8 +183,13 @@ class Regressions:
         return tables, layout.offsets, layout.widths
 
     def _floor(self, layout: Layout) -> Floats:
-        spread = np.ptp(self._data[layout.rows], axis=2)
-        return _FLOOR * np.where(spread > 0, spread, 1.0)
+        """An improper prior lets φ fall to 0 where a node is a function of its parents. Outliers do not raise this."""
+        if self._settings.standardised:
+            return np.zeros(layout.rows.shape)
+        values = np.sort(self._data[layout.rows], axis=2)
+        quarter = values.shape[2] // 4
+        middle, whole = values[..., -1 - quarter] - values[..., quarter], values[..., -1] - values[..., 0]
+        return _FLOOR * np.where(middle > 0, middle, np.where(whole > 0, whole, 1.0))
 
 
 def standard_normals(rngs: Sequence[np.random.Generator], size: int) -> Floats:

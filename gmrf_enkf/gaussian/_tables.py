@@ -30,12 +30,13 @@ class Layout:
     """The tables of some rows of a DAG. Group g holds rows[g], in table[offsets[g]:offsets[g + 1]].
 
     families[first[g]:first[g + 1]] holds the row of each of its variables, with -1 for the constant and for padding.
+    `most` cuts each family down to its nearest parents.
     """
 
-    def __init__(self, start: Ints, parents: Ints, rows: Ints) -> None:
+    def __init__(self, start: Ints, parents: Ints, rows: Ints, most: int | None = None) -> None:
         self.count = len(rows)
         self.rows = np.append(rows, np.full(-len(rows) % WIDTH, rows[-1])).astype(np.int64).reshape(-1, WIDTH)
-        self.widths = (start[self.rows + 1] - start[self.rows]).max(axis=1) + 2
+        self.widths = np.clip((start[self.rows + 1] - start[self.rows]).max(axis=1), 0, most) + 2
         self.first = np.append(0, np.cumsum(self.widths))
         self.offsets = np.append(0, np.cumsum(self.widths * (self.widths + 1) // 2))
         self.families = np.full((self.first[-1], WIDTH), -1, np.int32)
@@ -52,7 +53,7 @@ def _list_families(start: Ints, parents: Ints, rows: Ints, first: Ints, families
     for group in range(len(rows)):
         for lane in range(WIDTH):
             row = rows[group, lane]
-            for p in range(start[row], start[row + 1]):
+            for p in range(start[row], min(start[row + 1], start[row] + first[group + 1] - first[group] - 2)):
                 families[first[group] + 1 + p - start[row], lane] = parents[p]
             families[first[group + 1] - 1, lane] = row
 

@@ -38,7 +38,9 @@ def _checked(graph: Graph, partition: Iterable[Any]) -> list[Ints]:
     counts = np.bincount(np.concatenate([np.empty(0, np.int64), *cores]), minlength=len(graph))
     if (counts != 1).any():
         column = int(np.argmax(counts != 1))
-        raise ValueError(f"partition must hold each node once, but holds {graph._label(column)!r} {counts[column]} times")
+        raise ValueError(
+            f"partition must hold each node once, but holds {graph._label(column)!r} {counts[column]} times"
+        )
     return [core for core in cores if len(core)]
 
 

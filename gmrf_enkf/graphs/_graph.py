@@ -217,7 +217,9 @@ def as_coordinates(coordinates: Any, spherical: bool) -> Floats:
 
 def on_unit_sphere(degrees: Floats) -> Floats:
     longitude, latitude = np.radians(degrees).T
-    return np.column_stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    return np.column_stack(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )
 
 
 def _as_labels(labels: Iterable[Hashable] | None, n: int) -> list[Hashable] | None:

@@ -21,7 +21,9 @@ def read_graph(g: nx.Graph, *, edges_matter: bool = True) -> Graph:
     lengths = np.array(as_floats([length for *_, length in g.edges(data="length", default=np.nan)], 'The "length"'))
     if (wrong := (lengths < 0) | np.isinf(lengths)).any():
         edge = labels[tails[wrong.argmax()]], labels[heads[wrong.argmax()]]
-        raise ValueError(f'The edge {edge!r} has the "length" {lengths[wrong.argmax()]}; it must be 0 or more, and finite')
+        raise ValueError(
+            f'The edge {edge!r} has the "length" {lengths[wrong.argmax()]}; it must be 0 or more, and finite'
+        )
     missing = np.isnan(lengths)
     if points is None:
         lengths[missing] = 1.0

@@ -87,7 +87,9 @@ class Cholesky:
         indptr = offsets_of(inside + beneath)
         rows = np.empty(indptr[-1], np.int32)
         rows[ranges(indptr[:-1], inside)] = ranges(np.arange(n), inside)
-        rows[ranges(indptr[:-1] + inside, beneath)] = nodes.rows[ranges(np.repeat(nodes.row_start[:-1], width), beneath)]
+        rows[ranges(indptr[:-1] + inside, beneath)] = nodes.rows[
+            ranges(np.repeat(nodes.row_start[:-1], width), beneath)
+        ]
         values = self._values[ranges(_numeric.diagonal_places(nodes), inside + beneath)]
         factor = sp.csc_array((values, rows, indptr), shape=self.shape).tocsr()
         factor.eliminate_zeros()

@@ -94,7 +94,14 @@ class Krylov:
         return 1 + int(_ENTRIES_BETWEEN_CHECKPOINTS / (len(matrices.columns) + len(self._K[1]) + len(self._lifted)))
 
     def _advance(
-        self, matrices: Triangular, history: Floats, target: Floats, first: int, limit: int, gains: Floats, terms: Floats
+        self,
+        matrices: Triangular,
+        history: Floats,
+        target: Floats,
+        first: int,
+        limit: int,
+        gains: Floats,
+        terms: Floats,
     ) -> int:
         checkpoint()
         vectors = self._r, self._p, self._y, self._lifted

@@ -74,7 +74,9 @@ def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _is_matrix(kind: Any) -> bool:
-    return isinstance(kind, types.Array) and isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C")
+    return (
+        isinstance(kind, types.Array) and isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C")
+    )
 
 
 @intrinsic

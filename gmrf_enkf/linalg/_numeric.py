@@ -16,7 +16,9 @@ _LOST = 2.0**-50  # A pivot that has shrunk to this share of its diagonal entry 
 
 
 @kernel
-def factor_supernodes(layout: Layout, data: Floats, L: Floats, work: Floats, floor: Floats, first: int, stop: int) -> int:
+def factor_supernodes(
+    layout: Layout, data: Floats, L: Floats, work: Floats, floor: Floats, first: int, stop: int
+) -> int:
     """Factor the supernodes first:stop into L. Return the first column whose pivot fails, or -1."""
     nodes, entry_start, source, target, _ = layout
     columns, positive, row_start, _, _, panels, updates, _, _ = nodes

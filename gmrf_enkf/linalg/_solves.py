@@ -49,7 +49,12 @@ def solve_upper(nodes: Supernodes, L: Floats, vectors: Floats, front: Floats) ->
 def _four_columns(panel: int, height: int, first: int, stop: int) -> tuple[np.uint64, ...]:
     """Where the columns first:stop start. The last is repeated to make four."""
     start, last = panel + first * height, panel + (stop - 1) * height
-    return np.uint64(start), np.uint64(min(start + height, last)), np.uint64(min(start + 2 * height, last)), np.uint64(last)
+    return (
+        np.uint64(start),
+        np.uint64(min(start + height, last)),
+        np.uint64(min(start + 2 * height, last)),
+        np.uint64(last),
+    )
 
 
 @summing_kernel

@@ -87,7 +87,9 @@ def cross_section(
     if truth is not None:
         ax.plot(as_one_state(graph, truth, "truth")[path], color="black", linewidth=1, label="truth")
     if observed is not None:
-        ax.plot(as_one_state(graph, observed, "observed")[path], ".", color=VERMILION, markersize=4, label="observations")
+        ax.plot(
+            as_one_state(graph, observed, "observed")[path], ".", color=VERMILION, markersize=4, label="observations"
+        )
     ax.set(xlabel="place along the section", ylabel="value")
     ax.margins(x=0)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
@@ -101,5 +103,5 @@ def rank_histogram(ensemble: ArrayLike, truth: ArrayLike, *, ax: Axes | None = N
     ax.axhline(1 / len(counts), color="black", linestyle="--", linewidth=1, label="calibrated")
     ax.set(xlabel="members below the truth", ylabel="share of nodes")
     ax.margins(y=0.25)
-    ax.legend(frameon=False, ncols=2, loc="upper center")
+    ax.legend(frameon=False, ncols=2, loc="upper center", fontsize="small", columnspacing=1, handlelength=1.5)
     return ax

@@ -25,10 +25,16 @@ def neighbourhood(neighbourhood: Neighbourhood, node: Hashable, *, ax: Axes | No
     """A node with its parents Λ and its Markov blanket ∂, and on a lattice its box Ψ and its envelope Ω."""
     graph, layers = neighbourhood.graph, list[tuple[Any, dict[str, Any]]]()
     if isinstance(graph, Lattice):
-        layers.append((neighbourhood.envelope(node), {"label": "Ω, envelope", "color": "#D6ECF8", "marker": "s", "grow": 3}))
-        layers.append((neighbourhood.bounding_box(node), {"label": "Ψ, box", "color": "#F7D999", "marker": "s", "grow": 3}))
+        layers.append(
+            (neighbourhood.envelope(node), {"label": "Ω, envelope", "color": "#D6ECF8", "marker": "s", "grow": 3})
+        )
+        layers.append(
+            (neighbourhood.bounding_box(node), {"label": "Ψ, box", "color": "#F7D999", "marker": "s", "grow": 3})
+        )
     layers.append((neighbourhood.markov_blanket(node), {"label": "∂, Markov blanket", "color": BLUE, "grow": 0.6}))
-    layers.append((neighbourhood.parents(node), {"label": "Λ, parents", "color": VERMILION, "marker": "D", "grow": 0.8}))
+    layers.append(
+        (neighbourhood.parents(node), {"label": "Λ, parents", "color": VERMILION, "marker": "D", "grow": 0.8})
+    )
     layers.append(([node], {"label": f"node {node}", "color": "black", "marker": "*", "grow": 2.5}))
     return draw_sets(axes(ax), graph, [(graph.indices(nodes), style) for nodes, style in layers])
 
@@ -85,9 +91,11 @@ def _draw_counts(ax: Axes, counts: Floats, n: int, title: str) -> Axes:
     sizes = np.bincount(np.arange(n) * len(counts) // n)
     share = np.ma.masked_equal(counts / np.outer(sizes, sizes), 0)
     norm = LogNorm(min(share.min(), 0.1), 1)
-    image = ax.imshow(share, cmap="viridis_r", norm=norm, extent=(-0.5, n - 0.5, n - 0.5, -0.5), interpolation="nearest")
+    image = ax.imshow(
+        share, cmap="viridis_r", norm=norm, extent=(-0.5, n - 0.5, n - 0.5, -0.5), interpolation="nearest"
+    )
     if len(counts) < n:
-        ax.figure.colorbar(image, ax=ax, label="share of entries stored", shrink=0.8)
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="share of entries stored")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(4, integer=True))
         axis.set_major_formatter(EngFormatter(sep=""))

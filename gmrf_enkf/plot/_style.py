@@ -15,7 +15,7 @@ from gmrf_enkf.graphs._lattice import Lattice
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#BBBBBB"
 
-_MOST_EDGES = 20_000
+_MOST_EDGES = 3_000
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -32,7 +32,9 @@ def positions(graph: Graph) -> Floats:
         cells = graph._cells.astype(float)
         if cells.shape[1] == 1:
             return np.column_stack([cells, np.zeros(len(graph))])
-        depth = np.ravel_multi_index(tuple(graph._cells.T[:-2]), graph.shape[:-2]) if cells.shape[1] > 2 else np.zeros(1)
+        depth = (
+            np.ravel_multi_index(tuple(graph._cells.T[:-2]), graph.shape[:-2]) if cells.shape[1] > 2 else np.zeros(1)
+        )
         return cells[:, :-3:-1] + (0.7 * depth / (depth.max() + 1))[:, None]
     if graph.coordinates is not None:
         return np.column_stack([graph.coordinates, np.zeros(len(graph))])[:, :2]

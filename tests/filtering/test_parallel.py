@@ -1,0 +1,106 @@
+import _thread
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info
+from worker_updates import Dies, Fails
+
+import gmrf_enkf as ge
+
+PROBLEM = ge.gallery.paper_linear(12, 25, 1, rng=0)
+
+
+def analyse(enkf=None, **options):
+    return (
+        (enkf or ge.EnKF(PROBLEM.graph, **options)).analyse(PROBLEM.ensemble, PROBLEM.observations[0], rng=1).ensemble
+    )
+
+
+@pytest.fixture
+def client(request, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", os.path.dirname(os.path.dirname(__file__)), prepend=os.pathsep)
+    options = {"n_workers": getattr(request, "param", 2), "threads_per_worker": 1, "host": "127.0.0.1"}
+    with LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("update", [ge.Whitened(), ge.Stochastic(), ge.Block(6, 1, 1)], ids=repr)
+def test_the_workers_do_not_change_the_result(update):
+    expected = analyse(update=update, workers=1)
+    assert all(np.array_equal(analyse(update=update, workers=workers), expected) for workers in (2, 9))
+
+
+def test_two_threads_share_a_filter_and_give_blas_back():
+    enkf, before = ge.EnKF(PROBLEM.graph, update=ge.Optimal()), threadpool_info()
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(analyse, [enkf, enkf])
+    assert np.array_equal(first, second) and np.array_equal(first, analyse(enkf))
+    assert threadpool_info() == before
+
+
+def test_blas_has_one_thread_inside():
+    class Counts:
+        def apply(self, field, x, obs, rng=None):
+            seen.update(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
+            return x
+
+    seen = set()
+    analyse(update=Counts())
+    assert seen <= {1}  # It is empty where BLAS is Apple's, which cannot be limited.
+
+
+def test_executors():
+    class Counting(ProcessPoolExecutor):
+        tasks = 0
+
+        def submit(self, *arguments):
+            self.tasks += 1
+            return super().submit(*arguments)
+
+    with ThreadPoolExecutor(3) as threads, Counting(2, multiprocessing.get_context("spawn")) as processes:
+        assert np.array_equal(analyse(executor=threads), analyse())
+        assert np.array_equal(analyse(executor=processes), analyse())
+        assert processes.tasks == 2
+        with pytest.raises(ZeroDivisionError, match="the user's own"):
+            analyse(executor=processes, update=Fails())
+
+
+def test_a_cluster_gives_the_local_result_and_passes_errors_on(client):
+    assert np.array_equal(analyse(executor=client), analyse())
+    with pytest.raises(ZeroDivisionError, match="the user's own") as caught:
+        analyse(executor=client, update=Fails())
+    assert isinstance(caught.value.__cause__, KeyError)
+
+
+@pytest.mark.parametrize("client", [2, 1], indirect=True)
+def test_a_cluster_survives_a_killed_worker(client, tmp_path):
+    found = analyse(executor=client, update=Dies(tmp_path / "died"))
+    assert (tmp_path / "died").exists()
+    assert np.array_equal(found, analyse(update=Dies(tmp_path / "died")))
+
+
+def test_ctrl_c_abandons_the_work():
+    class Interrupts:
+        calls = 0
+
+        def fit(self, neighbourhood, ensemble):
+            self.fitted = ge.AdaptivePrior().fit(neighbourhood, ensemble)
+            return self
+
+        def draw(self, member, auxiliary, rng):
+            with lock:
+                self.calls += 1
+                if self.calls == 1:
+                    _thread.interrupt_main()
+            return self.fitted.draw(member, auxiliary, rng)
+
+    prior, lock = Interrupts(), threading.Lock()
+    with pytest.raises(KeyboardInterrupt):
+        analyse(prior=prior, workers=2, gibbs_iterations=10_000)
+    assert prior.calls < 10_000
+    assert not any(thread.name.startswith("gmrf_enkf") for thread in threading.enumerate())

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.linalg import sqrtm
+
+import gmrf_enkf as ge
+from gmrf_enkf import gallery, scores
+
+
+def test_the_papers_problem():
+    p = gallery.paper_linear(20, 4000, rng=0)
+    assert_allclose(p.covariance.diagonal(), 20)
+    assert_allclose(np.cov(p.ensemble.T), p.covariance.toarray(), atol=2)
+    H = p.observations[0].H
+    assert_allclose(H[[0]].data, [1 / 4] * 4)
+    assert_allclose(H[[21]].data, [1 / 9] * 9)
+    changed = (p.truth[4] != p.truth[3]).reshape(20, 20)  # At t = 5 the radii are 5 and 9.
+    distance = np.hypot(*np.ogrid[-9.5:10, -9.5:10])
+    assert np.array_equal(changed, (distance >= 5) & (distance <= 9))
+    before = p.truth[0].reshape(20, 20)
+    assert p.truth[1][210] == pytest.approx((before[9:12, 10].sum() + before[10, 9] + before[10, 11]) / 5)
+    assert np.std(p.observations[2].values - H @ p.truth[2]) == pytest.approx(np.sqrt(20), rel=0.1)
+
+
+def test_the_kalman_filter_matches_one_batch_solve():
+    p = gallery.paper_linear(8, 3, 3, rng=0)
+    moves = [np.eye(64), p.transitions[0].toarray(), (p.transitions[1] @ p.transitions[0]).toarray()]
+    H, S = np.vstack([obs.H @ move for obs, move in zip(p.observations, moves, strict=True)]), p.covariance.toarray()
+    gain, last = S @ H.T @ np.linalg.inv(H @ S @ H.T + 20 * np.eye(192)), list(gallery.kalman_filter(p))[-1]
+    assert_allclose(last.mean, moves[2] @ gain @ np.concatenate([obs.values for obs in p.observations]))
+    assert_allclose(last.std**2, np.diag(moves[2] @ (S - gain @ H @ S) @ moves[2].T))
+    draws = np.random.default_rng(0).normal(last.mean, last.std, (4000, 64))
+    assert last.crps(p.truth[2]) == pytest.approx(scores.crps(draws, p.truth[2]), rel=0.01)
+
+
+def test_lorenz_96_follows_its_equation():
+    p = gallery.lorenz96(3, 2, rng=0)
+
+    def slope(t, x):
+        return [(x[(i + 1) % 40] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(40)]
+
+    assert_allclose(p.truth[1], solve_ivp(slope, (0, 0.05), p.truth[0], rtol=1e-9).y[:, -1], atol=0.01)
+
+
+def test_the_letkf_matches_a_loop_over_nodes(rng):
+    ensemble, places, y = rng.standard_normal((6, 12)), np.array([0, 3, 4, 11]), rng.standard_normal(4)
+    found = gallery.LETKF(ge.lattice(12, periodic=True), 1.7, inflation=1.1).analyse(
+        ensemble, ge.Observation.at(places, y, std=0.5)
+    )
+    mean, X = ensemble.mean(axis=0), 1.1 * (ensemble - ensemble.mean(axis=0))
+    for node in range(12):
+        r = np.minimum(abs(places - node), 12 - abs(places - node)) / 1.7 + 1e-300
+        near = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
+        far = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
+        weighted = X[:, places] * np.select([r <= 1, r < 2], [near, far]) / 0.25
+        P = np.linalg.inv(5 * np.eye(6) + weighted @ X[:, places].T)
+        assert_allclose(
+            found[:, node], mean[node] + X[:, node] @ (sqrtm(5 * P) + (P @ weighted @ (y - mean[places]))[:, None])
+        )
+
+
+def test_the_letkf_reaches_its_published_score():
+    p = gallery.lorenz96(7, 1500, rng=0)
+    run = gallery.LETKF(p.graph, 7.3, inflation=1.04).run(p)
+    assert np.mean([scores.rmse(*pair) for pair in zip(run, p.truth, strict=True)][200:]) == pytest.approx(
+        0.22, abs=0.015
+    )
+
+
+def test_the_snapshot_test():
+    ocean = gallery.sea_temperature()
+    p = gallery.snapshot_test(ocean.graph, ocean.values, rng=0)
+    assert p.ensemble.shape == (25, 5721) and len(p.observations[0]) == 572
+    assert not (p.ensemble == p.truth[0]).all(axis=1).any()
+    assert_allclose(np.sqrt(p.observations[0].variance), scores.spread(p.ensemble) / 4)

@@ -1,0 +1,107 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from cases import random_precision, seeds
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gmrf_enkf as ge
+from gmrf_enkf import _memory
+from gmrf_enkf.linalg import _cholesky, cholesky
+
+
+def laplacian(*shape):
+    adjacency = ge.lattice(shape).adjacency().astype(float)
+    return sp.csr_array(sp.diags_array(adjacency.sum(axis=1) + 0.1) - adjacency)
+
+
+@given(seeds, st.integers(1, 130), st.floats(0, 0.15), st.sampled_from(["fill", "natural", "band"]))
+def test_matches_lapack(seed, n, density, ordering):
+    rng = np.random.default_rng(seed)
+    A = random_precision(rng, n, density)
+    factor, dense, b = cholesky(A, ordering=ordering), A.toarray(), rng.standard_normal((n, 3))
+    expected = np.linalg.cholesky(dense[np.ix_(factor.permutation, factor.permutation)])
+    np.testing.assert_allclose(factor.L.toarray(), expected, atol=1e-10)
+    assert factor.nnz == np.count_nonzero(expected)
+    np.testing.assert_allclose(factor.solve(b), np.linalg.solve(dense, b), atol=1e-9)
+    np.testing.assert_allclose(factor.solve(b[:, 0]), np.linalg.solve(dense, b[:, 0]), atol=1e-9)
+    np.testing.assert_allclose(factor.inverse_diagonal(), np.diag(np.linalg.inv(dense)), rtol=1e-9)
+    assert factor.logdet() == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(70, 70), (14, 14, 14)])
+def test_wide_supernodes_in_several_stages(shape, rng, monkeypatch):
+    monkeypatch.setattr(_cholesky, "_FLOPS_BETWEEN_CHECKPOINTS", 1e5)
+    A = laplacian(*shape)
+    factor, x = cholesky(A), rng.standard_normal(A.shape[0])
+    np.testing.assert_allclose(factor.solve(A @ x), x, atol=1e-10)
+    assert factor.nnz < 0.6 * cholesky(A, ordering="natural").nnz
+
+
+def test_a_hub_goes_last():
+    arrow = sp.lil_array(500 * np.eye(500))
+    arrow[0, 1:] = arrow[1:, 0] = 1
+    assert cholesky(arrow).nnz == 999
+
+
+def test_refactor_leaves_the_first_factor_alone(rng):
+    A, b = laplacian(9, 9), rng.standard_normal(81)
+    factor = cholesky(A)
+    np.testing.assert_allclose(factor.refactor(2 * A).solve(b), factor.solve(b) / 2)
+    np.testing.assert_allclose(factor.refactor(4 * np.eye(81)).solve(b), b / 4)
+    np.testing.assert_allclose(A @ pickle.loads(pickle.dumps(factor)).solve(b), b)
+    assert "entries in L" in repr(factor)
+
+
+def test_refactor_checks_its_matrix():
+    A = laplacian(3, 3)
+    factor, lopsided, lost = cholesky(A), A.copy(), A.copy()
+    lopsided.data[1], lost.data[0] = -0.5, np.nan
+    for matrix, message in (
+        (A @ A, "outside the pattern"),
+        (lopsided, "symmetric"),
+        (lost, "finite"),
+        (A[:4, :4], "shape"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            factor.refactor(matrix)
+
+
+@pytest.mark.parametrize("value", [-1.0, 0.0])
+def test_a_bad_pivot_is_named(value):
+    with pytest.raises(ge.NotPositiveDefiniteError, match="row 2"):
+        cholesky(np.diag([1.0, 1.0, value, 1.0]))
+
+
+def test_a_singular_matrix_is_refused():
+    with pytest.raises(ge.NotPositiveDefiniteError):
+        cholesky([[0.1, 0.3], [0.3, 0.9]])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"A": np.ones((2, 3))}, "square"),
+        ({"A": np.triu(np.ones((3, 3)))}, "both triangles"),
+        ({"A": 1j * np.eye(2)}, "complex"),
+        ({"A": sp.csr_array((np.ones(2), [0, 7], [0, 1, 2]), shape=(2, 2))}, "not a valid sparse matrix"),
+        ({"A": np.eye(3), "ordering": [0, 0, 1]}, "each of the indices"),
+        ({"A": np.eye(3), "ordering": "metis"}, "ordering must be"),
+    ],
+)
+def test_wrong_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        cholesky(**arguments)
+
+
+def test_solve_checks_its_shape():
+    with pytest.raises(ValueError, match="3 rows"):
+        cholesky(np.eye(3)).solve(np.ones(4))
+
+
+def test_a_factor_too_large_is_refused(monkeypatch):
+    monkeypatch.setattr(_memory, "capacity", lambda: 2**20)
+    with pytest.raises(ge.TooLargeError, match=r"GiB.*Whitened"):
+        cholesky(laplacian(16, 16, 16))

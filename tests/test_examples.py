@@ -1,0 +1,83 @@
+"""The examples at a small size, and every block of Python in the README and the docs."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def run(monkeypatch):
+    def run(script, *arguments):
+        path = ROOT / "examples" / script
+        monkeypatch.setattr(sys, "argv", [script, *arguments])
+        monkeypatch.syspath_prepend(path.parent)
+        return runpy.run_path(str(path), run_name="__main__")
+
+    return run
+
+
+def test_sea_temperature(run, capsys):
+    run("sea_temperature.py")
+    before, after = map(float, re.findall(r"(?:before|after) +([\d.]+)", capsys.readouterr().out))
+    assert before > 1 and after < 0.25 and Path("sea_temperature.png").exists()
+
+
+def test_the_designed_neighbourhood_wins(run, capsys):
+    run("design_neighbourhood.py", "--size", "36")
+    output = capsys.readouterr().out
+    likelihoods = [float(text.replace(",", "")) for text in re.findall(r"(-[\d,.]+)$", output, re.MULTILINE)]
+    crps = list(map(float, re.findall(r"CRPS ([\d.]+)", output)))
+    assert likelihoods[2] > max(likelihoods[:2]) and crps[2] < min(crps[:2])
+
+
+@pytest.mark.parametrize(
+    "command", ["us_states.py --trials 5", "sphere_stations.py --size 1000", "coupled_variables.py --size 20"]
+)
+def test_examples_that_cut_the_error(command, run, capsys):
+    run(*command.split())
+    pairs = re.findall(r"([\d.]+) \w* ?before, ([\d.]+)", capsys.readouterr().out)
+    assert pairs and all(float(after) < 0.75 * float(before) for before, after in pairs)
+
+
+@pytest.mark.parametrize(
+    ("command", "figures"),
+    [
+        ("sparsity_tour.py --size 20", 1),
+        ("paper/linear.py --size 6 --runs 2", 6),
+        ("paper/nonlinear.py --size 6 --runs 2", 6),
+        ("paper/timing.py --size 4", 1),
+    ],
+)
+def test_examples_that_draw(command, figures, run):
+    run(*command.split())
+    assert len(list(Path().rglob("*.png"))) == figures
+
+
+def test_the_dask_example():
+    command = [sys.executable, ROOT / "examples" / "dask_cluster.py", "--size", "10"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.endswith("result: 0.0\n")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_manual_runs(page):
+    namespace = {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "ge" in namespace
