@@ -109,7 +109,8 @@ def linear(args):
     def paper(graph):
         return ge.EnKF(ge.Neighbourhood.from_stencil(graph, ge.stencils.TEN), prior=ge.ConjugatePrior())
 
-    exact = np.mean([list(map(gallery.Marginals.crps, gallery.kalman_filter(p), p.truth)) for p in problems], axis=0)
+    truths = np.stack([p.truth for p in problems], axis=1)
+    exact = np.array(list(map(gallery.Marginals.crps, gallery.kalman_filter(*problems), truths)))
     letkf = {radius: crps(functools.partial(gallery.LETKF, radius=radius)) for radius in (2, 3, 4)}
     radius = min(letkf, key=lambda radius: letkf[radius].mean())
     table(f"The paper's linear example, {args.size} × {args.size}", "CRPS", *(f"t = {t}" for t in range(1, 6)), "All")

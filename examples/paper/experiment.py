@@ -80,15 +80,13 @@ class Experiment:
 
         within = np.array(p.graph.nodes) % self.block.size
         border = ((within == 0) | (within == self.block.size - 1)).any(axis=1)
-        print(
-            "Block minus optimal mean, with the same θ:\n  t     rms  largest  rms on borders  rms inside  std of the truth"
-        )
+        print("Block minus optimal mean, with the same θ:")
+        print("  t     rms  largest  rms on borders  rms inside  std of the truth")
         figure, axes = plt.subplots(1, 5, figsize=(15, 2.7), layout="constrained")
         for t, (ax, difference) in enumerate(zip(axes, differences, strict=True), 1):
             whole, edge, inside = (np.sqrt(np.mean(difference[part] ** 2)) for part in (..., border, ~border))
-            print(
-                f"  {t} {whole:7.3f} {np.abs(difference).max():8.3f} {edge:15.3f} {inside:11.3f} {p.truth[t - 1].std():17.2f}"
-            )
+            largest, std = np.abs(difference).max(), p.truth[t - 1].std()
+            print(f"  {t} {whole:7.3f} {largest:8.3f} {edge:15.3f} {inside:11.3f} {std:17.2f}")
             ge.plot.field(p.graph, difference, centred=True, label="block − optimal", ax=ax).set_title(f"t = {t}")
         self.save(figure, "difference")
 

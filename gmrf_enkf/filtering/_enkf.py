@@ -40,9 +40,11 @@ class EnKF:
     member under that model. A graph gets the 12 nearest earlier nodes in a max-min order as its neighbourhood.
 
     `prior` defaults to `AdaptivePrior()` and `update` to `Whitened()`. `inflation` multiplies the members' deviations
-    from their mean before each update. `workers` is the number of threads, by default one for each core. `executor`
-    is a `concurrent.futures.Executor` or a `dask.distributed.Client` that updates the members in their place. Neither
-    changes the result. `gibbs_tol` is the tolerance of the sampler's solves. `progress` shows a bar for long work on a terminal or in a notebook.
+    from their mean before each update. `gibbs_tol` is the tolerance of the sampler's solves.
+
+    `workers` is the number of threads, by default one for each core. `executor` is a `concurrent.futures.Executor` or
+    a `dask.distributed.Client` that updates the members in their place. Neither changes the result. `progress` shows a
+    bar for long work on a terminal or in a notebook.
     """
 
     def __init__(

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import Any
 
 from gmrf_enkf._threads import thread_map, use_workers
@@ -11,13 +12,13 @@ from gmrf_enkf.filtering._gibbs import Job, Outcome
 
 Collect = Callable[[Sequence[int], Outcome], None]
 
-_SENDINGS = 3  # of the job to a cluster that keeps losing every copy of it
+_SENDINGS = 5  # of the job to a cluster that keeps losing every copy of it
 
 
 def check_executor(executor: Any) -> None:
     if executor is not None and not isinstance(executor, Executor) and not _is_dask(executor):
         raise TypeError(
-            f"executor must be a concurrent.futures.Executor or a dask.distributed.Client, not {type(executor).__name__}"
+            f"executor must be a concurrent.futures.Executor or a dask.distributed.Client, not {executor!r}"
         )
 
 
@@ -63,11 +64,14 @@ def _on_cluster(job: Job, client: Any, collect: Collect) -> None:
     remaining = job.groups()
     for _ in range(_SENDINGS):
         client.wait_for_workers(1)
-        (sent,) = client.scatter([job], broadcast=True, hash=False)
+        try:
+            (sent,) = client.scatter([job], broadcast=True, hash=False)
+        except OSError:  # A worker died as it was being sent to.
+            continue
         tasks = {client.submit(_task, sent, [group], pure=False): group for group in remaining}
         try:
             for future in as_completed(list(tasks)):
-                if future.status not in ("cancelled", "lost"):
+                with suppress(CancelledError):
                     collect(tasks[future], future.result()[0])
                     remaining.remove(tasks[future])
         finally:

@@ -121,8 +121,8 @@ class Job:
 
     def _check_stable(self, models: Models, x: Floats, limit: float) -> None:
         if not -limit < x.min() <= x.max() < limit:
-            row = int(np.argmin((np.abs(x) < limit).all(axis=1)))
+            node = self.neighbourhood.graph._label(models.order[np.argmin((np.abs(x) < limit).all(axis=1))])
             raise ConvergenceError(
-                f"A drawn model is unstable: its values explode at node {self.neighbourhood.graph._label(models.order[row])!r}. "
-                "The prior is too vague for this ensemble. Use AdaptivePrior, a max-min order, more members or fewer parents."
+                f"A drawn model is unstable: its values explode at node {node!r}. The prior is too vague for this "
+                "ensemble. Use AdaptivePrior, a max-min order, more members or fewer parents."
             )

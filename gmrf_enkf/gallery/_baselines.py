@@ -34,26 +34,35 @@ class Marginals(NamedTuple):
         return float(np.mean(self.std * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))))
 
 
-def kalman_filter(problem: Problem) -> Iterator[Marginals]:
-    """The exact filtering distribution at each step of a linear problem. It holds dense covariances."""
+def kalman_filter(problem: Problem, *twins: Problem) -> Iterator[Marginals]:
+    """The exact filtering distribution at each step of a linear problem. It holds dense covariances.
+
+    `twins` are the same problem under other seeds. They share its covariances, and each mean then has a row a problem.
+    """
     if problem.covariance is None or problem.transitions is None:
         raise ValueError("The Kalman filter needs a linear problem, with a covariance and transitions")
     n = len(problem.graph)
     _memory.require(48.0 * n * n, f"The Kalman filter on {n:,} nodes", "Use a smaller problem.")
-    mean, covariance = np.zeros(n), problem.covariance.toarray()
+    mean, covariance = np.zeros((n, 1 + len(twins))), problem.covariance.toarray()
     for step, obs in enumerate(problem.observations):
         if step > 0:
             transition = problem.transitions[step - 1]
             mean, covariance = transition @ mean, transition @ (transition @ covariance).T
         likelihood = combine(obs, problem.graph)._likelihood()
+        others = [combine(twin.observations[step], problem.graph)._likelihood() for twin in twins]
+        if any(other.K.shape != likelihood.K.shape or (other.K != likelihood.K).nnz for other in others):
+            raise ValueError(
+                f"twins must observe what the problem does, with the same noise, but differ at step {step}"
+            )
+        innovations = np.column_stack([each.d for each in (likelihood, *others)]) - likelihood.K @ mean
         seen = likelihood.K @ covariance
         total = likelihood.K @ seen.T
         total[np.diag_indices_from(total)] += 1
         root = scipy.linalg.cholesky(total.T, lower=True, overwrite_a=True)
         seen = scipy.linalg.solve_triangular(root, seen, lower=True, overwrite_b=True)
-        mean = mean + seen.T @ scipy.linalg.solve_triangular(root, likelihood.d - likelihood.K @ mean, lower=True)
+        mean = mean + seen.T @ scipy.linalg.solve_triangular(root, innovations, lower=True)
         covariance -= seen.T @ seen
-        yield Marginals(mean, np.sqrt(covariance.diagonal()))
+        yield Marginals(mean.T if twins else mean[:, 0], np.sqrt(covariance.diagonal()))
 
 
 def gaspari_cohn(distance: ArrayLike, radius: float) -> Floats:

@@ -1,4 +1,4 @@
-"""Real fields, read from the `iris-sample-data` package. They are the UK Met Office's, under the Open Government Licence."""
+"""Real fields from the `iris-sample-data` package: the UK Met Office's, under the Open Government Licence."""
 
 from pathlib import Path
 from typing import NamedTuple

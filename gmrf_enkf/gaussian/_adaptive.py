@@ -113,7 +113,7 @@ def _flat_space(graph: Graph, order: Ints) -> Space:
         return Space(np.zeros((len(graph), 0)), np.zeros(0, np.int64))
     if graph.spherical:
         return Space(on_unit_sphere(graph.coordinates[order]), np.array([0, 0, 1]))
-    columns, axes = [], []
+    columns, axes = [], list[int]()
     for axis, values in enumerate(graph.coordinates[order].T):
         if isinstance(graph, Lattice) and graph.periodic[axis]:
             radius = graph.shape[axis] * graph.spacing[axis] / (2 * np.pi)
@@ -138,7 +138,7 @@ def _roughness(neighbourhood: Neighbourhood, places: Ints, data: Floats) -> Floa
         return np.log(np.einsum("ij,ij->i", difference, difference) + 1e-9)
 
     def at_nodes(by_tail: Floats, by_head: Floats) -> Floats:
-        return np.bincount(tails, by_tail, len(data)) + np.bincount(heads, by_head, len(data))
+        return np.add(np.bincount(tails, by_tail, len(data)), np.bincount(heads, by_head, len(data)), dtype=float)
 
     logs = np.concatenate([np.empty(0), *thread_map(gaps, spans(len(tails), 8192))])
     degree = at_nodes(np.ones(len(tails)), np.ones(len(tails)))

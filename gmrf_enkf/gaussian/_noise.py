@@ -50,7 +50,7 @@ def read_noise(used: Bools, **given: Any) -> Noise:
     if not valid.all():
         raise ValueError(
             f"{name} must be positive and finite, but is {array[valid.argmin()]:g} for observation "
-            f"{kept[valid.argmin()]}. For a nearly exact observation give a small variance; to leave one out, a NaN value."
+            f"{kept[valid.argmin()]}. Give a nearly exact one a small variance. A NaN value leaves one out."
         )
     return independent(variance)
 

@@ -29,6 +29,8 @@ class Observation:
     Observation of 1 value (1 missing), with independent noise
     """
 
+    _nodes: Any  # the labels, until there is a graph to find them in
+
     def __init__(
         self,
         values: ArrayLike,

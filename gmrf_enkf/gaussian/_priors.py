@@ -125,7 +125,7 @@ class _Given:
             tables[last_row] = real * roots * self._zeta[rows]
         else:
             for (group, lane), row in np.ndenumerate(layout.rows):
-                root, centre = self._of_row(row)
+                root, centre = self._of_row(int(row))
                 table = tables[layout.offsets[group] : layout.offsets[group + 1], lane]
                 table[: len(root) * (len(root) + 1) // 2] = root[np.tril_indices(len(root))]
                 table[-layout.widths[group] :][: len(root)] = centre @ root

@@ -135,7 +135,7 @@ class Regressions:
             tables = tables or self._posterior(rows)
             draw_rows(tables, rows, (own, auxiliary), noise, models.intercepts, models.matrices, everyone)
             failed = np.isnan(models.matrices.diagonal[first:stop])
-            for lane in np.flatnonzero(failed.any(axis=0)) if failed.any() else ():
+            for lane in np.flatnonzero(failed.any(axis=0)).tolist() if failed.any() else ():
                 self._redraw(
                     models, rows[failed[:, lane]], lane, members[min(lane, len(members) - 1)], auxiliary, noise
                 )

@@ -19,7 +19,7 @@ class KdTree(NamedTuple):
     """Points in tree order. Leaf l holds the points bounds[l]:bounds[l + 1], and is node leaves + l."""
 
     points: Floats
-    index: Ints  # each point's number outside the tree
+    numbers: Ints  # each point's number outside the tree
     bounds: Ints
     centre: Floats
     radius: Floats  # half of a node's box, along each axis
@@ -51,16 +51,16 @@ def maxmin_order(tree: KdTree) -> Ints:
     Ties, of which a lattice is full, are broken by a fixed scramble. Sweeping through them would favour a direction,
     and make long chains of dependence.
     """
-    scramble = 1 - 1e-10 * np.random.default_rng(0).random(len(tree.index))[tree.index]
+    scramble = 1 - 1e-10 * np.random.default_rng(0).random(len(tree.numbers))[tree.numbers]
     first = np.argmin(np.square(tree.points - tree.points.mean(axis=0)).sum(axis=1))
-    return tree.index[_farthest_first(tree, scramble, int(first))].astype(np.int32)
+    return tree.numbers[_farthest_first(tree, scramble, int(first))].astype(np.int32)
 
 
 def nearest_earlier(tree: KdTree, order: Ints, k: int) -> tuple[Ints, Ints]:
     """In CSR form, each point's k nearest among those before it: nearest first, and then earliest first."""
     rank = inverse_of(order)
     start = offsets_of(np.minimum(rank, k))
-    parents, ranks = np.empty(start[-1], np.int32), rank[tree.index]
+    parents, ranks = np.empty(start[-1], np.int32), rank[tree.numbers]
     earliest = [np.minimum.reduceat(ranks, tree.bounds[:-1])]
     while len(earliest[0]) > 1:
         earliest.insert(0, np.minimum(earliest[0][::2], earliest[0][1::2]))

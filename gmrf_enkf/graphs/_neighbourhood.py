@@ -175,9 +175,10 @@ class Neighbourhood:
 
     def _moralise(self) -> sp.csr_array:
         sizes = np.diff(self._dag.start) + 1.0
+        hub = self._graph._label(int(sizes.argmax()))
         _memory.require(
             24 * max(sizes.max() ** 2, 2 * sizes.sum()),
-            f"Q, in which the {sizes.max() - 1:,.0f} parents of node {self._graph._label(int(sizes.argmax()))!r} all meet,",
+            f"Q, in which the {sizes.max() - 1:,.0f} parents of node {hub!r} all meet,",
             "Give that node fewer parents, or make it a parent of the others.",
         )
         families = sp.csr_array(self._matrix() + sp.eye_array(len(self), dtype=bool, format="csr"))

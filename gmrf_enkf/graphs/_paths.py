@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays, offsets_of, rows_of
-from gmrf_enkf._compile import kernel
+from gmrf_enkf._compile import kernel, wide
 from gmrf_enkf._threads import spans, thread_map
 
 
@@ -47,7 +47,7 @@ def _farthest_first(indptr: Ints, indices: Ints, lengths: Floats, wanted: Bools,
                 for p in range(indptr[i], indptr[i + 1]):
                     if distance + lengths[p] < gap[indices[p]]:
                         gap[indices[p]] = distance + lengths[p]
-                        heapq.heappush(frontier, (distance + lengths[p], np.int64(indices[p])))
+                        heapq.heappush(frontier, (distance + lengths[p], wide(indices[p])))
     return order
 
 
@@ -65,7 +65,7 @@ def _search(indptr: Ints, indices: Ints, lengths: Floats, rank: Ints, found: Int
             distance, _, edge, tail = heapq.heappop(frontier)
             if edge + 1 < indptr[tail + 1]:
                 heapq.heappush(frontier, (reached[tail] + lengths[edge + 1], rank[indices[edge + 1]], edge + 1, tail))
-            node = np.int64(indices[edge])
+            node = wide(indices[edge])
             if visitor[node] != source:
                 visitor[node], reached[node], edge = source, distance, indptr[node]
                 heapq.heappush(frontier, (distance + lengths[edge], rank[indices[edge]], edge, node))

@@ -7,7 +7,7 @@ supernode, and no pivoting is needed.
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._compile import kernel, summing_kernel
+from gmrf_enkf._compile import kernel, summing_kernel, wide
 from gmrf_enkf.linalg._blas import LOWER, PLAIN, TRANSPOSED, dgemm, dsyrk
 from gmrf_enkf.linalg._symbolic import Layout, Supernodes
 
@@ -32,7 +32,7 @@ def factor_supernodes(
             L[target[p]] = data[source[p]]
         for j in range(width):
             floor[j] = _LOST * abs(panel[j * height + j])
-        _add_children(nodes, s, work, panel, np.int64(0), width, height)
+        _add_children(nodes, s, work, panel, wide(0), width, height)
         failed = _factor_panel(panel, height, width, plus, floor)
         if failed >= 0:
             return columns[s] + failed

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Ints
-from gmrf_enkf._compile import kernel
+from gmrf_enkf._compile import kernel, wide
 
 
 class _Quotient(NamedTuple):
@@ -60,12 +60,12 @@ def _eliminate_all(g: _Quotient, buckets: _Buckets, free: int, order: Ints, bins
     n = len(g.start)
     for i in range(n):
         if g.weight[i]:
-            _insert(buckets.head, buckets.after, buckets.before, buckets.score, i, np.int64(g.degree[i]))
-    done, lowest = 0, np.int64(0)
+            _insert(buckets.head, buckets.after, buckets.before, buckets.score, i, wide(g.degree[i]))
+    done, lowest = 0, wide(0)
     while done < len(order):
         while buckets.head[lowest] < 0:
             lowest += 1
-        pivot = np.int64(buckets.head[lowest])
+        pivot = wide(buckets.head[lowest])
         if free + n > len(g.pool):
             free = _compact(g)
         clique = _form_element(g, buckets, pivot, free)
@@ -218,7 +218,7 @@ def _rescore(g: _Quotient, buckets: _Buckets, pivot: int, clique: Ints, remainin
         if weight[i]:
             degree[i] = min(outside[i] + degree[pivot], remaining) - weight[i]
             score = max(degree[i] - weight[i] // 2, 0)
-            _insert(head, after, before, scores, np.int64(i), score)
+            _insert(head, after, before, scores, wide(i), score)
             lowest = min(lowest, score)
             clique[kept] = i
             kept += 1

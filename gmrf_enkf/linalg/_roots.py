@@ -59,7 +59,7 @@ def inverse_root_series(decades: float, tol: float) -> tuple[Floats, Floats]:
         # Cutting off small singular values keeps the coefficients small, so that they do not magnify rounding.
         series = np.linalg.lstsq(basis(points, terms), np.ones(points), rcond=max(tol / 100, 1e-15))[0]
         if np.abs(basis(4 * points + 1, terms) @ series - 1).max() < tol / 2:
-            return shifts, series.reshape(count, terms)
+            return shifts, series.astype(float).reshape(count, terms)
     raise ConvergenceError(f"no rational approximation reaches {tol:g} over {decades:g} decades")
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gmrf_enkf import _memory
 from gmrf_enkf._arrays import Ints, index_arrays, inverse_of, offsets_of, with_data
-from gmrf_enkf._compile import kernel
+from gmrf_enkf._compile import kernel, wide
 from gmrf_enkf.linalg._etree import elimination_tree
 from gmrf_enkf.linalg._ordering import minimum_degree
 
@@ -171,7 +171,7 @@ def _find_rows(nodes: Supernodes, indptr: Ints, indices: Ints, order: Ints, plac
             for p in range(indptr[order[i]], indptr[order[i] + 1]):
                 if place[indices[p]] >= columns[own]:
                     continue
-                s = np.int64(owner[place[indices[p]]])
+                s = wide(owner[place[indices[p]]])
                 while last_row[s] != i:
                     last_row[s], rows[filled[s]] = i, i
                     filled[s] += 1

@@ -48,7 +48,7 @@ def field(
         xy = positions(graph)
         draw_edges(ax, graph, xy)
         outline = {"edgecolors": "grey", "linewidths": 0.3 * (len(graph) < 2000)}
-        drawn = ax.scatter(*xy.T, c=state, **{"s": 2 * marker_area(len(graph)), **outline, **style})
+        drawn = ax.scatter(xy[:, 0], xy[:, 1], c=state, **{"s": 2 * marker_area(len(graph)), **outline, **style})
         ax.set_aspect("equal")
     ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
     if "extent" not in style and "origin" not in style:

@@ -89,10 +89,10 @@ def draw_sets(ax: Axes, graph: Graph, layers: list[tuple[Ints, dict[str, Any]]])
         near = ((xy >= drawn.min(axis=0) - 2) & (xy <= drawn.max(axis=0) + 2)).all(axis=1)
     area = marker_area(int(near.sum()))
     draw_edges(ax, graph, xy)
-    ax.scatter(*xy[near].T, s=area / 4, color=GREY, linewidths=0)
+    ax.scatter(xy[near, 0], xy[near, 1], s=area / 4, color=GREY, linewidths=0)
     for columns, style in layers:
         options = {"linewidths": 0, **style}
-        ax.scatter(*xy[columns].T, s=area * options.pop("grow", 1), **options)
+        ax.scatter(xy[columns, 0], xy[columns, 1], s=area * options.pop("grow", 1), **options)
     if not (isinstance(graph, Lattice) and len(graph.shape) == 1):
         ax.set_aspect("equal")
     label_axes(ax, graph)

@@ -30,6 +30,8 @@ def test_the_kalman_filter_matches_one_batch_solve():
     gain, last = S @ H.T @ np.linalg.inv(H @ S @ H.T + 20 * np.eye(192)), list(gallery.kalman_filter(p))[-1]
     assert_allclose(last.mean, moves[2] @ gain @ np.concatenate([obs.values for obs in p.observations]))
     assert_allclose(last.std**2, np.diag(moves[2] @ (S - gain @ H @ S) @ moves[2].T))
+    twin = gallery.paper_linear(8, 3, 3, rng=1)
+    assert_allclose(list(gallery.kalman_filter(twin, p))[-1].mean[1], last.mean)
     draws = np.random.default_rng(0).normal(last.mean, last.std, (4000, 64))
     assert last.crps(p.truth[2]) == pytest.approx(scores.crps(draws, p.truth[2]), rel=0.01)
 
