@@ -18,7 +18,7 @@ from gmrf_enkf.filtering._analysis import Analysis, Diagnostics
 from gmrf_enkf.filtering._ensemble import Form
 from gmrf_enkf.filtering._executors import check_executor, run_groups
 from gmrf_enkf.filtering._gibbs import Job, Outcome
-from gmrf_enkf.filtering._updates import Update, Whitened
+from gmrf_enkf.filtering._updates import Optimal, Update, Whitened
 from gmrf_enkf.gaussian._adaptive import AdaptivePrior
 from gmrf_enkf.gaussian._observation import Observation, combine
 from gmrf_enkf.gaussian._priors import Prior, by_rows
@@ -26,6 +26,7 @@ from gmrf_enkf.gaussian._regressions import Regressions
 from gmrf_enkf.graphs import _parents
 from gmrf_enkf.graphs._graph import Graph, as_graph
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood
+from gmrf_enkf.linalg._lanes import WIDTH
 
 Observations = Observation | Iterable[Observation | None] | None
 
@@ -183,6 +184,8 @@ class EnKF:
         offset, scale = offset.copy(), scale * varying
         offset[~varying] = constants[0]
         obs = obs._in_units(offset, scale)
+        if isinstance(self.update, Optimal) and self.executor is None:
+            self.update._require_memory(neighbourhood, obs, min(worker_count(), len(values)))
         job = Job(neighbourhood, data, fitted, obs, self.update, self.gibbs_iterations, self.gibbs_tol, seed)
         seconds, efforts = {"prior": time.perf_counter() - began, "gibbs": 0.0, "update": 0.0}, []
         order, lock = neighbourhood._rows().order, threading.Lock()
@@ -219,8 +222,8 @@ class EnKF:
         return self._neighbourhood if varying.all() else self._memo.get("among", make, varying.tobytes())
 
     def _require_memory(self, neighbourhood: Neighbourhood, members: int, observations: int) -> None:
-        groups = 0 if self.executor is not None else min(worker_count(), -(-members // 8))
-        for_a_group = 64.0 * (len(neighbourhood._dag.parents) + 6 * len(neighbourhood) + 6 * observations)
+        groups = 0 if self.executor is not None else min(worker_count(), -(-members // WIDTH))
+        for_a_group = 8.0 * WIDTH * (len(neighbourhood._dag.parents) + 6 * len(neighbourhood) + 6 * observations)
         _memory.require(
             24.0 * members * len(neighbourhood) + groups * for_a_group,
             f"An analysis of {len(neighbourhood):,} nodes on {max(groups, 1)} threads",

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from gmrf_enkf import _memory
 from gmrf_enkf._arrays import Floats, Seed, as_floats, as_tolerance
 from gmrf_enkf._threads import serial_blas
 from gmrf_enkf.errors import ConvergenceError
@@ -17,6 +18,7 @@ from gmrf_enkf.gaussian._gmrf import GMRF, one_state
 from gmrf_enkf.gaussian._observation import Observation, combine
 from gmrf_enkf.gaussian._pomm import POMM, Models
 from gmrf_enkf.graphs._lattice import Lattice
+from gmrf_enkf.graphs._neighbourhood import Neighbourhood
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._penalised import Penalised
 
@@ -119,6 +121,15 @@ class Optimal(CheckedUpdate):
     """
 
     tol: float = 1e-6
+
+    def _require_memory(self, neighbourhood: Neighbourhood, obs: Observation, threads: int) -> None:
+        """Refuse before any model is drawn. Each thread holds a factor of Q̃, and one of twice the rows."""
+        symbolic = obs._likelihood().system(neighbourhood._pattern(), neighbourhood.graph).symbolic
+        _memory.require(
+            5 * threads * symbolic.bytes,
+            f"The Optimal update of {len(neighbourhood):,} nodes on {threads} threads",
+            "Use the Whitened or the Block update, or fewer workers.",
+        )
 
     def _move(self, field: GMRF, x: Floats, obs: Observation, rng: np.random.Generator) -> Floats:
         likelihood, Q = obs._likelihood(), field._precision

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,6 +22,7 @@ from gmrf_enkf._arrays import (
     sum_keeping_zeros,
 )
 from gmrf_enkf._threads import Memo, serial_blas
+from gmrf_enkf.errors import TooLargeError
 from gmrf_enkf.gaussian._likelihood import describe_breakdown
 from gmrf_enkf.gaussian._observation import Observation, combine
 from gmrf_enkf.graphs._graph import Graph, as_graph, undirected
@@ -48,7 +50,8 @@ class GMRF:
         if len(graph) != n:
             raise ValueError(f"precision has {n} rows, but the graph has {len(graph)} nodes")
         self._set(one_state(graph, np.full(n, mean) if np.ndim(mean) == 0 else mean, "mean"), Q, graph, ordering)
-        self.cholesky()
+        with contextlib.suppress(TooLargeError):  # It can still be conditioned, or updated in blocks.
+            self.cholesky()
 
     def _set(self, mean: Floats, precision: sp.csr_array, graph: Graph, ordering: Any = "fill") -> GMRF:
         self._mean, self._precision, self._graph, self._ordering, self._memo = mean, precision, graph, ordering, Memo()

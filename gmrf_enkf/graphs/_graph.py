@@ -201,7 +201,8 @@ def undirected(n: int, tails: Ints, heads: Ints, lengths: Floats) -> sp.csr_arra
     sorter = np.argsort(keys, kind="stable")
     firsts = np.flatnonzero(np.diff(keys[sorter], prepend=-1))
     shortest = np.minimum.reduceat(lengths[sorter], firsts)
-    return sp.csr_array((shortest, np.divmod(keys[sorter[firsts]], n)), shape=(n, n))
+    ends = np.array(np.divmod(keys[sorter[firsts]], n), np.int32)  # Older SciPy's graph routines take no wider type.
+    return sp.csr_array((shortest, tuple(ends)), shape=(n, n))
 
 
 def as_coordinates(coordinates: Any, spherical: bool) -> Floats:

@@ -14,7 +14,7 @@ from cases import observe, random_pomm, smooth_fields
 from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
-from gmrf_enkf import gallery, scores
+from gmrf_enkf import _memory, gallery, scores
 
 
 class Recorder:
@@ -206,3 +206,15 @@ def test_long_work_shows_a_bar_only_on_a_terminal(watched, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream)
     list(ge.EnKF(p.graph).run(p.ensemble, lambda ensemble, t: time.sleep(1.1) or ensemble, p.observations))
     assert ("2/2" in stream.getvalue()) == watched
+
+
+def test_what_cannot_fit_is_refused_before_any_draw(rng, monkeypatch):
+    graph, prior = ge.lattice((12, 12, 12)), Known(None)
+    data = rng.standard_normal((4, 12**3)), ge.Observation.at([(1, 1, 1)], [0], std=1)
+    monkeypatch.setattr(_memory, "capacity", lambda: 2**23)
+    with pytest.raises(ge.TooLargeError, match=r"Optimal update of 1,728 nodes.*GiB.*Whitened"):
+        ge.EnKF(graph, prior=prior, update=ge.Optimal()).analyse(*data)
+    monkeypatch.setattr(_memory, "capacity", lambda: 2**20)
+    with pytest.raises(ge.TooLargeError, match="analysis of 1,728 nodes"):
+        ge.EnKF(graph, prior=prior).analyse(*data)
+    assert not prior.states
