@@ -1,11 +1,15 @@
-"""The result of one analysis."""
+"""The result of one analysis, and the sums that go into it."""
 
+import threading
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gmrf_enkf._arrays import Floats
+from gmrf_enkf.filtering._conditioner import Effort
+from gmrf_enkf.filtering._gibbs import Outcome
+from gmrf_enkf.gaussian._observation import Observation
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,17 +24,17 @@ class Diagnostics:
     """The members that were all NaN."""
     constant_nodes: int
     """How many nodes had no spread, and were left as they were."""
-    spread_ratio: float = 1.0
+    spread_ratio: float
     """The root mean square, over the other nodes, of the spread after the analysis over the spread before it."""
-    prior: tuple[Any, ...] = ()
+    prior: tuple[Any, ...]
     """What the prior learnt. For `AdaptivePrior`, a `Level` for each level of the order."""
-    solver_steps: int = 0
+    solver_steps: int
     """The most Krylov steps that a solve took."""
-    solver_residual: float = 0.0
+    solver_residual: float
     """The largest relative residual that a Krylov solve left."""
-    cholesky_fallbacks: int = 0
+    cholesky_fallbacks: int
     """How many solves went to Cholesky because Krylov steps were too slow."""
-    seconds: dict[str, float] = field(default_factory=dict)
+    seconds: dict[str, float]
     """Time by stage. "gibbs" and "update" are summed over the workers; "prior" and "total" are by the clock."""
 
     @property
@@ -61,3 +65,30 @@ class Analysis:
         rows["seconds"] = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in found.seconds.items())
         title = f"Analysis at step {self.step} of an ensemble of shape {self.ensemble.shape}"
         return "\n".join([title, *(f"  {name:<14}{text}" for name, text in rows.items())])
+
+
+class Work:
+    """What the prior learnt, and what the groups of members have cost so far."""
+
+    def __init__(self, learnt: tuple[Any, ...] = (), seconds: dict[str, float] | None = None) -> None:
+        self.learnt, self.seconds, self.effort, self._lock = learnt, seconds or {}, Effort(0, 0.0, 0), threading.Lock()
+
+    def add(self, outcome: Outcome) -> None:
+        with self._lock:
+            old, new = self.effort, outcome.effort
+            self.effort = Effort(
+                max(old.steps, new.steps), max(old.residual, new.residual), old.fallbacks + new.fallbacks
+            )
+            for stage, spent in outcome.seconds.items():
+                self.seconds[stage] = self.seconds.get(stage, 0.0) + spent
+
+
+def moments(values: Floats) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation, without a temporary as large as the ensemble."""
+    mean = values[0] + sum(member - values[0] for member in values) / len(values)
+    return mean, np.sqrt(sum((member - mean) ** 2 for member in values) / (len(values) - 1))
+
+
+def normalised_innovations(prior: Floats, obs: Observation, inflation: float) -> Floats:
+    mean, std = moments(np.array([obs.H @ member for member in prior]))
+    return (obs.values - mean) / np.sqrt((inflation * std) ** 2 + obs.variance)

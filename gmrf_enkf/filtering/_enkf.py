@@ -2,11 +2,9 @@
 
 import copy
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,15 +12,15 @@ import numpy as np
 from gmrf_enkf import _memory
 from gmrf_enkf._arrays import Bools, Floats, Seed, as_count, as_positive, as_tolerance
 from gmrf_enkf._threads import Memo, serial_blas, use_workers, worker_count
-from gmrf_enkf.filtering._analysis import Analysis, Diagnostics
+from gmrf_enkf.filtering._analysis import Analysis, Diagnostics, Work, moments, normalised_innovations
 from gmrf_enkf.filtering._ensemble import Form
 from gmrf_enkf.filtering._executors import check_executor, run_groups
 from gmrf_enkf.filtering._gibbs import Job, Outcome
+from gmrf_enkf.filtering._units import for_the_prior, has_spread, working_units
 from gmrf_enkf.filtering._updates import Optimal, Update, Whitened
 from gmrf_enkf.gaussian._adaptive import AdaptivePrior
 from gmrf_enkf.gaussian._observation import Observation, combine
-from gmrf_enkf.gaussian._priors import Prior, by_rows
-from gmrf_enkf.gaussian._regressions import Regressions
+from gmrf_enkf.gaussian._priors import Prior
 from gmrf_enkf.graphs import _parents
 from gmrf_enkf.graphs._graph import Graph, as_graph
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood
@@ -31,7 +29,6 @@ from gmrf_enkf.linalg._lanes import WIDTH
 Observations = Observation | Iterable[Observation | None] | None
 
 _DEFAULT_PARENTS = 12
-_ROUNDING = 8 * np.finfo(float).eps  # A node whose values differ by no more than this share has no spread.
 
 
 class EnKF:
@@ -140,76 +137,64 @@ class EnKF:
     ) -> Analysis:
         began = time.perf_counter()
         form, observation = Form(ensemble, self.graph, member_dim), combine(obs, self.graph)
-        prior = form.values
-        varying = np.ptp(prior, axis=0) > _ROUNDING * np.abs(prior[0])
-        diagnostics = Diagnostics(
-            innovations=_innovations(prior, observation, self.inflation),
-            missing_observations=observation.missing,
-            failed_members=tuple(form.failed.tolist()),
-            constant_nodes=int((~varying).sum()),
-        )
-        posterior = np.array(prior, order="C")
+        prior, varying = form.values, has_spread(form.values)
+        innovations = normalised_innovations(prior, observation, self.inflation)
         if varying[observation.H.indices].any():
             seed = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, step))
             with use_workers(self.workers), serial_blas:
-                diagnostics = self._assimilate(posterior, varying, observation, seed, diagnostics)
-        mean, std = _moments(posterior)
-        if diagnostics.seconds:
-            ratios = std[varying] / _moments(prior)[1][varying]
-            diagnostics = replace(diagnostics, spread_ratio=float(np.sqrt(np.mean(ratios**2))))
-        diagnostics.seconds["total"] = time.perf_counter() - began
-        return Analysis(
-            ensemble=form.restore(posterior),
-            mean=form.restore_state(mean),
-            std=form.restore_state(std),
-            diagnostics=diagnostics,
-            step=step,
+                posterior, work = self._assimilate(prior, varying, observation, seed)
+        else:
+            posterior, work = np.array(prior, order="C"), Work()
+        mean, std = moments(posterior)
+        ratios = std[varying] / moments(prior)[1][varying]
+        diagnostics = Diagnostics(
+            innovations=innovations,
+            missing_observations=observation.missing,
+            failed_members=tuple(form.failed.tolist()),
+            constant_nodes=int((~varying).sum()),
+            spread_ratio=float(np.sqrt(np.mean(ratios**2))) if varying.any() else 1.0,
+            prior=work.learnt,
+            solver_steps=work.effort.steps,
+            solver_residual=work.effort.residual,
+            cholesky_fallbacks=work.effort.fallbacks,
+            seconds={**work.seconds, "total": time.perf_counter() - began},
         )
+        mean, std = form.restore_state(mean), form.restore_state(std)
+        return Analysis(ensemble=form.restore(posterior), mean=mean, std=std, diagnostics=diagnostics, step=step)
 
     def _assimilate(
-        self, values: Floats, varying: Bools, obs: Observation, seed: np.random.SeedSequence, diagnostics: Diagnostics
-    ) -> Diagnostics:
-        """Update `values` in place."""
-        began, neighbourhood = time.perf_counter(), self._among(varying)
-        self._require_memory(neighbourhood, len(values), len(obs))
-        constants = values[:, ~varying]
-        _prepare(values, varying, self.inflation)
-        fitted = self.prior.fit(neighbourhood, values)
-        if isinstance(fitted, Regressions):
-            data, offset, scale = fitted._data, fitted._offset, fitted._scale
-            if self.executor is None:
-                fitted._chunks()
-        else:
-            data, offset, scale = by_rows(neighbourhood, values), np.zeros(len(varying)), np.ones(len(varying))
-        offset, scale = offset.copy(), scale * varying
-        offset[~varying] = constants[0]
-        obs = obs._in_units(offset, scale)
-        if isinstance(self.update, Optimal) and self.executor is None:
-            self.update._require_memory(neighbourhood, obs, min(worker_count(), len(values)))
-        job = Job(neighbourhood, data, fitted, obs, self.update, self.gibbs_iterations, self.gibbs_tol, seed)
-        seconds, efforts = {"prior": time.perf_counter() - began, "gibbs": 0.0, "update": 0.0}, []
-        order, lock = neighbourhood._rows().order, threading.Lock()
+        self, prior: Floats, varying: Bools, obs: Observation, seed: np.random.SeedSequence
+    ) -> tuple[Floats, Work]:
+        began = time.perf_counter()
+        job = self._plan(prior, varying, obs, seed)
+        work = Work(tuple(getattr(job.prior, "learnt", ())), {"prior": time.perf_counter() - began})
+        posterior, order = np.empty(prior.shape), job.neighbourhood._rows().order
+        offset, scale = job.working.offset, job.working.scale
 
         def collect(members: Sequence[int], outcome: Outcome) -> None:
             for member, state in zip(members, outcome.states.T, strict=True):
-                values[member, order] = offset[order] + scale[order] * state
-            with lock:
-                efforts.append(outcome.effort)
-                for stage, spent in outcome.seconds.items():
-                    seconds[stage] += spent
-                advance(len(members))
+                posterior[member, order] = state
+                posterior[member] = np.where(varying, offset + scale * posterior[member], prior[member])
+            work.add(outcome)
+            advance(len(members))
 
-        with self._bar(len(values), "member") as advance:
+        with self._bar(len(prior), "member") as advance:
             run_groups(job, self.executor, self.workers, collect)
-        values[:, ~varying] = constants
-        return replace(
-            diagnostics,
-            prior=tuple(getattr(fitted, "learnt", ())),
-            solver_steps=max(effort.steps for effort in efforts),
-            solver_residual=max(effort.residual for effort in efforts),
-            cholesky_fallbacks=sum(effort.fallbacks for effort in efforts),
-            seconds=seconds,
-        )
+        return posterior, work
+
+    def _plan(self, prior: Floats, varying: Bools, obs: Observation, seed: np.random.SeedSequence) -> Job:
+        """Fit the prior, and do what else is the same for every member."""
+        neighbourhood = self._among(varying)
+        self._require_memory(neighbourhood, len(prior), len(obs))
+        values = for_the_prior(prior, varying, self.inflation)
+        fitted = self.prior.fit(neighbourhood, values)
+        working = working_units(fitted, neighbourhood, values)
+        obs = obs._in_units(np.where(varying, working.offset, prior[0]), working.scale * varying)
+        if self.executor is None and isinstance(self.update, Optimal):
+            self.update._require_memory(neighbourhood, obs, min(worker_count(), len(prior)))
+        if self.executor is None and working.regressions is not None:
+            working.regressions._chunks()
+        return Job(neighbourhood, working, fitted, obs, self.update, self.gibbs_iterations, self.gibbs_tol, seed)
 
     def _among(self, varying: Bools) -> Neighbourhood:
         """The neighbourhood in which nodes without spread have no edges. Our own is chosen anew around them."""
@@ -276,7 +261,7 @@ def _as_seed(rng: Seed) -> np.random.SeedSequence:
 
 def _forecast(forecast: Callable[[Any, int], Any], ensemble: Any, step: int) -> Any:
     """The model gets a copy, so it may work in place without changing an analysis that was handed out."""
-    before = copy.deepcopy(ensemble) if hasattr(ensemble, "dims") else np.array(ensemble, subok=True)
+    before = copy.deepcopy(ensemble) if hasattr(ensemble, "dims") or np.ma.isMA(ensemble) else np.array(ensemble)
     after = forecast(before, step)
     if after is None or np.shape(after) != before.shape:
         found = "None" if after is None else f"the shape {np.shape(after)}"
@@ -284,25 +269,3 @@ def _forecast(forecast: Callable[[Any, int], Any], ensemble: Any, step: int) -> 
             f"forecast returned {found} at step {step}, but must return an ensemble of shape {before.shape}"
         )
     return after
-
-
-def _moments(values: Floats) -> tuple[Floats, Floats]:
-    """The mean and the standard deviation, without a temporary as large as the ensemble."""
-    mean = values[0] + sum(member - values[0] for member in values) / len(values)
-    return mean, np.sqrt(sum((member - mean) ** 2 for member in values) / (len(values) - 1))
-
-
-def _innovations(prior: Floats, obs: Observation, inflation: float) -> Floats:
-    mean, std = _moments(np.array([obs.H @ member for member in prior]))
-    return (obs.values - mean) / np.sqrt((inflation * std) ** 2 + obs.variance)
-
-
-def _prepare(values: Floats, varying: Bools, inflation: float) -> None:
-    """Inflate, and give the nodes without spread harmless stand-in values, so that no prior needs a special case."""
-    if inflation != 1:
-        mean = values.mean(axis=0)
-        values -= mean
-        values *= inflation
-        values += mean
-    if not varying.all():
-        values[:, ~varying] = np.median(np.ptp(values, axis=0)[varying]) * np.linspace(-0.5, 0.5, len(values))[:, None]

@@ -11,12 +11,13 @@ from gmrf_enkf._arrays import Floats
 from gmrf_enkf._threads import serial_blas, thread_map
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.filtering._conditioner import Conditioner, Effort
+from gmrf_enkf.filtering._units import Working
 from gmrf_enkf.filtering._updates import CheckedUpdate, LaneUpdate, Update
 from gmrf_enkf.gaussian._gmrf import one_state
 from gmrf_enkf.gaussian._observation import Observation
 from gmrf_enkf.gaussian._pomm import POMM, Models
 from gmrf_enkf.gaussian._priors import FittedPrior
-from gmrf_enkf.gaussian._regressions import Regressions, standard_normals
+from gmrf_enkf.gaussian._regressions import standard_normals
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._triangular import solve_forward
@@ -35,10 +36,10 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs. `data` is the ensemble in the prior's units, arranged as in `Outcome`."""
+    """All that a worker needs. The observation is in the working units."""
 
     neighbourhood: Neighbourhood
-    data: Floats
+    working: Working
     prior: FittedPrior
     obs: Observation
     update: Update
@@ -48,7 +49,7 @@ class Job:
 
     def groups(self) -> list[list[int]]:
         """The members, in even groups that each fit the lanes. They do not depend on the workers."""
-        count = self.data.shape[1]
+        count = self.working.data.shape[1]
         return [group.tolist() for group in np.array_split(np.arange(count), -(-count // _lanes.WIDTH))]
 
     def run(self, members: Sequence[int]) -> Outcome:
@@ -62,8 +63,10 @@ class Job:
 
     def _run(self, members: Sequence[int]) -> Outcome:
         began = time.perf_counter()
-        count, states = len(members), _lanes.pack(self.data.T[members])
-        models = self.prior._models(count) if isinstance(self.prior, Regressions) else Models(self.neighbourhood, count)
+        count, states = len(members), _lanes.pack(self.working.data.T[members])
+        models = (
+            self.working.regressions._models(count) if self.working.regressions else Models(self.neighbourhood, count)
+        )
         conditioner = Conditioner(models, self.obs._likelihood())
         self._sample_models(models, members, states, conditioner)
         sampled = time.perf_counter()
@@ -74,9 +77,9 @@ class Job:
     def _sample_models(self, models: Models, members: Sequence[int], own: Floats, conditioner: Conditioner) -> None:
         """Draw each member's θ given the other members and y, by alternating θ | x and x | θ, y."""
         rngs, x = self._streams(members, _GIBBS_STREAM), _lanes.zeros(len(own))
-        np.subtract(self.data.sum(axis=1, keepdims=True), own, out=x)
-        x /= self.data.shape[1] - 1
-        limit = _EXPLODED * max(self.data.max(), -self.data.min(), 1.0)
+        np.subtract(self.working.data.sum(axis=1, keepdims=True), own, out=x)
+        x /= self.working.data.shape[1] - 1
+        limit = _EXPLODED * max(self.working.data.max(), -self.working.data.min(), 1.0)
         self._draw_models(models, members, own, x, rngs)
         for _ in range(self.iterations - 1):
             np.sqrt(models.matrices.diagonal, out=x)
@@ -91,8 +94,8 @@ class Job:
     def _draw_models(
         self, models: Models, members: Sequence[int], own: Floats, x: Floats, rngs: Sequence[np.random.Generator]
     ) -> None:
-        if isinstance(self.prior, Regressions):
-            return self.prior._draw_into(models, members, own, x, rngs)
+        if self.working.regressions:
+            return self.working.regressions._draw_into(models, members, own, x, rngs)
         fields = [
             self.prior.draw(member, models.to_nodes(x[:, lane]), rngs[lane]) for lane, member in enumerate(members)
         ]

@@ -103,6 +103,14 @@ class Regressions:
         constant = members * (nodes * np.log(2 * np.pi) / 2 + np.log(self._scale).sum())
         return sum(thread_map(of_chunk, self._spans())) - float(constant)
 
+    def _was_fitted_to(self, neighbourhood: Neighbourhood, ensemble: Floats) -> bool:
+        """A user's prior may have fitted other members, such as past ones beside these."""
+        if neighbourhood is not self._neighbourhood or len(ensemble) != self._data.shape[1]:
+            return False
+        order = neighbourhood._rows().order
+        standardised = (((member - self._offset) / self._scale)[order] for member in ensemble)
+        return all(map(np.array_equal, standardised, self._data.T))
+
     def _models(self, count: int) -> Models:
         """Room for a group's models.
 

@@ -218,3 +218,16 @@ def test_what_cannot_fit_is_refused_before_any_draw(rng, monkeypatch):
     with pytest.raises(ge.TooLargeError, match="analysis of 1,728 nodes"):
         ge.EnKF(graph, prior=prior).analyse(*data)
     assert not prior.states
+
+
+def test_a_users_prior_may_keep_the_ensemble_and_fit_other_members():
+    class WithHistory:
+        def fit(self, neighbourhood, ensemble):
+            self.kept = ensemble
+            return ge.AdaptivePrior().fit(neighbourhood, np.vstack([ensemble, gallery.paper_fields(8, 30, rng=1)]))
+
+    p, prior = gallery.paper_linear(8, 10, 1, rng=0), WithHistory()
+    faint = ge.Observation.at([(3, 3)], [0], std=1e6)
+    assert_allclose(ge.EnKF(p.graph, prior=prior).analyse(p.ensemble, faint, rng=0).ensemble, p.ensemble, atol=1e-6)
+    ge.EnKF(p.graph, prior=prior).analyse(p.ensemble, p.observations[0], rng=0)
+    assert np.array_equal(prior.kept, p.ensemble)

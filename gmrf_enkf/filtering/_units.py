@@ -1,0 +1,45 @@
+"""The working units of an analysis: those that the prior chose, with the nodes without spread set aside."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gmrf_enkf._arrays import Bools, Floats, read_only
+from gmrf_enkf.gaussian._priors import FittedPrior, by_rows
+from gmrf_enkf.gaussian._regressions import Regressions
+from gmrf_enkf.graphs._neighbourhood import Neighbourhood
+
+_ROUNDING = 8 * np.finfo(float).eps  # A node whose values differ by no more than this share has no spread.
+
+
+def has_spread(values: Floats) -> Bools:
+    return np.ptp(values, axis=0) > _ROUNDING * np.abs(values[0])
+
+
+def for_the_prior(values: Floats, varying: Bools, inflation: float) -> Floats:
+    """The inflated ensemble. Nodes without spread get harmless stand-ins, so that no prior needs a special case."""
+    if inflation != 1:
+        mean = values.mean(axis=0)
+        values = mean + inflation * (values - mean)
+    if not varying.all():
+        stand_in = np.median(np.ptp(values, axis=0)[varying]) * np.linspace(-0.5, 0.5, len(values))
+        values = np.where(varying, values, stand_in[:, None])
+    return read_only(values)
+
+
+class Working(NamedTuple):
+    """An ensemble as offset + scale × data. `data` has the rows of `neighbourhood._rows()`, and a column a member.
+
+    `regressions` is the fitted prior, if it can draw for a group of these members at once and in these units.
+    """
+
+    data: Floats
+    offset: Floats
+    scale: Floats
+    regressions: Regressions | None
+
+
+def working_units(fitted: FittedPrior, neighbourhood: Neighbourhood, values: Floats) -> Working:
+    if isinstance(fitted, Regressions) and fitted._was_fitted_to(neighbourhood, values):
+        return Working(fitted._data, fitted._offset, fitted._scale, fitted)
+    return Working(by_rows(neighbourhood, values), np.zeros(len(neighbourhood)), np.ones(len(neighbourhood)), None)
