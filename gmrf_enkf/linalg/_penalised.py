@@ -15,6 +15,7 @@ from gmrf_enkf.linalg._roots import Map, Resolvent, apply_inverse_root, largest_
 from gmrf_enkf.linalg._symbolic import Symbolic, shared_analysis
 
 _REFINEMENTS = 30
+_CHEAP_PRODUCTS = 8  # Products replace some solves where the factor has this many times their entries.
 
 
 class Solver:
@@ -130,7 +131,14 @@ class Penalised:
 
             return resolvent
 
-        return apply_inverse_root(resolvent_at, keep * v, *self._spectrum(Q, total, keep), tol)
+        def products(r: Floats) -> tuple[Floats, Floats]:
+            image = Q @ r
+            return image, self._total(Q, image)
+
+        # A long polynomial gathers too much rounding for the tightest tolerances.
+        cheap = keep.all() and symbolic.nnz > _CHEAP_PRODUCTS * (Q.nnz + K.nnz) and tol >= 1e-9
+        low, high = self._spectrum(Q, total, keep)
+        return apply_inverse_root(resolvent_at, keep * v, low, high, tol, products if cheap else None)
 
     def _spectrum(self, Q: sp.csr_array, total: Solver, keep: Floats) -> tuple[float, float]:
         """Bounds on the eigenvalues of S S̃. A Schur complement lies below its block, and its inverse is a block."""

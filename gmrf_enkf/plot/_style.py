@@ -19,7 +19,7 @@ _MOST_EDGES = 3_000
 
 
 def axes(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+    return plt.subplots(layout="compressed")[1] if ax is None else ax
 
 
 def legend_beside(ax: Axes) -> None:

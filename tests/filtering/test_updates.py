@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import gmrf_enkf as ge
 from gmrf_enkf import _memory
 from gmrf_enkf.filtering import _conditioner
-from gmrf_enkf.linalg import _krylov
+from gmrf_enkf.linalg import _krylov, _penalised
 
 KINDS = ["sparse", "blurred", "dense", "correlated", "precise", "many", "mean"]
 
@@ -37,6 +37,17 @@ def test_exact_updates_match_the_dense_ones(kind, observed, rng):
         expected = reference(x, pomm.mean, pomm.precision.toarray(), y, H, R)
         for field in (pomm, plain):
             assert dense.relative_error(update.apply(field, x, obs) - x, expected - x) < 1e-5
+
+
+@pytest.mark.parametrize("observed", KINDS)
+@pytest.mark.parametrize("kind", ["lattice", "smooth"])
+def test_optimal_matches_when_products_serve_the_top_of_the_spectrum(kind, observed, rng, monkeypatch):
+    monkeypatch.setattr(_penalised, "_CHEAP_PRODUCTS", 0)
+    field = make_field(kind, rng)
+    x, truth = field.sample(2, rng)
+    obs, *arrays = observe(rng, observed, truth)
+    expected = dense.optimal(x, field.mean, field.precision.toarray(), *arrays)
+    assert dense.relative_error(ge.Optimal().apply(field, x, obs) - x, expected - x) < 1e-5
 
 
 def test_a_tighter_tolerance_is_met(rng):

@@ -6,10 +6,16 @@ from gmrf_enkf.linalg._roots import apply_inverse_root
 from gmrf_enkf.linalg._triangular import Triangular, solve_forward
 
 
+@pytest.mark.parametrize("polynomial", [False, True])
 @pytest.mark.parametrize(("decades", "tol"), [(0, 1e-6), (2.6, 1e-12), (8.3, 1e-3), (8.3, 1e-9), (16.5, 1e-6)])
-def test_the_inverse_root_meets_its_tolerance_on_the_whole_spectrum(decades, tol):
-    t = 3e-5 * np.logspace(0, decades, 5001)
-    found = apply_inverse_root(lambda s: lambda r: (r / (t + s), s * r / (t + s)), np.ones(len(t)), t[0], t[-1], tol)
+def test_the_inverse_root_meets_its_tolerance_on_the_whole_spectrum(decades, tol, polynomial):
+    t = 3e-5 * np.logspace(0, decades, 20_001)
+    tol, products = (max(tol, 1e-9), lambda r: (r, t * r)) if polynomial else (tol, None)
+
+    def resolvent_at(shift):
+        return lambda r: (r / (t + shift), shift * r / (t + shift))
+
+    found = apply_inverse_root(resolvent_at, np.ones(len(t)), t[0], t[-1], tol, products)
     assert np.abs(found * np.sqrt(t) - 1).max() < tol
 
 
