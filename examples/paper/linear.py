@@ -1,4 +1,4 @@
-"""The linear example of Gryvill and Tjelmeland, section 6.1. At full size it takes about a quarter of an hour.
+"""The linear example of Gryvill and Tjelmeland, section 6.1. At full size it takes about 20 minutes.
 
 Expect block errors that are small and lie on the blocks' borders, and intervals wider than the Kalman filter's.
 """

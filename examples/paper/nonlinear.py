@@ -1,4 +1,4 @@
-"""The non-linear example of Gryvill and Tjelmeland, section 6.2. At full size it takes about a quarter of an hour.
+"""The non-linear example of Gryvill and Tjelmeland, section 6.2. At full size it takes about 20 minutes.
 
 Expect what the linear example shows: block errors that are small beside the Monte Carlo variability.
 """

@@ -32,7 +32,7 @@ def seconds(make_filter, size):
     return time.perf_counter() - began
 
 
-sizes = sorted({max(4, args.size * fifths // 5) for fifths in range(1, 6)})
+sizes = sorted({max(4, args.size * tenths // 10) for tenths in (2, 4, 7, 10)})
 figure, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
 print(f"{'nodes':<15}" + "".join(f"{size**2:>9,}" for size in sizes))
 for (name, make_filter), colour, marker in zip(filters.items(), (BLUE, ORANGE, GREEN), "os^", strict=True):

@@ -115,7 +115,27 @@ def fill_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: 
 
 
 @kernel
-def regression_terms(
+def evidence(
+    grams: Floats,
+    offsets: Ints,
+    families: Ints,
+    first: Ints,
+    points: Floats,
+    vector: Floats,
+    count: int,
+    freedom: int,
+    step: int,
+) -> tuple[float, int, float, float]:
+    """The marginal likelihood of `count` nodes under a vector of settings, as `_best_variance_prior` returns it."""
+    settings, terms = np.empty((len(vector), WIDTH)), np.empty((3, len(first) - 1, WIDTH))
+    for entry in range(len(vector)):
+        store(settings, entry, vector[entry])
+    _regression_terms(grams, offsets, families, first, points, settings, terms)
+    return _best_variance_prior(terms, count, freedom, step)
+
+
+@kernel
+def _regression_terms(
     grams: Floats, offsets: Ints, families: Ints, first: Ints, points: Floats, settings: Floats, terms: Floats
 ) -> None:
     """For each node: ½ log |Σ⁻¹| / |Θ|, and φ̄, and the residual sum of squares. `grams` holds the data's products."""
@@ -146,7 +166,7 @@ def regression_terms(
 
 
 @kernel
-def best_variance_prior(terms: Floats, count: int, freedom: int, step: int) -> tuple[float, int, float, float]:
+def _best_variance_prior(terms: Floats, count: int, freedom: int, step: int) -> tuple[float, int, float, float]:
     """Maximise the marginal likelihood over φ ~ InvGamma(ν/2, rate ν s φ̄/2), climbing from ν = _DEGREES[step].
 
     Return the log likelihood without its constant, the step, ν and s.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._compile import kernel
 from gmrf_enkf._threads import checkpoint
 from gmrf_enkf.gaussian import _evidence
 from gmrf_enkf.gaussian._evidence import MAP, POLYNOMIAL, RATE, SHARE, STRENGTH
@@ -79,21 +80,11 @@ class _Kernel:
         self.high = np.array([8.0, 8.0, 3.5, -0.25, 2.0, shear] + [24.0] * ratios)
 
     def vector(self, x: Floats) -> Floats:
-        columns, (whole, part) = len(self._axes), divmod(x[2], 1)
-        vector = np.zeros(MAP + columns**2 + self._ranks)
-        vector[STRENGTH], vector[SHARE] = np.exp(x[0]), 1 - np.exp(x[3])
-        polynomial, hole = (1 - part) * _MATERN[int(whole)] + part * _MATERN[int(whole) + 1], x[4] / 2 / columns
-        vector[POLYNOMIAL:MAP] = polynomial * (1 + hole * np.arange(len(polynomial)))
-        vector[POLYNOMIAL + 1 : MAP] -= hole * polynomial[:-1]
-        inverse_lengths = (1 + 2 * x[2]) / self._ranges(x)[self._axes]
-        vector[MAP : MAP + columns**2 : columns + 1] = inverse_lengths
-        if x[5]:
-            vector[MAP + 1] = x[5] / 2 * inverse_lengths[1]
-        return vector
+        return _kernel_vector(x, self._axes, self._ranks, self._unit)
 
     def describe(self, x: Floats) -> dict[str, Any]:
         return {
-            "ranges": tuple(self._ranges(x).tolist()),
+            "ranges": tuple(_range(x, axis, self._unit) for axis in range(self._ratios + 1)),
             "smoothness": float(x[2] + 0.5),
             "nugget": float(np.exp(x[3])),
             "hole": float(x[4] / 2),
@@ -101,15 +92,36 @@ class _Kernel:
             "strength": float(np.exp(x[0])),
         }
 
-    def _ranges(self, x: Floats) -> Floats:
-        ratios = np.concatenate([[0.0], x[6:]])
-        return self._unit * np.exp(x[1] + (ratios - ratios.sum() / len(ratios)) / 2)
+
+@kernel
+def _range(x: Floats, axis: int, unit: float) -> float:
+    total = 0.0
+    for entry in range(6, len(x)):
+        total += x[entry]
+    return unit * np.exp(x[1] + ((x[5 + axis] if axis else 0.0) - total / (len(x) - 5)) / 2)
+
+
+@kernel
+def _kernel_vector(x: Floats, axes: Ints, ranks: int, unit: float) -> Floats:
+    """It is compiled because the searches run on threads, and Python between their kernels would hold them up."""
+    columns, whole = len(axes), int(x[2])
+    vector, hole = np.zeros(MAP + columns**2 + ranks), x[4] / 2 / columns
+    vector[STRENGTH], vector[SHARE] = np.exp(x[0]), 1 - np.exp(x[3])
+    lower = 0.0
+    for degree in range(MAP - POLYNOMIAL):
+        coefficient = (1 + whole - x[2]) * _MATERN[whole, degree] + (x[2] - whole) * _MATERN[whole + 1, degree]
+        vector[POLYNOMIAL + degree], lower = coefficient * (1 + hole * degree) - hole * lower, coefficient
+    for column in range(columns):
+        vector[MAP + column * (columns + 1)] = (1 + 2 * x[2]) / _range(x, axes[column], unit)
+    if x[5]:
+        vector[MAP + 1] = x[5] / 2 * vector[MAP + 3]
+    return vector
 
 
 def best_family(layout: Layout, data: Floats, space: Space, ranks: int) -> Fit:
     """The family and settings with the highest marginal likelihood for these nodes."""
     arrays = layout.offsets, layout.families, layout.first
-    grams, terms = _lanes.zeros(layout.offsets[-1]), np.empty((3, len(layout.rows), _lanes.WIDTH))
+    grams = _lanes.zeros(layout.offsets[-1])
     _evidence.fill_grams(grams, *arrays, data)
 
     def fit(family: _Decay | _Kernel) -> Fit:
@@ -117,10 +129,11 @@ def best_family(layout: Layout, data: Floats, space: Space, ranks: int) -> Fit:
 
         def evidence(x: Floats) -> tuple[float, float, float]:
             nonlocal step
-            settings = np.repeat(family.vector(x)[:, None], _lanes.WIDTH, axis=1)
-            _evidence.regression_terms(grams, *arrays, space.points, settings, terms)
             # The mean has used up one of the members' degrees of freedom.
-            value, step, degrees, level = _evidence.best_variance_prior(terms, layout.count, data.shape[1] - 1, step)
+            sizes = layout.count, data.shape[1] - 1
+            value, step, degrees, level = _evidence.evidence(
+                grams, *arrays, space.points, family.vector(x), *sizes, step
+            )
             return value, degrees, level
 
         def objective(x: Floats) -> float:
