@@ -127,7 +127,7 @@ def analysis():
 
 
 def measure(shape, workers):
-    """In a new process: the seconds for the graph and for the analysis, and the peak memory before and after."""
+    """In a new process: the seconds with the graph, the Krylov steps, and the peak memory before and after."""
     import resource
 
     def peak():
