@@ -15,6 +15,7 @@ Bools: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 _ROUNDING = 8 * np.finfo(float).eps  # A node whose values differ by no more than this share has no spread.
+_SINGLE_ROUNDING = 2.001 * float(np.finfo(np.float32).eps)  # The same in single precision: a rounding up and one down.
 
 
 def as_array(values: Any) -> NDArray[Any]:
@@ -220,5 +221,12 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def has_spread(values: Floats) -> Bools:
-    """Whether the members, which are rows, differ in each column by more than rounding."""
-    return np.ptp(values, axis=0) > _ROUNDING * np.abs(values[0])
+    """Whether the members, which are rows, differ in each column by more than rounding.
+
+    A column that single precision holds exactly is taken to have been rounded to that.
+    """
+    ranges, sizes = np.ptp(values, axis=0), np.abs(values[0])
+    varying = ranges > _ROUNDING * sizes
+    if (close := varying & (ranges <= _SINGLE_ROUNDING * sizes) & (sizes < np.finfo(np.float32).max)).any():
+        varying[close] = (values[:, close].astype(np.float32) != values[:, close]).any(axis=0)
+    return varying

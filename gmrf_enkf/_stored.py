@@ -196,8 +196,9 @@ def _regressions(_: Any, old: State) -> State:
 
 def _enkf(_: Any, old: State) -> State:
     new = _take(old, "designed graph neighbourhood bounds own_rounds memo")
+    tol = 0.1 if new["own_rounds"] and old["gibbs_tol"] == 0.1 else None  # the one setting that left no trace if given
     on = new["neighbourhood"] if new["designed"] else new["graph"] or new["neighbourhood"].graph
-    return {"on": on, "bounds": new["bounds"], "rounds": new["own_rounds"]}
+    return {"on": on, "bounds": new["bounds"], "method": None, "defaults": (new["own_rounds"], tol)}
 
 
 def _diagnostics(_: Any, old: State) -> State:

@@ -32,6 +32,16 @@ class Balance(NamedTuple):
     residuals: Floats
     varying: Bools
 
+    def projector(self, free: Bools) -> sp.csr_array | None:
+        """What derives anew the change at each node that is `free` in the state but has no residual, if any is."""
+        if not (exact := free & ~self.varying).any():
+            return None
+        term = sp.csr_array(sp.diags_array(1.0 * exact))
+        result = sp.eye_array(len(exact), format="csr")
+        while term.nnz:  # (I + B)⁻¹ is a finite series, since each variable depends only on earlier ones.
+            result, term = result - term, -term @ self.matrix
+        return sp.csr_array(result)
+
 
 def learn_balance(state: Variables, members: Floats, varying: Bools) -> Balance | None:
     """None if no variable explains another."""

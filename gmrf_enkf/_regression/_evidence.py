@@ -9,6 +9,7 @@ other variable form a block of their own. Their ζ is then 0, and their strength
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,20 @@ DETOUR, BLOCK, SLOT, RANK = range(4)
 INTERCEPT_PRECISION = 0.01  # the inverse of the paper's vague Σ = 100
 _FAR = 40.0  # correlation lengths at which the correlation is taken as 0. It is below 1e-12 there.
 _DEGREES = 2.0 ** np.arange(1.0, 8.1, 0.5)  # the values that ν may take. A judgement: from vague to all but fixed.
+FIRST_STEP = 4  # the one among them that a search starts from
+
+
+class Sample(NamedTuple):
+    """So many `nodes` as a `TableLayout` has them, with their `grams`, of `freedom` degrees of freedom each."""
+
+    grams: Floats
+    offsets: Ints
+    families: Ints
+    first: Ints
+    attributes: Floats
+    points: Floats
+    nodes: int
+    freedom: int
 
 
 @inlined_kernel
@@ -109,7 +124,7 @@ def _correlate(width: int, axes: int, settings: Floats, places: Floats, table: F
 
 
 @kernel
-def fill_tables(
+def fill_matrices(
     tables: Floats,
     offsets: Ints,
     families: Ints,
@@ -120,7 +135,7 @@ def fill_tables(
     levels: Ints,
     nuggets: Floats,
 ) -> None:
-    """Write the prior's tables. Node `lane` of a group has the settings by_level[levels[group, lane]]."""
+    """Write L Lᵀ of the prior's tables. Node `lane` of a group has the settings by_level[levels[group, lane]]."""
     settings = np.empty((by_level.shape[1], WIDTH))
     places = np.empty(((by_level.shape[1] + 2) * (points.shape[1] + 1), WIDTH))
     plain = np.empty((packed(by_level.shape[1] + 2), WIDTH))
@@ -139,7 +154,6 @@ def fill_tables(
         change = load(plain, last) * load(plain, last) * (load(settings, RATE) / load(settings, STRENGTH) - 1.0)
         store(table, last, load(table, last) + change)
         _add_nuggets(family, nuggets, table)
-        factor(table, len(family))
 
 
 @kernel
@@ -151,54 +165,45 @@ def _add_nuggets(family: Ints, nuggets: Floats, table: Floats) -> None:
 
 
 @kernel
-def fill_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: Floats, nuggets: Floats) -> None:
-    """The sums of products of each family's variables, over the members."""
+def add_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: Floats, nuggets: Floats) -> None:
+    """Add the sums of products of each family's variables, over the members, and any nuggets."""
+    members, widest = data.shape[1], 0
     for group in range(len(first) - 1):
-        family = families[first[group] : first[group + 1]]
-        block = np.empty((len(family) * data.shape[1], WIDTH))
+        widest = max(widest, first[group + 1] - first[group])
+    block = np.empty((widest * members, WIDTH))
+    for group in range(len(first) - 1):
+        family, gram = families[first[group] : first[group + 1]], grams[offsets[group] : offsets[group + 1]]
         gather(family, data, block)
         for i in range(len(family)):
-            for j in range(i + 1):
-                total = splat(0.0)
-                for m in range(data.shape[1]):
-                    total += load(block, i * data.shape[1] + m) * load(block, j * data.shape[1] + m)
-                store(grams, offsets[group] + packed(i) + j, total)
-        _add_nuggets(family, nuggets, grams[offsets[group] :])
+            for j in range(0, i + 1, 4):  # Four sums at a time keep the processor's pipeline full.
+                own, r0 = i * members, j * members
+                r1, r2, r3 = min(r0 + members, own), min(r0 + 2 * members, own), min(r0 + 3 * members, own)
+                a = b = c = d = splat(0.0)
+                for m in range(members):
+                    value = load(block, own + m)
+                    a, b = a + value * load(block, r0 + m), b + value * load(block, r1 + m)
+                    c, d = c + value * load(block, r2 + m), d + value * load(block, r3 + m)
+                for k, total in enumerate((a, b, c, d)):
+                    if j + k <= i:
+                        store(gram, packed(i) + j + k, load(gram, packed(i) + j + k) + total)
+        if len(nuggets):
+            _add_nuggets(family, nuggets, gram)
 
 
 @kernel
-def evidence(
-    grams: Floats,
-    offsets: Ints,
-    families: Ints,
-    first: Ints,
-    attributes: Floats,
-    points: Floats,
-    vector: Floats,
-    count: int,
-    freedom: int,
-    step: int,
-) -> tuple[float, int, float, float]:
-    """The marginal likelihood of `count` nodes under a vector of settings, as `_best_variance_prior` returns it."""
-    settings, terms = np.empty((len(vector), WIDTH)), np.empty((3, len(first) - 1, WIDTH))
+def evidence(sample: Sample, vector: Floats, step: int) -> tuple[float, int, float, float]:
+    """The marginal likelihood of the nodes under a vector of settings, as `_best_variance_prior` returns it."""
+    settings, terms = np.empty((len(vector), WIDTH)), np.empty((3, len(sample.first) - 1, WIDTH))
     for entry in range(len(vector)):
         store(settings, entry, vector[entry])
-    _regression_terms(grams, offsets, families, first, attributes, points, settings, terms)
-    return _best_variance_prior(terms, count, freedom, step)
+    _regression_terms(sample, settings, terms)
+    return _best_variance_prior(terms, sample.nodes, sample.freedom, step)
 
 
 @kernel
-def _regression_terms(
-    grams: Floats,
-    offsets: Ints,
-    families: Ints,
-    first: Ints,
-    attributes: Floats,
-    points: Floats,
-    settings: Floats,
-    terms: Floats,
-) -> None:
-    """For each node: ½ log |Σ⁻¹| / |Θ|, and φ̄, and the residual sum of squares. `grams` holds the data's products."""
+def _regression_terms(sample: Sample, settings: Floats, terms: Floats) -> None:
+    """For each node: ½ log |Σ⁻¹| / |Θ|, and φ̄, and the residual sum of squares."""
+    grams, offsets, families, first, attributes, points, _, _ = sample
     places = np.empty(((len(settings) + 2) * (points.shape[1] + 1), WIDTH))
     longest = 0
     for group in range(len(first) - 1):

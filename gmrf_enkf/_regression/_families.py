@@ -1,17 +1,38 @@
-"""The adaptive prior's two families, and the search for their best settings."""
+"""The adaptive prior's two families, and the search for their best settings.
 
-from collections.abc import Callable
+The search moves a point x. In the *decay* family ζ = 0, the prior precision of a parent's weight is a × rank^b, and x
+is (the log of that at rank 4, b).
+
+In the *kernel* family ζ and φ̄ are those of kriging, and x is (log κ, log range, smoothness − ½, log nugget, 2 × hole,
+shear, axis ratios…). Between half-integers the smoothness mixes two Matérn correlations. The hole h adds h r C'(r) / d
+in d dimensions, which takes the share h of the power from the largest scales, as earlier observations do. Both keep C
+positive definite.
+
+With parents in other variables, x goes on with their exponent and a log strength for each variable.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._regression import _evidence
-from gmrf_enkf._regression._evidence import BLOCK, EXPONENT, MAP, OTHERS, POLYNOMIAL, RATE, SHARE, SLOT, STRENGTH
+from gmrf_enkf._regression._evidence import (
+    BLOCK,
+    EXPONENT,
+    FIRST_STEP,
+    MAP,
+    OTHERS,
+    POLYNOMIAL,
+    RATE,
+    SHARE,
+    SLOT,
+    STRENGTH,
+    Sample,
+    evidence,
+)
 from gmrf_enkf._regression._tables import TableLayout
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import checkpoint
-from gmrf_enkf.linalg import _lanes
 
 # A Matérn correlation of smoothness ½, 1½, … is exp(−r) times one of these polynomials.
 _MATERN = np.array(
@@ -26,7 +47,7 @@ _MATERN = np.array(
 _PRIOR_STD = 4.0  # of a weak prior around the search's start, which settles small samples. A judgement.
 _LEAST_EVIDENCE = 3.0  # the log likelihood that parents in another variable must gain: a Bayes factor of 20
 _LEAST_GAIN = 0.05  # A smaller gain in log likelihood is none, so that rounding cannot steer the search. A judgement.
-# Each family's start and limits are judgements: the start is a typical field's, and the limits keep it definite.
+_MOST_TRIALS = 1024  # points that one search tries
 
 
 class FlatSpace(NamedTuple):
@@ -49,145 +70,76 @@ class Fit(NamedTuple):
     settings: dict[str, Any]
 
 
-class _Decay:
-    """ζ = 0, and a prior precision of a × rank^b on each parent's weight. x is (log of that at rank 4, b)."""
+class Family(NamedTuple):
+    """The first `own` entries of x are the family's. `slots` lists the other variables, and `unit` scales the range."""
 
-    name = "decay"
-    start, low, high = np.array([0.0, 2.0]), np.array([-14.0, 0.0]), np.array([10.0, 8.0])
-
-    def __init__(self, columns: int, ranks: int) -> None:
-        self._ridge, self._ranks = MAP + columns**2, np.arange(1, ranks + 1) / 4
-
-    def vector(self, x: Floats) -> Floats:
-        vector = np.concatenate([np.zeros(self._ridge), np.exp(x[0]) * self._ranks ** x[1]])
-        vector[STRENGTH] = 1e-8
-        return vector
-
-    def describe(self, x: Floats) -> dict[str, Any]:
-        return {"ridge": float(np.exp(x[0]) / 4 ** x[1]), "exponent": float(x[1])}
+    correlated: bool
+    own: int
+    limits: Floats  # the rows are the search's start, and x's lowest and highest values
+    slots: Ints
+    axes: Ints
+    ranks: int
+    unit: float
 
 
-class _Kernel:
-    """ζ and φ̄ by kriging. x is (log κ, log range, smoothness − ½, log nugget, 2 × hole, shear, axis ratios…).
-
-    Between half-integers the smoothness mixes two Matérn correlations. The hole h adds h r C'(r) / d in d dimensions,
-    which takes the share h of the power from the largest scales, as earlier observations do. Both keep C positive
-    definite.
-    """
-
-    name = "kernel"
-
-    def __init__(self, space: FlatSpace, ranks: int, unit: float) -> None:
-        self._axes, self._units, self._ranks, self._unit = (axes := space.axes), space.units, ranks, unit
-        ratios = int(axes.max())
+def _family(correlated: bool, slots: Ints, axes: Ints, ranks: int, unit: float) -> Family:
+    """The starts and the limits are judgements: a typical field's settings, and what keeps the tables definite."""
+    limits = [(0.0, -14.0, 10.0), (2.0, 0.0, 8.0)]
+    if correlated:
         shear = 8.0 if axes.tolist() == [0, 1] else 0.0
-        self.start = np.array([3.0, 1.5, 1.0, -7.0, 0.0, 0.0] + [0.0] * ratios)
-        self.low = np.array([-3.0, -3.0, 0.0, -15.0, 0.0, -shear] + [-24.0] * ratios)
-        self.high = np.array([8.0, 8.0, 3.5, -0.25, 2.0, shear] + [24.0] * ratios)
-
-    def vector(self, x: Floats) -> Floats:
-        return _kernel_vector(x, self._axes, self._ranks, self._unit)
-
-    def describe(self, x: Floats) -> dict[str, Any]:
-        return {
-            "ranges": tuple(_range(x, axis, self._unit) * float(unit) for axis, unit in enumerate(self._units)),
-            "smoothness": float(x[2] + 0.5),
-            "nugget": float(np.exp(x[3])),
-            "hole": float(x[4] / 2),
-            "shear": float(x[5] / 2),
-            "strength": float(np.exp(x[0])),
-        }
+        limits = [(3, -3, 8), (1.5, -3, 8), (1, 0, 3.5), (-7, -15, -0.25), (0, 0, 2), (0, -shear, shear)]
+        limits += [(0, -24, 24)] * int(axes.max())
+    others = [(1, 0, 6)] * (len(slots) > 0) + [(4, -8, 20)] * len(slots)
+    return Family(correlated, len(limits), np.array(limits + others, float).T.copy(), slots, axes, ranks, unit)
 
 
-@kernel
-def _range(x: Floats, axis: int, unit: float) -> float:
-    total = 0.0
-    for entry in range(6, len(x)):
-        total += x[entry]
-    return unit * np.exp(x[1] + ((x[5 + axis] if axis else 0.0) - total / (len(x) - 5)) / 2)
-
-
-@kernel
-def _kernel_vector(x: Floats, axes: Ints, ranks: int, unit: float) -> Floats:
-    """It is compiled because the searches run on threads, and Python between their kernels would hold them up."""
-    columns, whole = len(axes), int(x[2])
-    vector, hole = np.zeros(MAP + columns**2 + ranks), x[4] / 2 / columns
-    vector[STRENGTH], vector[SHARE] = np.exp(x[0]), 1 - np.exp(x[3])
-    lower = 0.0
-    for degree in range(EXPONENT - POLYNOMIAL):
-        coefficient = (1 + whole - x[2]) * _MATERN[whole, degree] + (x[2] - whole) * _MATERN[whole + 1, degree]
-        vector[POLYNOMIAL + degree], lower = coefficient * (1 + hole * degree) - hole * lower, coefficient
-    for column in range(columns):
-        vector[MAP + column * (columns + 1)] = (1 + 2 * x[2]) / _range(x, axes[column], unit)
-    if x[5]:
-        vector[MAP + 1] = x[5] / 2 * vector[MAP + 3]
-    return vector
-
-
-class _WithOthers:
-    """A family whose x goes on with the exponent and the log strengths for parents of other variables."""
-
-    def __init__(self, family: _Decay | _Kernel, slots: Ints) -> None:
-        self._family, self._slots, self._own, self.name = family, slots, len(family.start), family.name
-        self.start = np.append(family.start, [1.0] + [4.0] * len(slots))
-        self.low = np.append(family.low, [0.0] + [-8.0] * len(slots))
-        self.high = np.append(family.high, [6.0] + [20.0] * len(slots))
-
-    def vector(self, x: Floats) -> Floats:
-        vector = self._family.vector(x[: self._own])
-        vector[EXPONENT], vector[OTHERS:MAP] = x[self._own], x[self._own + 1 :].max()
-        vector[OTHERS + self._slots] = x[self._own + 1 :]
-        return vector
-
-    def pruned(self, x: Floats, evidence: Callable[[Floats], float]) -> Floats:
-        """Without the variables whose worth is not proved.
-
-        Weights that are too faint to detect still add up, over many nodes, to much false knowledge of a shared parent.
-        """
-        for entry in range(self._own + 1, len(x)):
-            trial = np.where(np.arange(len(x)) == entry, self.high, x)
-            x = trial if evidence(trial) > evidence(x) - _LEAST_EVIDENCE else x
-        return x
-
-    def describe(self, x: Floats) -> dict[str, Any]:
-        return {**self._family.describe(x[: self._own]), "others": tuple(np.exp(x[self._own + 1 :]).tolist())}
-
-
-def best_family(
-    layout: TableLayout, attributes: Floats, data: Floats, nuggets: Floats, space: FlatSpace, ranks: int
-) -> Fit:
-    """The family and settings with the highest marginal likelihood for these nodes."""
-    arrays = layout.offsets, layout.families, layout.first
-    grams = _lanes.zeros(layout.offsets[-1])
-    _evidence.fill_grams(grams, *arrays, data, nuggets)
-
-    slots = np.unique(attributes[:, SLOT][attributes[:, BLOCK] > 0]).astype(np.int64)
-
-    def fit(plain: _Decay | _Kernel) -> Fit:
-        family, step = _WithOthers(plain, slots) if len(slots) else plain, 4
-
-        def evidence(x: Floats) -> tuple[float, float, float]:
-            nonlocal step
-            # The mean has used up one of the members' degrees of freedom.
-            sizes = layout.count, data.shape[1] - 1
-            value, step, degrees, level = _evidence.evidence(
-                grams, *arrays, attributes, space.points, family.vector(x), *sizes, step
-            )
-            return value, degrees, level
-
-        def objective(x: Floats) -> float:
-            return evidence(x)[0] - float((x - family.start) @ (x - family.start)) / (2 * _PRIOR_STD**2)
-
-        x = _climb(objective, family.start, family.low, family.high)
-        x = family.pruned(x, lambda x: evidence(x)[0]) if isinstance(family, _WithOthers) else x
-        (value, degrees, level), vector = evidence(x), family.vector(x)
-        vector[RATE] = degrees * level
-        return Fit(family.name, value, vector, {**family.describe(x), "degrees": degrees, "variance": level})
-
-    families: list[_Decay | _Kernel] = [_Decay(len(space.axes), ranks)]
+def best_family(sample: Sample, layout: TableLayout, space: FlatSpace, ranks: int, doubted: Ints) -> Fit:
+    """The family and settings with the highest marginal likelihood. Parents in `doubted` slots must prove useful."""
+    slots = np.unique(sample.attributes[:, SLOT][sample.attributes[:, BLOCK] > 0]).astype(np.int64)
+    families = [_family(False, slots, space.axes, ranks, 1.0)]
     if len(space.axes):
-        families.append(_Kernel(space, ranks, _typical_distance(layout, attributes, space.points)))
-    return max(map(fit, families), key=lambda found: found.log_likelihood)
+        families.append(
+            _family(True, slots, space.axes, ranks, _typical_distance(layout, sample.attributes, space.points))
+        )
+    fits = []
+    for family in families:
+        checkpoint()
+        x = _pruned(sample, family, _climb(sample, family), doubted)
+        value, _, degrees, level = evidence(sample, vector := _vector(family, x), FIRST_STEP)
+        vector[RATE], settings = (
+            degrees * level,
+            {**_described(family, x, space), "degrees": degrees, "variance": level},
+        )
+        fits.append(Fit("kernel" if family.correlated else "decay", value, vector, settings))
+    return max(fits, key=lambda found: found.log_likelihood)
+
+
+def _pruned(sample: Sample, family: Family, x: Floats, doubted: Ints) -> Floats:
+    """Without the variables whose worth is not proved.
+
+    Weights that are too faint to detect still add up, over many nodes, to much false knowledge of a shared parent.
+    """
+    for entry in family.own + 1 + np.flatnonzero(np.isin(family.slots, doubted)) if len(family.slots) else ():
+        trial = np.where(np.arange(len(x)) == entry, family.limits[2], x)
+        without, present = (evidence(sample, _vector(family, point), FIRST_STEP)[0] for point in (trial, x))
+        x = trial if without > present - _LEAST_EVIDENCE else x
+    return x
+
+
+def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:
+    others = {"others": tuple(np.exp(x[family.own + 1 :]).tolist())} if len(family.slots) else {}
+    if not family.correlated:
+        return {"ridge": float(np.exp(x[0]) / 4 ** x[1]), "exponent": float(x[1]), **others}
+    ranges = (_range(x[: family.own], axis, family.unit) * float(unit) for axis, unit in enumerate(space.units))
+    return {
+        "ranges": tuple(ranges),
+        "smoothness": float(x[2] + 0.5),
+        "nugget": float(np.exp(x[3])),
+        "hole": float(x[4] / 2),
+        "shear": float(x[5] / 2),
+        "strength": float(np.exp(x[0])),
+        **others,
+    }
 
 
 def _typical_distance(layout: TableLayout, attributes: Floats, points: Floats) -> float:
@@ -201,29 +153,101 @@ def _typical_distance(layout: TableLayout, attributes: Floats, points: Floats) -
     return float(np.median(nearest[nearest < np.inf])) if (nearest < np.inf).any() else 1.0
 
 
-def _climb(objective: Callable[[Floats], float], x: Floats, low: Floats, high: Floats) -> Floats:
+@kernel
+def _range(x: Floats, axis: int, unit: float) -> float:
+    total = 0.0
+    for entry in range(6, len(x)):
+        total += x[entry]
+    return unit * np.exp(x[1] + ((x[5 + axis] if axis else 0.0) - total / (len(x) - 5)) / 2)
+
+
+@kernel
+def _vector(family: Family, x: Floats) -> Floats:
+    """The settings as `_evidence` reads them."""
+    columns = len(family.axes)
+    vector = np.zeros(MAP + columns**2 + family.ranks)
+    if family.correlated:
+        _fill_kernel(vector, x[: family.own], family.axes, family.unit)
+    else:
+        vector[STRENGTH] = 1e-8
+        for rank in range(family.ranks):
+            vector[MAP + columns**2 + rank] = np.exp(x[0] + x[1] * np.log((rank + 1) / 4))
+    for entry in range(len(family.slots)):
+        vector[EXPONENT], vector[OTHERS + family.slots[entry]] = x[family.own], x[family.own + 1 + entry]
+    for slot in range(MAP - OTHERS if len(family.slots) else 0):  # A variable that the sample lacks gets the weakest.
+        listed, weakest = False, -np.inf
+        for entry in range(len(family.slots)):
+            listed, weakest = listed or family.slots[entry] == slot, max(weakest, x[family.own + 1 + entry])
+        vector[OTHERS + slot] = vector[OTHERS + slot] if listed else weakest
+    return vector
+
+
+@kernel
+def _fill_kernel(vector: Floats, x: Floats, axes: Ints, unit: float) -> None:
+    columns, whole = len(axes), int(x[2])
+    vector[STRENGTH], vector[SHARE] = np.exp(x[0]), 1 - np.exp(x[3])
+    lower, hole = 0.0, x[4] / 2 / columns
+    for degree in range(EXPONENT - POLYNOMIAL):
+        coefficient = (1 + whole - x[2]) * _MATERN[whole, degree] + (x[2] - whole) * _MATERN[whole + 1, degree]
+        vector[POLYNOMIAL + degree], lower = coefficient * (1 + hole * degree) - hole * lower, coefficient
+    for column in range(columns):
+        vector[MAP + column * (columns + 1)] = (1 + 2 * x[2]) / _range(x, axes[column], unit)
+    if x[5]:
+        vector[MAP + 1] = x[5] / 2 * vector[MAP + 3]
+
+
+class _Search(NamedTuple):
+    """The points that were tried, and then in `state` their number, the best one's, and the step of its ν."""
+
+    tried: Floats
+    state: Ints
+    best: Floats
+
+
+@kernel
+def _climb(sample: Sample, family: Family) -> Floats:
     """Hooke and Jeeves's pattern search. It stays on a grid, so data that differ by rounding give the same point."""
-    best, step, tried = objective(x), 1.0, {x.tobytes()}
-
-    def move(change: Floats) -> bool:
-        nonlocal x, best
-        trial = np.minimum(np.maximum(x + change, low), high)
-        if trial.tobytes() in tried:
-            return False
-        tried.add(trial.tobytes())
-        if not (value := objective(trial)) > best + _LEAST_GAIN:
-            return False
-        x, best = trial, value
-        return True
-
+    size = family.limits.shape[1]
+    search = _Search(np.empty((_MOST_TRIALS + 1, size)), np.zeros(3, np.int64), np.full(1, -np.inf))
+    change, step = np.zeros(size), 1.0
+    search.state[2] = FIRST_STEP
+    for entry in range(size):
+        search.tried[0, entry] = family.limits[0, entry]
+    _move(sample, family, search, change)
     while step >= 0.25:
-        checkpoint()
-        origin = x
-        for change in step * np.eye(len(x)):
-            move(change) or move(-change)
-        if x is origin:
-            step /= 2
-        stride = x - origin
-        while move(stride):
+        origin = search.state[1]
+        for entry in range(size):
+            for sign in (1.0, -1.0):
+                change[entry] = sign * step
+                if _move(sample, family, search, change):
+                    break
+            change[entry] = 0.0
+        step /= 2 if search.state[1] == origin else 1
+        for entry in range(size):
+            change[entry] = search.tried[search.state[1], entry] - search.tried[origin, entry]
+        while _move(sample, family, search, change):
             pass
-    return x
+        for entry in range(size):
+            change[entry] = 0.0
+    return search.tried[search.state[1]]
+
+
+@kernel
+def _move(sample: Sample, family: Family, search: _Search, change: Floats) -> bool:
+    """Go from the best point by `change`, if that is new and better."""
+    (tried, state, best), (count, size), penalty = search, (search.state[0], len(change)), 0.0
+    for entry in range(size):
+        value = min(max(tried[state[1], entry] + change[entry], family.limits[1, entry]), family.limits[2, entry])
+        tried[count, entry], penalty = value, penalty + (value - family.limits[0, entry]) ** 2 / (2 * _PRIOR_STD**2)
+    for earlier in range(count):
+        entry = 0
+        while entry < size and tried[earlier, entry] == tried[count, entry]:
+            entry += 1
+        if entry == size or count == _MOST_TRIALS:
+            return False
+    value, state[2], _, _ = evidence(sample, _vector(family, tried[count]), state[2])
+    state[0] += 1
+    if not value - penalty > best[0] + _LEAST_GAIN:
+        return False
+    state[1], best[0] = count, value - penalty
+    return True

@@ -6,27 +6,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, inverse_of, root_sum_of_squares, rows_of
+from gmrf_enkf._arrays import Floats, Ints, root_sum_of_squares
 from gmrf_enkf._regression._attributes import parent_attributes
-from gmrf_enkf._regression._evidence import fill_tables
+from gmrf_enkf._regression._evidence import MAP, OTHERS, Sample, add_grams, fill_matrices
 from gmrf_enkf._regression._families import Fit, FlatSpace, best_family
 from gmrf_enkf._regression._posterior import Posterior, members_by_rows
-from gmrf_enkf._regression._tables import TableLayout
+from gmrf_enkf._regression._tables import TableLayout, factor_all
 from gmrf_enkf._regression._texture import texture
 from gmrf_enkf._runtime._threads import thread_map
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.linalg import _lanes
 
-_TOO_WIDE = 4.0  # a node's variance in the trial models, over the ensemble's, that needs a nugget. A judgement.
-_FEW_MEMBERS = 16  # With fewer, sound models are wider too, and that limit grows. A judgement.
-_MENDING_NUGGETS = 0.003, 0.03, 0.3, 0.3  # for such a node and its parents, one try after another. A judgement.
 _FIRST_LEVEL = 32  # nodes. A judgement: about the fewest that a family's settings can be learnt from.
 _GROWTH = 4  # from one level to the next. On a plane, the nodes' spacing then halves.
 LEAVE_OUT = 0.5  # Measured on the snapshot tests: the spread over the error is 0.93 at 0, 0.96 here, and 1.02 at 1.
 _CLASSES = 3  # of roughness in a level, at most. A judgement: smooth, middling and rough.
-_NODES_A_CLASS = 100  # that a level needs for each class, and that a class learns from at least. A judgement.
+_NODES_A_CLASS = 100  # that a level needs for each class. A judgement.
 _LEARNT_PARENTS = 48  # The settings are learnt from this many at most, since the cost is their cube. A judgement.
-_SAMPLE = 200  # the nodes of a level that its classes learn from together. A judgement.
+_SAMPLE = 32  # nodes that a class learns from. Measured: 200 score under 0.5% better on the snapshot tests.
+_SAMPLED_VALUES = 480  # nodes times members, at the least, so that few members are made up for. A judgement.
 
 
 class Level(NamedTuple):
@@ -62,38 +60,30 @@ class Level(NamedTuple):
 def fit_adaptive(structure: Structure, ensemble: Any, leave_out: float = LEAVE_OUT) -> Posterior:
     """The posterior under the settings that the ensemble makes most likely, with a `Level` for each class."""
     data = members_by_rows(structure, ensemble)
-    offset, scale = _standardise(data)
-    rows = structure.rows()
-    places, space = inverse_of(rows.order), _flat_space(structure, rows.order)
-    roughness, nuggets = texture(structure.domain.edges(), rows, places, data)
-    counts = np.diff(rows.start)
+    (offset, scale), places = _standardise(data), structure.places()
+    settings, learnt = _learn(structure, data)
+    return Posterior(structure, data, offset[places], scale[places], settings, learnt, leave_out)
+
+
+def _learn(structure: Structure, data: Floats) -> tuple["LearntSettings", tuple[Level, ...]]:
+    """The best settings of each class, for the kernels and in words."""
+    rows, places, freedom = structure.rows(), structure.places(), data.shape[1] - 1  # The mean has used one up.
+    space, counts = structure.memo.get("flat space", lambda: _flat_space(structure, rows.order)), np.diff(rows.start)
+    roughness, nuggets = texture(structure, data)
+    nuggets, index = freedom * nuggets, structure.domain.variable_index()
+    doubted = np.array([i for i, name in enumerate(index.names if index else ()) if name != "predictions"], np.int64)
     classes = [
         group._replace(variable=variable)
         for variable, sequence in _sequences(structure)
-        for group in _classes(places[sequence], counts, roughness)
+        for group in _classes(places[sequence], counts, roughness, max(_SAMPLE, _SAMPLED_VALUES // data.shape[1]))
     ]
-    for least in _MENDING_NUGGETS:
-        settings, learnt = _learn(structure, data, (data.shape[1] - 1) * nuggets, space, classes)
-        fitted = Posterior(structure, data, offset[places], scale[places], settings, learnt, leave_out)
-        wide = fitted.trial().variances > _TOO_WIDE * max(_FEW_MEMBERS / data.shape[1], 1)
-        if not wide.any():
-            break
-        wide[rows.parents[wide[rows_of(rows.start)]]] = True
-        nuggets = np.where(wide, np.maximum(nuggets, least), nuggets)
-    return fitted
-
-
-def _learn(
-    structure: Structure, data: Floats, nuggets: Floats, space: FlatSpace, classes: list["_Class"]
-) -> tuple["LearntSettings", tuple[Level, ...]]:
-    """The best settings of each class, for the kernels and in words."""
-    rows = structure.rows()
 
     def learn(group: _Class) -> Fit:
         layout = TableLayout(rows.start, rows.parents, group.sample, _LEARNT_PARENTS)
-        return best_family(
-            layout, parent_attributes(structure, layout), data, nuggets, space, np.diff(rows.start).max() + 1
-        )
+        arrays = _lanes.zeros(layout.offsets[-1]), layout.offsets, layout.families, layout.first
+        add_grams(*arrays, data, nuggets)
+        sample = Sample(*arrays, parent_attributes(structure, layout), space.points, layout.count, freedom)
+        return best_family(sample, layout, space, int(counts.max()) + 1, doubted % (MAP - OTHERS))
 
     fits, of_row = thread_map(learn, classes), np.empty(len(data), np.int64)
     for number, group in enumerate(classes):
@@ -123,10 +113,15 @@ class LearntSettings(NamedTuple):
     def standardised(self) -> bool:
         return True
 
-    def tables(self, layout: TableLayout) -> Floats:
+    def matrices(self, layout: TableLayout) -> Floats:
+        """L Lᵀ of the tables."""
         tables = _lanes.zeros(layout.offsets[-1])
         arrays, attributes = (layout.offsets, layout.families, layout.first), parent_attributes(self.structure, layout)
-        fill_tables(tables, *arrays, attributes, self.points, self.vectors, self.of_row[layout.rows], self.nuggets)
+        fill_matrices(tables, *arrays, attributes, self.points, self.vectors, self.of_row[layout.rows], self.nuggets)
+        return tables
+
+    def tables(self, layout: TableLayout) -> Floats:
+        factor_all(tables := self.matrices(layout), layout.offsets, layout.widths)
         return tables
 
 
@@ -184,7 +179,7 @@ def level_ends(count: int, with_parents: int) -> list[int]:
     return [*cuts, count]
 
 
-def _classes(sequence: Ints, counts: Ints, roughness: Floats) -> list[_Class]:
+def _classes(sequence: Ints, counts: Ints, roughness: Floats, sample: int) -> list[_Class]:
     """Cut the rows, given in the sequential order, into levels and those into classes."""
     classes = []
     for first, stop in pairwise(level_ends(len(sequence), int(np.count_nonzero(counts[sequence])))):
@@ -194,7 +189,7 @@ def _classes(sequence: Ints, counts: Ints, roughness: Floats) -> list[_Class]:
         of_row = np.searchsorted(borders, roughness[rows])
         for number in range(len(borders) + 1):
             pool = rows[telling & (of_row == number)]
-            size = min(len(pool), max(_SAMPLE // (len(borders) + 1), _NODES_A_CLASS))
+            size = min(len(pool), sample)
             classes.append(
                 _Class(range(first, stop), rows[of_row == number], pool[np.arange(size) * len(pool) // size])
             )

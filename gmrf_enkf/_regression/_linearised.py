@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, root_sum_of_squares
+from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, root_sum_of_squares
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._variables import Variables, part_of
+from gmrf_enkf.graphs._domains._variables import Variables, part_of, spans_of
 from gmrf_enkf.graphs._operators._differences import averages, differences
 
 _OWN_VALUE = 4.0  # the F statistic that admits the value at a prediction's place: about the 5% point
@@ -40,8 +40,9 @@ def linearise(
     """`noise` is the standard deviation of each prediction's observation."""
     state = np.ascontiguousarray(((state - state.mean(axis=0)) * varying).T)
     rest, places = ((predictions - predictions.mean(axis=0)) / noise).T.copy(), places.copy()
+    overall = _of_overall_means(domain, state, rest)
     places[places < 0] = _found_places(state, rest[places < 0])
-    slopes = _regress(_terms(domain, places), state, rest)
+    slopes = overall + _regress(_terms(domain, places), state, rest)
     kinds = domain.variable_index()
     places[False if kinds is None else kinds.everywhere[places]] = -1
     loadings, components, places = _compress(rest, places)
@@ -52,6 +53,24 @@ def _unit_rows(rows: Floats) -> tuple[Floats, Floats]:
     lengths = root_sum_of_squares(rows)
     lengths[lengths == 0] = 1.0
     return rows / lengths[:, None], lengths
+
+
+def _of_overall_means(domain: Domain, state: Floats, rest: Floats) -> sp.csr_array:
+    """The rows of A for predictions that are multiples of a variable's mean, wherever they are said to lie.
+
+    `rest` loses what that explains, in place.
+    """
+    spans = list(spans_of(domain).values())
+    means, lengths = _unit_rows(np.array([state[span].mean(axis=0) for span in spans]))
+    along = rest @ means.T
+    best, rows = np.abs(along).argmax(axis=1), np.arange(len(rest))
+    along = along[rows, best] * (along[rows, best] ** 2 > (1 - _EXACTLY) * np.square(rest).sum(axis=1))
+    rest -= along[:, None] * means[best]
+    sizes = np.array([span.stop - span.start for span in spans])
+    each = sp.csr_array((np.repeat(1 / (sizes * lengths), sizes), np.arange(len(state)), offsets_of(sizes)))
+    return sp.csr_array(
+        sp.csr_array((along[along != 0], (rows[along != 0], best[along != 0])), (len(rest), len(spans))) @ each
+    )
 
 
 def _found_places(state: Floats, predictions: Floats) -> Ints:
@@ -140,3 +159,25 @@ def _compress(rest: Floats, places: Ints) -> tuple[sp.csr_array, Floats, Ints]:
         np.vstack(components),
         np.array(where, np.int64),
     )
+
+
+def slopes_on_unplaced(nodes: Floats, varying: Bools, places: Ints) -> sp.csr_array | None:
+    """The state's regression on the components without a place. `nodes` holds the state and then the components.
+
+    What k such components explain of the state's variance is taken to be 1/d, where d is its effective dimension. That
+    may be too faint for a test to find, yet it is there. Sampling adds k/(M − 1), so a slope keeps the part
+    (M − 1)/(M − 1 + kd).
+    """
+    count, freedom = nodes.shape[1] - len(places), len(nodes) - 1
+    if len(columns := count + np.flatnonzero(places < 0)) == 0:
+        return None
+    deviations = ((nodes - nodes.mean(axis=0)) * varying).T
+    unit = _unit_rows(deviations[:count])[0]
+    gram = unit.T @ unit
+    # The sample's Σλ² / (Σλ)² exceeds 1/d by about 1/(M − 1). The rest is never less than for independent nodes.
+    explained = max(np.square(gram).sum() / max(np.trace(gram), 1) ** 2 - 1 / freedom, 1 / count)
+    slopes = (
+        deviations[:count] @ np.linalg.pinv(deviations[columns]) * (explained / (explained + len(columns) / freedom))
+    )
+    start = np.minimum(np.arange(nodes.shape[1] + 1), count) * len(columns)
+    return sp.csr_array((slopes.ravel(), np.tile(columns, count), start), shape=(nodes.shape[1],) * 2)

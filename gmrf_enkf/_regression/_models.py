@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,13 +22,17 @@ class Parameters(NamedTuple):
 
 
 class Models:
-    """Up to eight POMMs on one neighbourhood, as lane arrays arranged as `structure.rows()` is."""
+    """Models on one structure, of which the first `count` lanes count. They start empty, unless they are `shared`."""
 
-    def __init__(self, structure: Structure, count: int, dtype: type = np.float64) -> None:
+    def __init__(
+        self, structure: Structure, count: int, shared: Parameters | None = None, dtype: Any = np.float64
+    ) -> None:
         start, parents, order = structure.rows()
-        self.structure, self.count, self.order = structure, count, order
-        self.intercepts = _lanes.zeros(len(order))
-        self.matrices = Triangular(start, parents, _lanes.zeros(len(parents), dtype), _lanes.zeros(len(order)))
+        self.structure, self.count, self.order, self._shared = structure, count, order, shared
+        own = (_lanes.zeros(len(each)) for each in (order, parents, order))
+        arrays: list[Floats] = list(own) if shared is None else [each.astype(dtype) for each in shared]
+        self.intercepts, weights, phi = arrays
+        self.matrices = Triangular(start, parents, weights, phi)
 
     @staticmethod
     def of(structure: Structure, each: Sequence[Parameters]) -> Models:
@@ -49,7 +53,7 @@ class Models:
 
     def parameters(self, lane: int) -> Parameters:
         arrays = self.intercepts, self.matrices.weights, self.matrices.diagonal
-        return Parameters(*(array[:, lane].astype(float) for array in arrays))
+        return self._shared or Parameters(*(array[:, lane].copy() for array in arrays))
 
     def to_nodes(self, rows: Floats) -> Floats:
         """Values by row, as values by node."""

@@ -1,6 +1,7 @@
-"""A conjugate prior that has met an ensemble: the scaled members, the tables, draws and the centre."""
+"""A conjugate prior that has met an ensemble: the scaled members, the tables and draws."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,7 +20,6 @@ from gmrf_enkf.linalg import _lanes
 
 _CHUNK_ENTRIES = 2**18  # of the tables that are handled together; they stay in the processor's cache
 _KEPT_BYTES = 2**29  # Tables beyond this are formed again for each draw.
-_CACHED_WEIGHTS = 2**18  # edges up to which a group's weights stay in the cache
 _FLOOR = 1e-6  # The least residual of a regression, relative to the node's spread. It keeps φ above 0.
 
 
@@ -42,15 +42,6 @@ class _Chunk(NamedTuple):
     first: int
     stop: int
     tables: tuple[Floats, Ints, Ints] | None
-
-
-class Trial(NamedTuple):
-    """Models for a few members, whose lanes are `states`, and each row's mean variance in them before any mending."""
-
-    members: list[int]
-    states: Floats
-    models: Models
-    variances: Floats
 
 
 class Posterior:
@@ -89,9 +80,9 @@ class Posterior:
 
         from scipy.special import gammaln
 
-        def of_chunk(chunk: _Chunk) -> float:
-            layout = self._layout(np.arange(chunk.first, chunk.stop))
-            before, after = self.settings.tables(layout), self._posterior(np.arange(chunk.first, chunk.stop))[0]
+        def of_chunk(span: tuple[int, int]) -> float:
+            layout = self._layout(np.arange(*span))
+            before, after = self.settings.tables(layout), self._posterior(np.arange(*span))[0]
             pivots, alpha = layout.diagonal(), self.settings.alpha[layout.rows]
             last = pivots[layout.first[1:] - 1]
             rate, new_rate = before[last] ** 2 / 2, after[last] ** 2 / 2
@@ -104,7 +95,7 @@ class Posterior:
 
         nodes, members = self.data.shape
         constant = members * (nodes * np.log(2 * np.pi) / 2 + np.log(self.scale).sum())
-        return sum(thread_map(of_chunk, self._spans())) - float(constant)
+        return sum(thread_map(of_chunk, self.spans())) - float(constant)
 
     def was_fitted_to(self, structure: Structure, ensemble: Floats) -> bool:
         """A user's prior may have fitted other members, such as past ones beside these."""
@@ -114,15 +105,6 @@ class Posterior:
         standardised = (((member - self.offset) / self.scale)[order] for member in ensemble)
         return all(map(np.array_equal, standardised, self.data.T))
 
-    def models(self, count: int) -> Models:
-        """Room for a group's models.
-
-        Once the weights outgrow the cache, reading them is most of an analysis. Where the state is standardised they
-        are then rounded to single precision. That only alters a random draw: the solves are exact for what was drawn.
-        """
-        large = len(self.structure.dag.parents) > _CACHED_WEIGHTS
-        return Models(self.structure, count, np.float32 if large and self.settings.standardised else np.float64)
-
     def draw_into(
         self,
         models: Models,
@@ -131,8 +113,8 @@ class Posterior:
         auxiliary: Floats,
         rngs: Sequence[np.random.Generator],
         leave_out: float,
-    ) -> Floats:
-        """Draw a model for each of these members, whose lanes are `own`. See `Trial.variances` for what is returned."""
+    ) -> None:
+        """Draw a model for each of these members, whose lanes are `own`."""
         start, everyone = models.matrices.start, np.ones((2, _lanes.WIDTH))
         own = own * np.sqrt(leave_out)
         for first, stop, tables in self.chunks():
@@ -151,41 +133,8 @@ class Posterior:
                 self._redraw(
                     models, rows[failed[:, lane]], lane, members[min(lane, len(members) - 1)], auxiliary, noise
                 )
-        return self._limit_variances(models)
-
-    def _limit_variances(self, models: Models) -> Floats:
-        variances = np.zeros(len(self.data))
         if self.settings.standardised:
-            limit_variances(
-                models.matrices, models.intercepts, _lanes.zeros(PROBES * len(variances), np.float32), variances
-            )
-        return variances
-
-    def central(self, count: int = 1) -> Models:
-        """The model at the centre of the posterior, in every lane: a draw without noise, from all the members."""
-        models, chosen = self.models(count), np.outer([1.0, 0.0], np.ones(_lanes.WIDTH))
-        start, nothing = models.matrices.start, (_lanes.zeros(len(self.data)),) * 2
-        for first, stop, tables in self.chunks():
-            rows, shape = np.arange(first, stop), self.settings.alpha[first:stop] + self.data.shape[1] / 2
-            normals = np.zeros((_lanes.WIDTH, start[stop] - start[first] + len(rows)))
-            noise = normals, np.tile(shape, (_lanes.WIDTH, 1)), rows[:1]
-            draw_rows(tables or self._posterior(rows), rows, nothing, noise, models.intercepts, models.matrices, chosen)
-        self._limit_variances(models)
-        return models
-
-    def trial(self) -> Trial:
-        """Draws for up to eight members from all over the ensemble, each with the others' mean in its place."""
-
-        def make() -> Trial:
-            count = self.data.shape[1]
-            members = np.unique(np.arange(_lanes.WIDTH) * count // _lanes.WIDTH).tolist()
-            states, models = _lanes.pack(self.data.T[members]), self.models(len(members))
-            rngs = [np.random.Generator(np.random.SFC64(0))] * len(members)
-            return Trial(
-                members, states, models, self.draw_into(models, members, states, states / (1 - count), rngs, 1.0)
-            )
-
-        return self._memo.get("trial", make)
+            limit_variances(models.matrices, models.intercepts, _lanes.zeros(PROBES * len(self.data)))
 
     def _redraw(
         self, models: Models, rows: Ints, lane: int, member: int, auxiliary: Floats, noise: tuple[Floats, Floats, Ints]
@@ -209,15 +158,16 @@ class Posterior:
             return chunk._replace(tables=self._posterior(np.arange(chunk.first, chunk.stop)))
 
         def make() -> list[_Chunk]:
-            chunks, kept = self._spans(), _KEPT_BYTES // (8 * _CHUNK_ENTRIES)
+            chunks, kept = [_Chunk(*span, None) for span in self.spans()], _KEPT_BYTES // (8 * _CHUNK_ENTRIES)
             return thread_map(keep, chunks[:kept]) + chunks[kept:]
 
         return self._memo.get("chunks", make)
 
-    def _spans(self) -> list[_Chunk]:
+    def spans(self) -> list[tuple[int, int]]:
+        """Runs of rows whose tables stay in the cache."""
         sizes = np.diff(self.structure.rows().start) + 2
         cuts = np.flatnonzero(np.diff(np.cumsum(sizes * (sizes + 1) // 2) // _CHUNK_ENTRIES)) + 1
-        return [_Chunk(first, stop, None) for first, stop in zip([0, *cuts], [*cuts, len(sizes)], strict=True)]
+        return list(pairwise([0, *cuts, len(sizes)]))
 
     def _layout(self, rows: Ints) -> TableLayout:
         start, parents, _ = self.structure.rows()

@@ -74,6 +74,12 @@ def factor(table: Floats, width: int) -> None:
 
 
 @kernel
+def factor_all(tables: Floats, offsets: Ints, widths: Ints) -> None:
+    for group in range(len(widths)):
+        factor(tables[offsets[group] : offsets[group + 1]], widths[group])
+
+
+@kernel
 def gather(family: Ints, data: Floats, block: Floats) -> None:
     """Put member m of variable i in the row i × members + m of the block."""
     members = data.shape[1]

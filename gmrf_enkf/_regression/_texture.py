@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._runtime._threads import spans, thread_map
-from gmrf_enkf.graphs._parents._dag import Dag
+from gmrf_enkf._runtime._compile import summing_kernel
+from gmrf_enkf.graphs._parents._structure import Structure
 
-_HEAVY = 3.5  # the kurtosis above which the tails count as heavy. A judgement: a Gaussian's is at most 3.
+HEAVY = 3.5  # the kurtosis above which the tails count as heavy. A judgement: a Gaussian's is at most 3.
 _LIGHT = 0.77  # the share of a Gaussian's kurtosis below which a node counts as two-valued. A judgement.
 _LIGHT_WEIGHT = 6.0  # of that shortfall beside an excess, since a kurtosis cannot fall below 1. A judgement.
-_NUGGET = 0.75  # for each unit of kurtosis beyond those, and over the number of members. A judgement.
+_NUGGET = 1.3  # for each unit of kurtosis beyond those, over the members. Measured: rain wants more, and fronts less.
 _EXTRA_MEMBERS = 5  # added to that number, so that the smallest ensembles do not get huge nuggets. A judgement.
 _ROUGH = 0.3  # 1 − the neighbours' correlation, below which the nugget fades to spare fine detail. A judgement.
 
@@ -27,17 +27,11 @@ class Texture(NamedTuple):
     nuggets: Floats
 
 
-def texture(edges: tuple[Ints, Ints], rows: Dag, places: Ints, data: Floats) -> Texture:
-    """`data` is standardised. `places` holds the row of each of the graph's nodes."""
-    linked, (n, members) = np.diff(rows.start) > 0, data.shape
-    linked[rows.parents] = True
-    tails, heads = places[edges[0]], places[edges[1]]
-    wanted = linked[tails] & linked[heads]
-    tails, heads = tails[wanted], heads[wanted]
-
-    def of_edges(span: tuple[int, int]) -> Floats:
-        difference = data[tails[span[0] : span[1]]] - data[heads[span[0] : span[1]]]
-        return np.einsum("ij,ij->i", difference, difference)
+def texture(structure: Structure, data: Floats) -> Texture:
+    """`data` is standardised."""
+    (tails, heads, degree), (n, members) = structure.memo.get("linked edges", lambda: _edges(structure)), data.shape
+    gaps, kurtosis = np.empty(len(tails)), np.empty(n)
+    _measure(data, tails, heads, gaps, kurtosis)
 
     def at_nodes(by_tail: Floats, by_head: Floats) -> Floats:
         return np.add(np.bincount(tails, by_tail, n), np.bincount(heads, by_head, n), dtype=float)
@@ -48,11 +42,36 @@ def texture(edges: tuple[Ints, Ints], rows: Dag, places: Ints, data: Floats) -> 
     def around(by_edge: Floats) -> Floats:
         return smoothed(at_nodes(by_edge, by_edge) / np.maximum(degree, 1))
 
-    gaps = np.concatenate([np.empty(0), *thread_map(of_edges, spans(len(tails), 8192))])
-    degree = at_nodes(np.ones(len(tails)), np.ones(len(tails)))
-    kurtosis = np.einsum("ij,ij,ij,ij->i", data, data, data, data) * members / (members - 1) ** 2
-    kurtosis, gaussian = smoothed(kurtosis), 3 * (members - 1) / (members + 1)
-    excess = np.maximum(kurtosis - _HEAVY, 0) + _LIGHT_WEIGHT * np.maximum(_LIGHT * gaussian - kurtosis, 0)
+    kurtosis, gaussian = smoothed(kurtosis * members / (members - 1) ** 2), 3 * (members - 1) / (members + 1)
+    excess = np.maximum(kurtosis - HEAVY, 0) + _LIGHT_WEIGHT * np.maximum(_LIGHT * gaussian - kurtosis, 0)
     nuggets = _NUGGET * excess / (members + _EXTRA_MEMBERS)
     nuggets *= np.minimum(around(gaps) / (2 * (members - 1)) / _ROUGH, 1)
     return Texture(around(np.log(gaps + 1e-9)), nuggets)
+
+
+def _edges(structure: Structure) -> tuple[Ints, Ints, Ints]:
+    """The rows at the ends of the graph's edges, but for nodes that the structure isolates, and each row's degree."""
+    rows, (tails, heads) = (
+        structure.rows(),
+        (structure.places()[ends].astype(np.int64) for ends in structure.domain.edges()),
+    )
+    linked = np.diff(rows.start) > 0
+    linked[rows.parents] = True
+    wanted = np.flatnonzero(linked[tails] & linked[heads])
+    wanted = wanted[np.argsort(tails[wanted], kind="stable")]
+    return tails[wanted], heads[wanted], np.bincount(np.append(tails[wanted], heads[wanted]), minlength=len(linked))
+
+
+@summing_kernel
+def _measure(data: Floats, tails: Ints, heads: Ints, gaps: Floats, fourth_powers: Floats) -> None:
+    """Sums over the members: of the squared difference along each edge, and of each row's fourth power."""
+    for edge in range(len(tails)):
+        total = 0.0
+        for m in range(data.shape[1]):
+            total += (data[tails[edge], m] - data[heads[edge], m]) ** 2
+        gaps[edge] = total
+    for row in range(len(data)):
+        total = 0.0
+        for m in range(data.shape[1]):
+            total += (data[row, m] * data[row, m]) ** 2
+        fourth_powers[row] = total

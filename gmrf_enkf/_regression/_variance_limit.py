@@ -12,11 +12,11 @@ _WIDEST = 6.25  # the variance, in the ensemble's, above which a node is held ba
 
 
 @kernel
-def limit_variances(matrices: Triangular, intercepts: Floats, probes: Floats, variances: Floats) -> None:
+def limit_variances(matrices: Triangular, intercepts: Floats, probes: Floats) -> None:
     """Estimate each node's variance from a few draws, and shrink the regression of a node that is too wide.
 
-    Parents come first, so a node sees them as they were mended, and no excess can grow down a chain. `probes` is room
-    for the draws. `variances` gets each estimate before the mending, as a mean over the lanes.
+    Parents come first, so a node sees them as they were shrunk, and no excess can grow down a chain. `probes` is room
+    for the draws.
     """
     start, columns, weights, diagonal = matrices
     bits, total = np.uint64(1), np.empty((1, WIDTH))
@@ -29,11 +29,12 @@ def limit_variances(matrices: Triangular, intercepts: Floats, probes: Floats, va
             f += weight * load(probes, j + 5)
         variance = load(diagonal, i) + (a * a + b * b + c * c + d * d + e * e + f * f) * (1 / PROBES)
         store(total, 0, variance)
-        variances[i] = 0.0
+        wide = False
         for lane in range(WIDTH):
-            variances[i] += total[0, lane] / WIDTH
+            wide |= total[0, lane] > _WIDEST
+
         factor, std = splat(1.0), sqrt(load(diagonal, i))
-        if variances[i] > _WIDEST / WIDTH:
+        if wide:
             factor = if_above(variance, _WIDEST, sqrt(_WIDEST / variance), 1.0)
             store(diagonal, i, load(diagonal, i) * factor * factor)
             store(intercepts, i, load(intercepts, i) * factor)

@@ -4,6 +4,7 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, has_spread, moments, rows_of
 from gmrf_enkf._labels._axes import Axes
+from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._regression._levels import fit_adaptive
 from gmrf_enkf._regression._posterior import with_stand_ins
 from gmrf_enkf._runtime._blas_threads import serial_blas
@@ -33,7 +34,7 @@ def _standardised_regressions(structure: Structure, members: Floats) -> tuple[Fl
         return np.zeros(len(parents)), np.ones(len(order))
     among = structure if varying.all() else structure.among(varying)
     with serial_blas():
-        model = Sequential(among, fit_adaptive(among, with_stand_ins(members, varying)).central().parameters(0))
+        model = Sequential(among, centre_of(fit_adaptive(among, with_stand_ins(members, varying))))
     return on_edges(structure, model.weights()), model.parameters.phi[model.places[order]]
 
 

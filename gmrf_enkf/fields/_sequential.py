@@ -15,7 +15,7 @@ from gmrf_enkf.fields._field import Field
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._csr import gram
-from gmrf_enkf.linalg._triangular import lift, solve_forward
+from gmrf_enkf.linalg._triangular import backward, every_row, solve_forward
 
 
 class Sequential(Field):
@@ -63,11 +63,12 @@ class Sequential(Field):
         return sp.csr_array((values, columns, start + np.arange(len(start))), shape=(len(self), len(self)))
 
     def covary(self, rows: Floats) -> Floats:
-        matrices, found, out = self.models().matrices, np.empty(rows.shape), _lanes.zeros(len(self))
-        to_rows = np.arange(len(self) + 1), self.places, np.ones(len(self))
+        matrices, found, one = self.models().matrices, np.empty(rows.shape), _lanes.zeros(1) + 1
         for first, stop in spans(len(rows), _lanes.WIDTH):
-            lift(matrices, to_rows, _lanes.pack(rows[first:stop]), out)
-            found[first:stop] = out[self.places, : stop - first].T
+            packed = _lanes.pack(rows[first:stop, self.structure.rows().order])
+            backward(matrices, every_row(matrices), one, packed, _lanes.zeros(1))
+            solve_forward(matrices, packed)
+            found[first:stop] = packed[self.places, : stop - first].T
         return found
 
     def _logdet(self) -> float:

@@ -16,7 +16,7 @@ from gmrf_enkf.filtering._controls._screen import Screened
 from gmrf_enkf.filtering._setup._augmented import Augmented
 from gmrf_enkf.filtering._setup._tally import Tally
 
-_WIDEST_SEAM = 1.0  # spreads. Tiles with ample halos differ by up to 0.6, since each fits and draws its own models.
+_WIDEST_SEAM = 1.0  # spreads. Tiles with ample halos differ by up to 0.6, since each fits its own model.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,6 +58,9 @@ class Diagnostics(Stored):
         spread.
     variables : dict of Diagnostics
         The same for each variable by name, with its own innovations, constant nodes, spread and prior.
+    radius : float
+        That of the regions within which the members' own covariance counts, and infinite if there is one region. It is
+        a path length in the graph's units: those of the first axis on a lattice or a mesh, and radians on the sphere.
 
     Examples
     --------
@@ -81,6 +84,7 @@ class Diagnostics(Stored):
     screened: tuple[int, ...] = ()
     seam: float = 0.0
     variables: dict[Any, Any] = field(default_factory=dict, repr=False)
+    radius: float = np.inf
 
     @property
     def observations(self) -> int:
@@ -136,6 +140,8 @@ class Analysis(Stored):
         if self.inflation is not None:
             rows["inflation"] = f"{self.inflation[0]:.2f}"
         rows["covariance"] = f"{1 - found.share:.1%} the sparse model's, {found.share:.1%} the members' own"
+        if found.share and found.radius < np.inf:
+            rows["covariance"] += f" within a radius of {found.radius:.3g}"
         if found.seam:
             rows["tiles"] = f"{found.seam:.2f} of the spread apart at their seams"
         rows["solver"] = f"at most {found.solver_steps} steps, {found.cholesky_fallbacks} Cholesky fallbacks"
@@ -170,6 +176,7 @@ def diagnose(
         share=tally.share,
         screened=seen.left_out,
         seam=tally.seam,
+        radius=tally.radius,
     )
     for name, rows in observed.by_variable(seen.obs).items():
         levels = tuple(

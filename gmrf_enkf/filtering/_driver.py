@@ -30,7 +30,8 @@ def run_analysis(
     for number in range(cycle.iterations):
         if number:
             members.predict(observed)
-        iteration = Iteration(tempered, observed.places, Fixed(1.0) if number else inflation, cycle.streams(number))
+        widening, seed = Fixed(1.0) if number else inflation, cycle.streams(number)
+        iteration = Iteration(tempered, observed.places, widening, seed, members.limits)
         with use_workers(settings.workers), serial_blas(), seen.blaming_outliers():
             members.update(iteration, tally, last=number == cycle.iterations - 1)
     ensemble, mean, std, sums = members.result()

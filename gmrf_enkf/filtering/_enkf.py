@@ -33,21 +33,26 @@ from gmrf_enkf.observations._observation import Observations
 from gmrf_enkf.priors._adaptive import AdaptivePrior
 from gmrf_enkf.priors._protocols import Prior
 
-# The sampler's rounds and tolerance, and the update's. Under the adaptive prior, more effort gains no skill.
-_PAPERS, _ENOUGH = (5, 1e-6, 1e-6), (2, 0.1, 0.03)
+# The sampler's rounds and tolerance, and the update's tolerance.
+_PAPERS = 5, 1e-6, 1e-6  # the paper's rounds, with solves that are as good as exact
+_ENOUGH = 2, 0.1, 0.03  # Measured: under the adaptive prior, the paper's settings score within 0.1% of these.
 
 
 class EnKF(Stored):
     """The model-based ensemble Kalman filter.
 
-    For each member it draws a sparse Gaussian model from the other members and the observations, and updates the member
-    under that model.
+    It fits a sparse Gaussian model to the members, and updates them under that model.
 
     Parameters
     ----------
     graph_or_neighbourhood : Graph, networkx.Graph or Neighbourhood
         A graph gets the 12 nearest earlier nodes in a max-min order as each node's parents. Nearness then goes round
         masked cells and the holes in a mesh, and the members tell how the axes compare.
+    method : {"shared", "gibbs"}, optional
+        With "shared" all members have one model, to which their own covariance is added by regions. Nothing is drawn,
+        so the seed does not matter. "gibbs" is the paper's sampler, which draws a model for each member. The default
+        is "shared", unless `gibbs_iterations`, `gibbs_tol`, a `prior` other than ``AdaptivePrior()`` or an `update`
+        other than `Whitened` is given.
     prior : Prior, optional
         The prior on the models. The default is ``AdaptivePrior()``.
     update : Update, optional
@@ -88,11 +93,12 @@ class EnKF(Stored):
 
     screen: float | None = None
     tiles: Tiles | None = None
-    _INTERNAL = ("_state", "_design", "_ends", "_default_rounds", "_cache", "executor")
+    _INTERNAL = ("_state", "_design", "_ends", "_method", "_defaults", "_cache", "executor")
 
     def __init__(
         self,
         graph_or_neighbourhood: Any,
+        method: Literal["shared", "gibbs"] | None = None,
         *,
         prior: Prior | None = None,
         update: Update | None = None,
@@ -112,9 +118,13 @@ class EnKF(Stored):
         self.gibbs_iterations = (
             rounds if gibbs_iterations is None else as_count(gibbs_iterations, "gibbs_iterations", 1)
         )
-        self._default_rounds = rounds if gibbs_iterations is None else None
+        self._defaults = rounds if gibbs_iterations is None else None, sampling if gibbs_tol is None else None
         self.workers = None if workers is None else as_count(workers, "workers", 1)
         self.gibbs_tol = sampling if gibbs_tol is None else as_tolerance(gibbs_tol, "gibbs_tol")
+        if method not in ("shared", "gibbs", None):
+            raise ValueError(f'method must be "shared", "gibbs" or None, not {method!r}')
+        self._method = method
+        self._is_shared()
         self.inflation = as_inflation(inflation)
         self.screen = as_limit(screen)
         check_executor(executor)
@@ -126,6 +136,11 @@ class EnKF(Stored):
         if tiles:
             tiles_of(domain_of(self.graph), tiles.size, tiles.halo)
         self._ends = read_bounds(bounds, domain_of(self.graph))
+
+    @property
+    def method(self) -> Literal["shared", "gibbs"]:
+        """The method that the filter uses, whether it was given or chosen."""
+        return "shared" if self._is_shared() else "gibbs"
 
     @property
     def neighbourhood(self) -> Neighbourhood:
@@ -291,6 +306,22 @@ class EnKF(Stored):
                 advance(1)
                 yield analysis
 
+    def _is_shared(self) -> bool:
+        samplers = {
+            "gibbs_iterations=": self.gibbs_iterations != self._defaults[0],
+            "gibbs_tol=": self.gibbs_tol != self._defaults[1],
+            f"prior={type(self.prior).__name__}(...)": type(self.prior) is not AdaptivePrior
+            or self.prior != AdaptivePrior(),
+            f"update={type(self.update).__name__}(...)": type(self.update) is not Whitened,
+        }
+        given = [name for name, is_given in samplers.items() if is_given]
+        if self._method == "shared" and given:
+            raise ValueError(
+                f'method="shared" fits one model under AdaptivePrior() and updates by Whitened, so it cannot take '
+                f'{given[0]}. Leave that out, or use method="gibbs".'
+            )
+        return self._method != "gibbs" and not given
+
     def _hold(self, given: Any) -> None:
         self._design, self._cache = given if isinstance(given, Neighbourhood) else None, Memo()
         self._state = as_graph(given) if self._design is None else self._design.graph
@@ -303,7 +334,7 @@ class EnKF(Stored):
             self.prior,
             method_of(self.update),
             self.gibbs_iterations,
-            self.gibbs_iterations == self._default_rounds,
+            self._is_shared(),
             self.gibbs_tol,
             functools.partial(bounds_on, self._ends, domain),
             self.screen,
@@ -315,17 +346,25 @@ class EnKF(Stored):
         )
 
     def _saved(self) -> dict[str, Any]:
-        return {"on": self._design or self._state, "bounds": plain_ends(self._ends), "rounds": self._default_rounds}
+        state = {"on": self._design or self._state, "bounds": plain_ends(self._ends)}
+        return {**state, "method": self._method, "defaults": self._defaults}
 
     def _load(self, value: dict[str, Any]) -> None:
         """An executor belongs to its process, so a loaded filter runs on threads."""
-        self._ends, self._default_rounds, self.executor = ends_from(value["bounds"]), value["rounds"], None
+        self._ends, self._method, self._defaults = ends_from(value["bounds"]), value["method"], value["defaults"]
+        self.executor = None
         self._hold(value["on"])
 
     def __repr__(self) -> str:
         design = structure_of(self._design) if self._design else None
         parents = f"at most {np.diff(design.dag.start).max()}" if design else f"the {PARENTS} nearest"
-        rows = {"parents": parents, "prior": repr(self.prior), "update": repr(self.update), "tiles": self.tiles}
+        rows = {
+            "method": self.method,
+            "parents": parents,
+            "prior": repr(self.prior),
+            "update": repr(self.update),
+            "tiles": self.tiles,
+        }
         return "\n".join([f"EnKF on a {self.graph!r}", *(f"  {name:<9}{text}" for name, text in rows.items() if text)])
 
 

@@ -24,9 +24,9 @@ class MembersInMemory:
 
     def __init__(self, settings: Settings, ensemble: Any, member_dim: str | None, layout: Layout | None) -> None:
         self._settings, self._form = settings, (form := ArrayForm(ensemble, settings.domain, member_dim, layout))
-        self._values, self.frame, self._bounds = form.values, form.layout.frame, settings.bounds(form.layout.frame)
-        if self._bounds:
-            self._bounds.check(form.values, form.working, settings.domain.label)
+        self._values, self.frame, self.limits = form.values, form.layout.frame, settings.bounds(form.layout.frame)
+        if self.limits:
+            self.limits.check(form.values, form.working, settings.domain.label)
 
     @property
     def failed(self) -> Ints:
@@ -41,8 +41,8 @@ class MembersInMemory:
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         move = update_tiles if self._settings.tiles else update_members
         self._values = move(self._settings, self._values, iteration, tally)[:, : len(self._settings.domain)]
-        if self._bounds:
-            self._bounds.impose(self._values)
+        if self.limits:
+            self.limits.impose(self._values)
 
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
         form, (mean, std) = self._form, moments(self._values)

@@ -18,6 +18,7 @@ from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.gallery._twins import Problem
 from gmrf_enkf.graphs._geometry._space import in_one_period, periodic_tree
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of
+from gmrf_enkf.graphs._regions._overlap import taper
 from gmrf_enkf.graphs._states._alignment import as_it_came, as_state, frame_of
 from gmrf_enkf.observations._data import LinearData
 from gmrf_enkf.observations._observation import Observation, combine
@@ -149,10 +150,7 @@ def gaspari_cohn(distance: ArrayLike, radius: float) -> Floats:
     >>> ge.gallery.gaspari_cohn([0, 1, 2], 1.0).round(3)
     array([1.   , 0.208, 0.   ])
     """
-    r = np.abs(np.asarray(distance, float)) / radius
-    inner, outer = np.minimum(r, 1), np.clip(r, 1, 2)
-    near = 1 + inner**2 * (-5 / 3 + inner * (5 / 8 + inner * (1 / 2 - inner / 4)))
-    return np.where(r <= 1, near, (2 - outer) ** 4 * (outer**2 + 2 * outer - 1 / 2) / (12 * outer))
+    return taper(distance, radius)
 
 
 class LETKF(Stored):
@@ -235,12 +233,14 @@ class LETKF(Stored):
         products = (seen[:, :, None] * seen[:, None, :]).reshape(len(obs), -1)
         places, posterior = periodic_tree(self._places(obs.H), self._periods), np.empty_like(deviations)
         for first, stop in spans(len(mean), _NODES_AT_ONCE):
-            taper = self._taper(places, self._points[first:stop])
+            weights = self._taper(places, self._points[first:stop])
             if self._global[first:stop].any():
-                taper = taper.maximum(sp.csr_array(np.outer(self._global[first:stop], np.ones(len(obs)))))
-            values, vectors = np.linalg.eigh((taper @ products).reshape(-1, count, count) + (count - 1) * np.eye(count))
+                weights = weights.maximum(sp.csr_array(np.outer(self._global[first:stop], np.ones(len(obs)))))
+            values, vectors = np.linalg.eigh(
+                (weights @ products).reshape(-1, count, count) + (count - 1) * np.eye(count)
+            )
             along = np.einsum("nm,nmk->nk", deviations[first:stop], vectors)
-            pull = np.einsum("nm,nmk->nk", taper @ (seen * innovation[:, None]), vectors)
+            pull = np.einsum("nm,nmk->nk", weights @ (seen * innovation[:, None]), vectors)
             posterior[first:stop] = np.einsum("nk,nmk->nm", along * np.sqrt((count - 1) / values), vectors)
             posterior[first:stop] += (mean[first:stop] + (along * pull / values).sum(axis=1))[:, None]
         return posterior.T

@@ -1,4 +1,4 @@
-"""Conjugate gradients on T = I + K C Kᵀ, for eight matrices C at once, and a matrix function from the same steps.
+"""Conjugate gradients on T = I + K C Kᵀ, for lanes of right-hand sides, and a matrix function from the same steps.
 
 T has a row for each row of K, and shares its eigenvalues above 1 with W = I + C^½ KᵀK C^½. A residual r leaves an
 error of at most |r| in C Kᵀ T⁻¹ b, measured in the norm of C⁻¹ + KᵀK, however large K is.
@@ -13,8 +13,9 @@ from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import checkpoint
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.linalg import _lanes
-from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, store
-from gmrf_enkf.linalg._triangular import Csr, Triangular, add_product, extend_and_lift, lift, rows_seen
+from gmrf_enkf.linalg._covariance import Additions, Lifted, add_hidden, lift
+from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, store, zero_like
+from gmrf_enkf.linalg._triangular import Csr, Triangular, add_product, every_row, rows_seen
 
 Patience = Callable[[], int]
 
@@ -29,64 +30,63 @@ _ROUNDING = 1e-11  # The true residual need not fall below this share of the rig
 class Krylov:
     """Solves with T, and raises `ConvergenceError` when that would take more than `patience()` steps.
 
-    `steps` and `residual` hold the most steps that a solve has taken, and the largest residual that one has left. All
-    the matrices that it is given must have one pattern.
+    It works in the precision of K's entries. `steps` and `residual` hold the most steps that a solve has taken, and the
+    largest residual that one has left. All the matrices that it is given must have one pattern.
     """
 
-    def __init__(self, K: Csr, columns: int) -> None:
-        self._K = K
-        self._r, self._p, self._y = (_lanes.zeros(len(K[0]) - 1) for _ in range(3))
-        self._lifted = _lanes.zeros(columns)
-        self._kept = np.empty((min(_KEPT_BYTES // max(self._r.nbytes, 1), _KEPT_STEPS) * len(self._r), WIDTH))
+    def __init__(self, K: Csr, columns: int, additions: Additions | None = None) -> None:
+        self._K, self._additions = K, additions or Additions.none(K[2].dtype)
+        self._r, self._p, self._y = (_lanes.zeros(len(K[0]) - 1, K[2].dtype) for _ in range(3))
+        self._lifted, self._minus = Lifted.room(columns, self._additions), _lanes.zeros(1, K[2].dtype) - 1
+        room = min(_KEPT_BYTES // max(self._r.nbytes, 1), _KEPT_STEPS)
+        self._kept = np.empty((room * len(self._r), self._r.shape[1]), K[2].dtype)
         self._rows: Ints | None = None
         self.steps, self.residual = 0, 0.0
 
-    def solution(self, matrices: Triangular, b: Floats, tol: float, patience: Patience) -> Floats:
-        """C Kᵀ T⁻¹ b, in an array that the next solve overwrites."""
-        self._converge(matrices, b, tol, patience, self._kept if self._is_short(matrices) else self._kept[:0])
-        return self._lifted
+    def solve(self, matrices: Triangular, b: Floats, roots: int, tol: float, patience: Patience) -> Lifted:
+        """C Kᵀ f(T) b, in arrays that the next solve overwrites.
 
-    def root_correction(self, matrices: Triangular, b: Floats, tol: float, patience: Patience) -> Floats:
-        """C Kᵀ f(T) b with f(t) = −1 / (t + √t). For b = K v, adding that to v gives C^½ W^-½ C^-½ v.
-
-        f(T) b is a sum over the residuals of conjugate gradients. Where they are too many to keep, a second pass forms
-        them again.
+        In the first `roots` lanes f(t) = −1 / (t + √t): for b = K v, adding the result to v gives C^½ W^-½ C^-½ v. In
+        the others f(t) = 1 / t. The first is a sum over the residuals of conjugate gradients. Where they are too many
+        to keep, a second pass forms them again.
         """
-        kept = self._kept
+        kept = self._kept if roots or self._is_short(matrices) else self._kept[:0]
         history, target = self._converge(matrices, b, tol, patience, kept)
-        gains = _root_gains(history[0], history[1])
-        if len(gains) * len(b) <= len(kept):
-            residuals = kept[: len(gains) * len(b)].reshape(len(gains), *b.shape)
-            np.einsum("kj,kij->ij", gains, residuals, out=self._y)
-        else:
-            self._start(b)
-            for first in range(0, len(gains), self._stride(matrices)):
-                self._advance(matrices, history, target, (first, len(gains)), (gains, self._r, kept))
-        lift(matrices, self._K, self._y, self._lifted)
+        if roots:
+            gains, solutions = _gains(history, roots), self._y[:, roots:].copy()
+            if len(gains) * len(b) <= len(kept):
+                _combine(gains, kept, self._y)
+            else:
+                self._start(b)
+                for first in range(0, len(gains), self._stride(matrices)):
+                    self._advance(matrices, history, target, (first, len(gains)), (gains, self._r, kept))
+            self._y[:, roots:] = solutions
+        lift(matrices, self._additions, self._K, every_row(matrices), self._y, self._lifted)
         return self._lifted
 
     def _converge(
         self, matrices: Triangular, b: Floats, tol: float, patience: Patience, kept: Floats
     ) -> tuple[Floats, Floats]:
-        """Solve T y = b and lift y. The first residuals are `kept`, as far as there is room.
+        """Solve T y = b. The first residuals are `kept`, as far as there is room.
 
         Return each step's α, β, squared residual and size, and the size aimed at. A size is the squared residual, or
         more if that has a peak: among many observations, one could otherwise be missed by far.
         """
         initial = self._start(b)
         # For a large b, aim at `tol` in each entry and not relative to b.
-        scale = np.clip(initial, 1e-280, len(b))
-        target = (tol**2 * scale)[None]
-        history, steps, limit = np.zeros((4, _FREE_STEPS + 1, WIDTH)), 0, _FREE_STEPS
+        scale = np.clip(initial, np.sqrt(np.finfo(b.dtype).tiny), len(b))
+        target = (tol**2 * scale).astype(b.dtype)[None]
+        history, steps, limit = np.zeros((4, _FREE_STEPS + 1, b.shape[1]), b.dtype), 0, _FREE_STEPS
         history[2:, 0] = initial
         while (history[3, steps] > target).any():
             if steps == limit:
                 limit = self._extended(history[3], target[0], patience())
-                history = np.concatenate([history, np.zeros((4, limit - steps, WIDTH))], axis=1)
+                history = np.concatenate([history, np.zeros((4, limit - steps, b.shape[1]), b.dtype)], axis=1)
             steps = self._advance(matrices, history, target, (steps, limit), (history[0], self._p, kept))
-        lift(matrices, self._K, self._y, self._lifted)
+        lift(matrices, self._additions, self._K, self._seen(matrices), self._y, self._lifted)
         np.subtract(b, self._y, out=self._r)
-        add_product(self._K, self._lifted, -1.0, self._r, self._r)
+        add_product(self._K, self._lifted.vector, -1.0, self._r, self._r)
+        add_hidden(*self._additions[3:6], self._lifted.hidden, self._minus, self._r)
         left = np.einsum("ij,ij->j", self._r, self._r)
         if not (np.isfinite(left) & (left <= np.maximum(100 * target, _ROUNDING**2 * initial))).all():
             raise ConvergenceError(f"rounding stopped conjugate gradients at a residual of {np.sqrt(left.max()):.1e}")
@@ -107,69 +107,112 @@ class Krylov:
         self._r[:], self._p[:], self._y[:] = b, 0.0, 0.0
         return np.einsum("ij,ij->j", b, b)
 
+    def _seen(self, matrices: Triangular) -> Ints:
+        if self._rows is None:
+            self._rows = rows_seen(matrices, self._K)
+        return self._rows
+
     def _is_short(self, matrices: Triangular) -> bool:
         return len(self._r) <= max(_FEW_ROWS, len(matrices.columns) / _ENTRIES_A_ROW)
 
     def _stride(self, matrices: Triangular) -> int:
-        return 1 + int(_ENTRIES_BETWEEN_CHECKPOINTS / (len(matrices.columns) + len(self._K[1]) + len(self._lifted)))
+        entries = len(matrices.columns) + len(self._K[1]) + len(matrices.diagonal) + self._additions.values.size
+        return 1 + int(_ENTRIES_BETWEEN_CHECKPOINTS / entries)
 
     def _advance(
         self, matrices: Triangular, history: Floats, target: Floats, span: tuple[int, int], sums: tuple[Floats, ...]
     ) -> int:
         checkpoint()
-        vectors = self._r, self._p, self._y, self._lifted
-        stop = min(span[0] + self._stride(matrices), span[1])
-        if self._rows is None:
-            self._rows = rows_seen(matrices, self._K)
-        short = self._is_short(matrices)
-        return _iterate(matrices, self._K, self._rows, vectors, tuple(history), target, span[0], stop, sums, short)
+        system, vectors = (matrices, self._additions, self._K, self._seen(matrices)), (self._r, self._p, self._y)
+        steps = span[0], min(span[0] + self._stride(matrices), span[1])
+        return _iterate(system, vectors, self._lifted, tuple(history), target, steps, sums, self._is_short(matrices))
 
 
 @kernel
 def _iterate(
-    matrices: Triangular,
-    K: Csr,
-    rows: Ints,
+    system: tuple[Triangular, Additions, Csr, Ints],
     vectors: tuple[Floats, ...],
+    lifted: Lifted,
     history: tuple[Floats, ...],
     target: Floats,
-    first: int,
-    stop: int,
+    steps: tuple[int, int],
     sums: tuple[Floats, ...],
     orthogonal: bool,
 ) -> int:
-    """Take the steps first:stop, each adding gains[step] × terms to y. A lane that has converged stands still."""
+    """Take these steps, each adding gains[step] × terms to y. A lane that has converged stands still."""
+    (matrices, additions, K, rows), (r, p, _), (alphas, betas, squares, sizes) = system, vectors, history
     gains, terms, kept = sums
-    (r, p, y, lifted), (alphas, betas, squares, sizes), (start, columns, data) = vectors, history, K
-    for step in range(first, stop):
+    minus_alpha = np.empty_like(target)
+    for step in range(*steps):
         moving = False
-        for lane in range(WIDTH):
+        for lane in range(target.shape[1]):
             moving |= sizes[step, lane] > target[0, lane]
         if not moving:
             return step
-        curvature = extend_and_lift(matrices, K, rows, r, load(betas, max(step - 1, 0)), p, lifted)
-        before, after, peak = load(squares, step), splat(0.0), splat(0.0)
-        alpha = if_above(load(sizes, step), load(target, 0), before / curvature, 0.0)
+        curvature = _extend(r, betas[max(step - 1, 0) :], p)
+        lift(matrices, additions, K, rows, p, lifted)
+        curvature += load(lifted.squares, 0)
+        alpha = if_above(load(sizes, step), load(target, 0), load(squares, step) / curvature, 0.0)
         store(alphas, step, alpha)
-        gain, keeping = load(gains, step), (step + 1) * len(p) <= len(kept)
-        for i in range(len(p)):
-            image = load(p, i)
-            for entry in range(start[i], start[i + 1]):
-                image += data[np.uint64(entry)] * load(lifted, columns[np.uint64(entry)])
-            if keeping:
-                store(kept, step * len(p) + i, load(r, i))
-            store(y, i, load(y, i) + gain * load(terms, i))
-            store(r, i, load(r, i) - alpha * image)
+        store(minus_alpha, 0, 0.0 - alpha)
+        keeping = (step + 1) * len(p) <= len(kept)
+        _descend(
+            K, vectors, lifted.vector, minus_alpha, gains[step:], terms, kept[step * len(p) : (step + keeping) * len(p)]
+        )
+        add_hidden(additions.start, additions.rows, additions.values, lifted.hidden, minus_alpha, r)
         if orthogonal and keeping:
-            _orthogonalise(r, kept, squares[: step + 1], alpha)
-        for i in range(len(r)):
-            square = load(r, i) * load(r, i)
-            after, peak = after + square, if_above(square, peak, square, peak)
-        store(betas, step, if_above(load(sizes, step), load(target, 0), after / before, 0.0))
-        store(squares, step + 1, after)
-        peak *= if_above(load(squares, 0), len(p), len(p), load(squares, 0)) * (1 / _PEAK**2)
-        store(sizes, step + 1, if_above(peak, after, peak, after))
-    return stop
+            _orthogonalise(r, kept, squares[: step + 1], alphas[step:])
+        _measure(r, history, target, step)
+    return steps[1]
+
+
+@kernel
+def _extend(r: Floats, beta: Floats, p: Floats) -> Floats:
+    """p ← r + βp. Return the lanes of pᵀp."""
+    squares = zero_like(p)
+    for i in range(len(p)):
+        store(p, i, load(r, i) + load(beta, 0) * load(p, i))
+        squares += load(p, i) * load(p, i)
+    return squares
+
+
+@kernel
+def _descend(
+    K: Csr, vectors: tuple[Floats, ...], x: Floats, minus_alpha: Floats, gain: Floats, terms: Floats, kept: Floats
+) -> None:
+    """In one pass: keep r if there is room, add gain × terms to y, and take α (p + K x) from r."""
+    (start, columns, data), (r, p, y) = K, vectors
+    for i in range(len(p)):
+        image = load(p, i)
+        for entry in range(start[i], start[i + 1]):
+            image += load(data, entry) * load(x, columns[np.uint64(entry)])
+        if len(kept):
+            store(kept, i, load(r, i))
+        store(y, i, load(y, i) + load(gain, 0) * load(terms, i))
+        store(r, i, load(r, i) + load(minus_alpha, 0) * image)
+
+
+@kernel
+def _measure(r: Floats, history: tuple[Floats, ...], target: Floats, step: int) -> None:
+    """Record the step's β, and the new residual's square and size."""
+    (_, betas, squares, sizes), after, peak = history, zero_like(r), zero_like(r)
+    for i in range(len(r)):
+        square = load(r, i) * load(r, i)
+        after, peak = after + square, if_above(square, peak, square, peak)
+    store(betas, step, if_above(load(sizes, step), load(target, 0), after / load(squares, step), 0.0))
+    store(squares, step + 1, after)
+    peak *= if_above(load(squares, 0), len(r), len(r), load(squares, 0)) * (1 / _PEAK**2)
+    store(sizes, step + 1, if_above(peak, after, peak, after))
+
+
+@kernel
+def _combine(gains: Floats, kept: Floats, y: Floats) -> None:
+    """y ← the kept residuals, each times its gain."""
+    for i in range(len(y)):
+        total = zero_like(y)
+        for step in range(len(gains)):
+            total += load(gains, step) * load(kept, step * len(y) + i)
+        store(y, i, total)
 
 
 @kernel
@@ -179,12 +222,20 @@ def _orthogonalise(r: Floats, kept: Floats, squares: Floats, alpha: Floats) -> N
     Rounding lets them creep back. That costs steps, and lets a result vary with rounding by as much as the tolerance.
     """
     for step in range(len(squares)):
-        overlap = splat(0.0)
+        overlap = zero_like(r)
         for i in range(len(r)):
             overlap += load(r, i) * load(kept, step * len(r) + i)
-        share = if_above(alpha, 0.0, overlap / load(squares, step), 0.0)
+        share = if_above(load(alpha, 0), 0.0, overlap / load(squares, step), 0.0)
         for i in range(len(r)):
             store(r, i, load(r, i) - share * load(kept, step * len(r) + i))
+
+
+def _gains(history: Floats, roots: int) -> Floats:
+    """`_root_gains` for the first lanes, which it finds in double precision."""
+    gains = np.zeros((history.shape[1] - 1, history.shape[2]), history.dtype)
+    for first in range(0, roots, WIDTH):
+        gains[:, first : first + WIDTH] = _root_gains(*history[:2, :, first : first + WIDTH].astype(float, order="C"))
+    return gains
 
 
 @kernel

@@ -1,8 +1,8 @@
-"""A numba value that holds eight doubles, for running one kernel on eight problems at once.
+"""A numba value that holds 8 doubles or 32 singles, for running one kernel on that many problems at once.
 
 LLVM does not vectorise a short loop inside a sparse one, so these operations emit vector instructions themselves.
-It splits them to suit the processor. In memory a lane array has the shape (rows, WIDTH), and `load` and `store` move
-one row, which may be held in single precision. Arithmetic mixes freely with scalars. The lanes never affect each other.
+It splits them to suit the processor. In memory a lane array has the shape (rows, lanes), and `load` and `store` move
+one row. Arithmetic mixes freely with scalars. The lanes never affect each other.
 """
 
 import operator
@@ -11,41 +11,49 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import from_dtype
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from gmrf_enkf._arrays import Floats
 
-WIDTH = 8
-
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+WIDTH = 8  # in double precision
+_WIDTHS = {np.dtype(np.float64): WIDTH, np.dtype(np.float32): 32}
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("gmrf_enkf.lanes")
+    def __init__(self, element: Any, width: int) -> None:
+        super().__init__(f"gmrf_enkf.lanes({element})")
+        self.element, self.width = element, width
+        self.vector = ir.VectorType(ir.DoubleType() if element == types.float64 else ir.FloatType(), width)
 
 
-_LANES = _LanesType()
+_LANES = {from_dtype(dtype): _LanesType(from_dtype(dtype), width) for dtype, width in _WIDTHS.items()}
+_DOUBLES = _LANES[types.float64]
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-def zeros(rows: int, dtype: type = np.float64) -> Floats:
+def width_of(dtype: Any) -> int:
+    return _WIDTHS[np.dtype(dtype)]
+
+
+def zeros(rows: int, dtype: Any = np.float64) -> Floats:
     """A lane array whose rows start on cache lines."""
-    memory: Floats = np.zeros((rows + 2) * WIDTH, dtype)
+    width = width_of(dtype)
+    memory: Floats = np.zeros((rows + 2) * width, dtype)
     first = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[first : first + rows * WIDTH].reshape(rows, WIDTH)
+    return memory[first : first + rows * width].reshape(rows, width)
 
 
-def pack(vectors: Any) -> Floats:
-    """The lane array that holds up to WIDTH vectors. The last one fills the spare lanes."""
-    packed = zeros(len(vectors[0]))
-    np.stack([vectors[min(lane, len(vectors) - 1)] for lane in range(WIDTH)], axis=1, out=packed)
+def pack(vectors: Any, dtype: Any = np.float64) -> Floats:
+    """The lane array that holds these vectors. The last one fills the spare lanes."""
+    packed = zeros(len(vectors[0]), dtype)
+    packed[:, : len(vectors)], packed[:, len(vectors) :] = np.transpose(vectors), np.asarray(vectors[-1])[:, None]
     return packed
 
 
@@ -55,38 +63,43 @@ def _element(context: Any, builder: Any, kind: Any, array: Any, indices: list[An
 
 
 def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    view = context.make_array(signature.args[0])(context, builder, values[0])
-    row = context.cast(builder, values[1], signature.args[1], types.intp)
+    kind, row = signature.args[0], context.cast(builder, values[1], signature.args[1], types.intp)
+    if kind.ndim == 1:
+        return _element(context, builder, kind, values[0], [row])
     if context.enable_boundscheck:
-        _element(context, builder, signature.args[0], values[0], [row, row.type(WIDTH - 1)])
-    return builder.gep(builder.bitcast(view.data, _stored(signature.args[0]).as_pointer()), [row])
+        _element(context, builder, kind, values[0], [row, row.type(_LANES[kind.dtype].width - 1)])
+    data = context.make_array(kind)(context, builder, values[0]).data
+    return builder.gep(builder.bitcast(data, _LANES[kind.dtype].vector.as_pointer()), [row])
 
 
-def _stored(kind: Any) -> Any:
-    return _VECTOR if kind.dtype == types.float64 else ir.VectorType(ir.FloatType(), WIDTH)
-
-
-def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _LANES:
+def _spread(context: Any, builder: Any, lanes: Any, kind: Any, value: Any) -> Any:
+    if kind == lanes:
         return value
-    first = builder.insert_element(_VECTOR(None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    scalar = context.cast(builder, value, kind, lanes.element)
+    first = builder.insert_element(lanes.vector(None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes.width)(None))
 
 
-def _is_matrix(kind: Any) -> bool:
-    return (
-        isinstance(kind, types.Array) and isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C")
-    )
+def _is_floats(kind: Any, *ndims: int) -> bool:
+    return isinstance(kind, types.Array) and kind.dtype in _LANES and kind.ndim in ndims and kind.layout == "C"
+
+
+def _common(*kinds: Any) -> Any:
+    """The one type of lanes among operands that are otherwise numbers, or None."""
+    lanes = {kind for kind in kinds if not isinstance(kind, types.Float | types.Integer)}
+    return lanes.pop() if len(lanes) == 1 and lanes <= set(_LANES.values()) else None
 
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """array[row, :]"""
+    """array[row]: the lanes of a lane array, or from a vector the one number that all lanes share."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fpext(builder.load(_row(context, builder, signature, values), align=4), _VECTOR)
+        return builder.load(_row(context, builder, signature, values), align=4)
 
-    return (_LANES(array, row), generate) if _is_matrix(array) else None
+    if not _is_floats(array, 1, 2):
+        return None
+    return (array.dtype if array.ndim == 1 else _LANES[array.dtype])(array, row), generate
 
 
 @intrinsic
@@ -94,65 +107,69 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """array[row, :] = value"""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        stored = builder.fptrunc(_widen(context, builder, value, values[2]), _stored(array))
+        stored = _spread(context, builder, _LANES[array.dtype], value, values[2])
         builder.store(stored, _row(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
-    return (types.void(array, row, value), generate) if _is_matrix(array) else None
+    return (types.void(array, row, value), generate) if _is_floats(array, 2) else None
 
 
 @intrinsic
 def load_column(_: Any, array: Any, column: Any) -> Any:
-    """array[:, column], from an array with a row for each lane."""
+    """array[:, column], from an array of doubles with a row for each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        index, result = context.cast(builder, values[1], column, types.intp), _VECTOR(None)
+        index, result = context.cast(builder, values[1], column, types.intp), _DOUBLES.vector(None)
         for lane in range(WIDTH):
             value = builder.load(_element(context, builder, array, values[0], [index.type(lane), index]))
             result = builder.insert_element(result, value, ir.IntType(32)(lane))
         return result
 
-    return (_LANES(array, column), generate) if _is_matrix(array) else None
+    return (_DOUBLES(array, column), generate) if _is_floats(array, 2) else None
 
 
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
-    """A scalar in every lane."""
-    return _LANES(value), lambda context, builder, _, values: _widen(context, builder, value, values[0])
+    """A scalar in every lane of doubles."""
+    return _DOUBLES(value), lambda context, builder, _, values: _spread(context, builder, _DOUBLES, value, values[0])
+
+
+@intrinsic
+def zero_like(_: Any, array: Any) -> Any:
+    """0 in every lane, in the precision of a lane array."""
+    return _LANES[array.dtype](array), lambda *_: _LANES[array.dtype].vector(None)
 
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    """The square root of each lane."""
+    """The square root of each lane of doubles."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        prototype = ir.FunctionType(_VECTOR, [_VECTOR])
+        prototype = ir.FunctionType(_DOUBLES.vector, [_DOUBLES.vector])
         return builder.call(cgutils.get_or_insert_function(builder.module, prototype, f"llvm.sqrt.v{WIDTH}f64"), values)
 
-    return _LANES(_LANES), generate
+    return _DOUBLES(_DOUBLES), generate
 
 
 @intrinsic
 def if_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """`then` in the lanes where left > right, and `otherwise` in the rest, which include NaN."""
+    lanes = _common(left, right, then, otherwise)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b, yes, no = (_widen(context, builder, *pair) for pair in zip(signature.args, values, strict=True))
+        a, b, yes, no = (_spread(context, builder, lanes, *pair) for pair in zip(signature.args, values, strict=True))
         return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
 
-    return _LANES(left, right, then, otherwise), generate
+    return lanes(left, right, then, otherwise), generate
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
-    def result_type(left: Any, right: Any) -> Any:
-        known = all(kind == _LANES or isinstance(kind, types.Float | types.Integer) for kind in (left, right))
-        return _LANES if known and _LANES in (left, right) else None
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands = (_widen(context, builder, *pair) for pair in zip(signature.args, values, strict=True))
+        pairs = zip(signature.args, values, strict=True)
+        operands = (_spread(context, builder, signature.return_type, *pair) for pair in pairs)
         return getattr(builder, instruction)(*operands, flags=["contract"])
 
-    type_callable(function)(lambda _: result_type)
+    type_callable(function)(lambda _: lambda left, right: _common(left, right))
     for operand_types in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
         lower_builtin(function, *operand_types)(generate)
 

@@ -1,4 +1,4 @@
-"""Sparse products and triangular solves on lane arrays: eight problems with one pattern."""
+"""Sparse products and triangular solves on lane arrays: many problems with one pattern."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,16 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._runtime._compile import kernel
-from gmrf_enkf.linalg._lanes import load, splat, store
+from gmrf_enkf.linalg._lanes import load, store, zero_like
 
 Csr = tuple[Ints, Ints, Floats]
 
 
 class Triangular(NamedTuple):
-    """Eight matrices C = (I − A)⁻¹ D (I − A)⁻ᵀ, with A strictly lower triangular in CSR form, and D diagonal."""
+    """S = (I − A)⁻¹ D (I − A)⁻ᵀ, with A strictly lower triangular in CSR form, and D diagonal.
+
+    `weights` and `diagonal` are lane arrays, or vectors if all lanes share one matrix.
+    """
 
     start: Ints
     columns: Ints
@@ -26,7 +29,7 @@ def every_row(matrices: Triangular) -> Ints:
 
 @kernel
 def rows_seen(matrices: Triangular, K: Csr) -> Ints:
-    """The columns of K and their ancestors, in order. K C Kᵀ depends on no other row."""
+    """The columns of K and their ancestors, in order. K S Kᵀ depends on no other row."""
     start, columns, _, diagonal = matrices
     seen, rows, first = np.zeros(len(diagonal), np.bool_), np.empty(len(diagonal), np.int32), len(diagonal)
     for column in K[1]:
@@ -42,11 +45,11 @@ def rows_seen(matrices: Triangular, K: Csr) -> Ints:
 
 def solve_forward(matrices: Triangular, x: Floats) -> None:
     """x ← (I − A)⁻¹ x"""
-    _forward(matrices, every_row(matrices), x)
+    forward(matrices, every_row(matrices), x)
 
 
 @kernel
-def _forward(matrices: Triangular, rows: Ints, x: Floats) -> None:
+def forward(matrices: Triangular, rows: Ints, x: Floats) -> None:
     start, columns, weights, _ = matrices
     for i in rows:
         total = load(x, i)
@@ -56,19 +59,19 @@ def _forward(matrices: Triangular, rows: Ints, x: Floats) -> None:
 
 
 @kernel
-def _backward(matrices: Triangular, rows: Ints, x: Floats) -> Floats:
-    """x ← D (I − A)⁻ᵀ x. Return the lanes of xᵀCx, for the x that came in."""
+def backward(matrices: Triangular, rows: Ints, scale: Floats, x: Floats, form: Floats) -> None:
+    """x ← scale D (I − A)⁻ᵀ x. form ← scale xᵀSx, for the x that came in. `scale` and `form` have one row."""
     start, columns, weights, diagonal = matrices
-    squares = splat(0.0)
+    squares = zero_like(x)
     for place in range(len(rows) - 1, -1, -1):
         i = rows[place]
         value = load(x, i)
-        store(x, i, value * load(diagonal, i))
+        store(x, i, value * load(diagonal, i) * load(scale, 0))
         squares += value * load(x, i)
         for p in range(start[i + 1] - 1, start[i] - 1, -1):
             j = columns[np.uint64(p)]
             store(x, j, load(x, j) + load(weights, p) * value)
-    return squares
+    store(form, 0, squares)
 
 
 @kernel
@@ -76,41 +79,7 @@ def add_product(K: Csr, x: Floats, scale: float, base: Floats, out: Floats) -> N
     """out ← base + scale K x, with one K for all lanes."""
     start, columns, data = K
     for i in range(len(out)):
-        total = splat(0.0)
+        total = zero_like(x)
         for p in range(start[i], start[i + 1]):
             total += data[np.uint64(p)] * load(x, columns[np.uint64(p)])
         store(out, i, load(base, i) + scale * total)
-
-
-@kernel
-def extend_and_lift(
-    matrices: Triangular, K: Csr, rows: Ints, r: Floats, beta: Floats, p: Floats, out: Floats
-) -> Floats:
-    """p ← r + βp, and then out ← C Kᵀ p in these rows. Return the lanes of pᵀ(I + K C Kᵀ)p.
-
-    The rows must hold `rows_seen`. Memory traffic is what these steps cost, so p is updated along with the product.
-    """
-    start, columns, data = K
-    squares = splat(0.0)
-    for j in rows:
-        store(out, j, 0.0)
-    for i in range(len(p)):
-        value = load(r, i) + beta * load(p, i)
-        store(p, i, value)
-        squares += value * value
-        for entry in range(start[i], start[i + 1]):
-            j = columns[np.uint64(entry)]
-            store(out, j, load(out, j) + data[np.uint64(entry)] * value)
-    squares += _backward(matrices, rows, out)
-    _forward(matrices, rows, out)
-    return squares
-
-
-def lift(matrices: Triangular, K: Csr, y: Floats, out: Floats) -> None:
-    """out ← C Kᵀ y"""
-    _lift(matrices, K, every_row(matrices), y, out)
-
-
-@kernel
-def _lift(matrices: Triangular, K: Csr, rows: Ints, y: Floats, out: Floats) -> None:
-    extend_and_lift(matrices, K, rows, y, splat(0.0), y, out)

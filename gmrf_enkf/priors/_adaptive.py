@@ -22,7 +22,8 @@ class AdaptivePrior(Stored):
     ----------
     leave_out : float, default 0.5
         The share of a member's own scatter that the model drawn for it does not see. At 1, as in the paper, the updated
-        ensemble is too wide, and at 0 it is too narrow.
+        ensemble is too wide, and at 0 it is too narrow. Only the sampler draws models, so another value than the
+        default makes `EnKF` take ``method="gibbs"``.
 
     Examples
     --------

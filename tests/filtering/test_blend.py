@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
 from gmrf_enkf import gallery, scores
-from gmrf_enkf.filtering._gibbs import _share
-from gmrf_enkf.filtering._updates import _conditioner
+from gmrf_enkf.filtering._shared import _job
+from gmrf_enkf.filtering._updates import _conditioner, _one_model
 from gmrf_enkf.filtering._updates._blend import Blend
 from gmrf_enkf.filtering._updates._conditioner import Conditioner
 from gmrf_enkf.linalg import _krylov, _lanes
@@ -18,15 +18,15 @@ from gmrf_enkf.observations._observation import combine
 NEIGHBOURHOOD, MEMBERS = ge.Neighbourhood.nearest(ge.lattice((4, 5)), 3), [1, 4, 5]
 
 
-def blended(rng, share, own_weight):
+def blended(rng, share):
     """A group's models and blend, the centred ensemble, and each member's dense mean and covariance."""
     fields, Z = [random_pomm(rng, NEIGHBOURHOOD) for _ in MEMBERS], rng.standard_normal((7, 20))
     Z -= Z.mean(axis=0)
     models, extra = models_of(fields), np.where(rng.random(20) < 0.2, rng.uniform(0, 9, 20), 0)
-    blend = Blend(np.ascontiguousarray(Z.T[models.order]), share, own_weight, extra[models.order])
+    blend = Blend(np.ascontiguousarray(Z.T[models.order]), share, extra[models.order])
     gaussians = []
     for field, member in zip(fields, MEMBERS, strict=True):
-        P = np.cov(np.delete(Z, member, axis=0).T) + own_weight * np.outer(Z[member], Z[member]) / 5
+        P = np.cov(np.delete(Z, member, axis=0).T)
         C = (1 - share) * np.linalg.inv(field.precision.toarray()) + share * P + np.diag(extra)
         gaussians.append((np.sqrt(1 - share) * field.mean, C))
     return models, blend, Z, gaussians
@@ -34,12 +34,12 @@ def blended(rng, share, own_weight):
 
 @pytest.mark.parametrize("solver", ["krylov", "cholesky"])
 @pytest.mark.parametrize("observed", ["sparse", "correlated", "many", "mean"])
-@pytest.mark.parametrize(("share", "own_weight"), [(0, 0), (0.3, 0.2), (0.999, 0)])
-def test_the_blended_update_matches_a_dense_one(share, own_weight, observed, solver, rng, monkeypatch):
+@pytest.mark.parametrize("share", [0, 0.3, 0.999])
+def test_the_blended_update_matches_a_dense_one(share, observed, solver, rng, monkeypatch):
     if solver == "cholesky":
         monkeypatch.setattr(_krylov, "_FREE_STEPS", 1)
         monkeypatch.setattr(_conditioner, "_MOST_STEPS", 1)
-    models, blend, Z, gaussians = blended(rng, share, own_weight)
+    models, blend, Z, gaussians = blended(rng, share)
     obs, y, H, R = observe(rng, observed, rng.standard_normal(20))
     states, conditioner = (
         _lanes.pack(Z[MEMBERS][:, models.order]),
@@ -53,7 +53,7 @@ def test_the_blended_update_matches_a_dense_one(share, own_weight, observed, sol
 
 
 def test_the_sampler_draws_from_the_blended_posterior(rng):
-    models, blend, _, gaussians = blended(rng, 0.6, 0.3)
+    models, blend, _, gaussians = blended(rng, 0.6)
     (obs, y, H, R), (mean, C) = observe(rng, "blurred", rng.standard_normal(20)), gaussians[1]
     conditioner, states, drawn = (
         Conditioner(models, combine(obs, models.structure.domain).likelihood(), blend, MEMBERS),
@@ -89,7 +89,7 @@ def test_other_priors_and_updates_get_no_blend(options):
 
 
 def test_a_blend_does_not_collapse_a_large_ensemble_of_few_members(rng, monkeypatch):
-    monkeypatch.setattr(_share, "_best_share", lambda *_: 0.25)
+    monkeypatch.setattr(_job, "held_out_share", lambda *_: 0.25)
     p = gallery.snapshot_test(ge.lattice((90, 90)), smooth_fields(rng, 9, (90, 90), 1), 8, rng=0)
     analysis = ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0)
     assert 0.8 < scores.spread_over_error(analysis.ensemble, p.truth[0]) < 1.1
@@ -100,18 +100,10 @@ def test_steps_go_on_when_cholesky_fails(rng, monkeypatch):
         raise ge.ConvergenceError("rounding")
 
     p = gallery.paper_linear(8, 6, 1, rng=0)
+    monkeypatch.setattr(_one_model, "_ROUNDING", 1)  # Single precision has no fallback.
     expected = ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0).ensemble
     monkeypatch.setattr(_krylov, "_FREE_STEPS", 3)
     monkeypatch.setattr(_conditioner, "_STEP_COST", 1e9)
     assert ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0).diagnostics.cholesky_fallbacks
     monkeypatch.setattr(Conditioner, "_by_cholesky", refuse)
     assert_allclose(ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0).ensemble, expected, atol=1e-9)
-
-
-def test_a_near_tie_gets_a_share_only_where_that_is_cheap():
-    def error(share):
-        return 1 + 0.02 * share
-
-    assert _share._best_share(error, _share._handicap(25, 500)) > 0
-    assert _share._best_share(error, _share._handicap(25, 10_000)) == 0
-    assert _share._best_share(lambda share: 1 - 0.3 * share, _share._handicap(25, 10_000)) > 0.9

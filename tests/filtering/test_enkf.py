@@ -83,9 +83,12 @@ def test_every_update_sees_the_same_models():
     p = gallery.paper_linear(6, 10, 1, rng=0)
     recorders = [Recorder(update) for update in (ge.Whitened(), ge.Stochastic(), ge.Optimal(), ge.Block(3, 1, 1))]
     for recorder in recorders:
-        one_by_one = ge.EnKF(p.graph, update=recorder, workers=1).analyse(p.ensemble, p.observations[0], rng=5)
-        together = ge.EnKF(p.graph, update=recorder.inner).analyse(p.ensemble, p.observations[0], rng=5)
-        assert_allclose(together.ensemble, one_by_one.ensemble, atol=1e-9)
+        ge.EnKF(p.graph, update=recorder, workers=1).analyse(p.ensemble, p.observations[0], rng=5)
+        papers = (
+            ge.EnKF(p.graph, prior=ge.ConjugatePrior(), update=each)
+            for each in (Recorder(recorder.inner), recorder.inner)
+        )
+        assert_allclose(*(each.analyse(p.ensemble, p.observations[0], rng=5).ensemble for each in papers), atol=1e-9)
         for field, same in zip(recorder.fields, recorders[0].fields, strict=True):
             assert np.array_equal(field.precision.data, same.precision.data) and np.array_equal(field.mean, same.mean)
 
@@ -170,7 +173,8 @@ def test_diagnostics_and_inflation():
     assert "144 used" in repr(analysis)
 
 
-def test_a_run_restarts_exactly():
+@pytest.mark.parametrize("method", ["shared", "gibbs"])
+def test_a_run_restarts_exactly(method):
     p, steps = gallery.paper_nonlinear(6, 9, 5, rng=0), []
 
     def forecast(ensemble, t):
@@ -178,12 +182,13 @@ def test_a_run_restarts_exactly():
         ensemble[:] = p.forecast(ensemble, t)
         return ensemble
 
-    enkf, observations = ge.EnKF(p.graph), [*p.observations[:3], None, p.observations[4]]
+    enkf, observations = ge.EnKF(p.graph, method), [*p.observations[:3], None, p.observations[4]]
     whole = list(enkf.run(p.ensemble, forecast, observations, rng=3))
     assert steps == [1, 2, 3, 4]
     assert np.array_equal(whole[3].ensemble, p.forecast(whole[2].ensemble, 3))
     assert np.array_equal(whole[0].ensemble, enkf.analyse(p.ensemble, observations[0], rng=3).ensemble)
-    assert not np.array_equal(whole[0].ensemble, enkf.analyse(p.ensemble, observations[0], rng=3, step=1).ensemble)
+    other = enkf.analyse(p.ensemble, observations[0], rng=3, step=1)
+    assert np.array_equal(whole[0].ensemble, other.ensemble) == (method == "shared")  # It draws nothing.
     rest = pickle.loads(pickle.dumps(enkf)).run(whole[1].ensemble, forecast, iter(observations[2:]), rng=3, start=2)
     for again, first in zip(rest, whole[2:], strict=True):
         assert again.step == first.step and np.array_equal(again.ensemble, first.ensemble)
@@ -242,9 +247,7 @@ def test_only_the_defaults_are_loose():
     graph = ge.lattice(5)
     paper, chosen = ge.EnKF(graph, prior=ge.ConjugatePrior()), ge.EnKF(graph, gibbs_iterations=2, gibbs_tol=1e-4)
     assert (paper.gibbs_iterations, paper.gibbs_tol, paper.update) == (5, 1e-6, ge.Whitened(tol=1e-6))
-    assert (
-        chosen.gibbs_tol == 1e-4 and not chosen._settings().shared_rounds and ge.EnKF(graph)._settings().shared_rounds
-    )
+    assert (chosen.gibbs_tol, chosen.update) == (1e-4, ge.Whitened(tol=0.03))
 
 
 def test_a_loose_solve_misses_no_single_observation(rng):

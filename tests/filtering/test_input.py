@@ -104,13 +104,10 @@ def test_nodes_without_spread_stay_even_if_observed(name):
 def test_nodes_without_spread_act_as_if_they_were_masked():
     frozen, active = ENSEMBLE.copy(), np.ones((7, 8), bool)
     frozen[:, 0], active[0] = 271.35, False
-
-    def average(graph):
-        enkf = ge.EnKF(graph)
-        return np.mean([enkf.analyse(frozen, OBS, rng=seed).mean[1:] for seed in range(12)], axis=0)
-
-    expected = average(ge.lattice((7, 8), mask=active))
-    assert np.std(average(GRAPH) - expected) < 0.05 * np.std(expected - ENSEMBLE.mean(axis=0)[1:])
+    masked = ge.lattice((7, 8), mask=active)
+    # Both get one order, since the filter's own depends on the graph's outline.
+    designs = (ge.Neighbourhood.from_stencil(graph, ge.stencils.TEN) for graph in (GRAPH, masked))
+    assert_allclose(*(ge.EnKF(design).analyse(frozen, OBS).ensemble[:, 1:] for design in designs), atol=1e-3)
 
 
 def test_a_known_node_counts_in_a_mixed_observation():
@@ -162,7 +159,7 @@ def test_no_observations(obs):
 def test_several_observations_are_all_used():
     parts = [Observation.at(PLACES[:2], VALUES[:2], std=10), None, Observation.at(PLACES[2:], VALUES[2:], std=10)]
     assert_array_equal(analyse(obs=parts).ensemble, analyse().ensemble)
-    once = ge.EnKF(GRAPH, gibbs_iterations=1)  # Later rounds draw noise for each observation.
+    once = ge.EnKF(GRAPH, gibbs_iterations=1, update=ge.Whitened())  # Later rounds draw noise for each observation.
     repeated = Observation.at(PLACES * 16, np.tile(VALUES, 16), std=40)
     assert_allclose(
         once.analyse(ENSEMBLE, repeated, rng=0).ensemble, once.analyse(ENSEMBLE, OBS, rng=0).ensemble, atol=1e-3

@@ -65,9 +65,10 @@ def test_executors():
             return super().submit(*arguments)
 
     with ThreadPoolExecutor(3) as threads, Counting(2, multiprocessing.get_context("spawn")) as processes:
-        assert np.array_equal(analyse(executor=threads), analyse())
-        assert np.array_equal(analyse(executor=processes), analyse())
-        assert processes.tasks == 2
+        for method in ("shared", "gibbs"):
+            assert np.array_equal(analyse(executor=threads, method=method), analyse(method=method))
+            assert np.array_equal(analyse(executor=processes, method=method), analyse(method=method))
+        assert processes.tasks == 1 + 2
         with pytest.raises(ZeroDivisionError, match="the user's own"):
             analyse(executor=processes, update=Fails())
 
@@ -105,7 +106,7 @@ def test_an_adaptive_cluster_that_has_no_workers_yet():
 
 
 def test_every_worker_gets_a_share(client):
-    analyse(executor=client)
+    analyse(executor=client, method="gibbs")
     assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 2
 
 

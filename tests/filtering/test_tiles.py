@@ -44,10 +44,13 @@ def analyse(ensemble, obs, graph=GRID, iterations=1, **options):
 
 @pytest.mark.parametrize("name", GRAPHS)
 def test_tiles_match_the_whole_analysis_on_every_kind_of_graph(name, rng):
-    (graph, tiles), fields = GRAPHS[name], smooth_fields(rng, 21, SHAPE, 1.5).reshape(21, -1)
-    obs = ge.Observation(fields[0, ::4], np.eye(660)[::4], std=0.2)
-    whole, tiled = (analyse(fields[1:], obs, graph, tiles=own) for own in (None, tiles))
-    assert ge.scores.crps(tiled.ensemble, fields[0]) < 1.06 * ge.scores.crps(whole.ensemble, fields[0])
+    (graph, tiles), ratios = GRAPHS[name], []
+    for _ in range(3):  # One truth's ratio has a standard deviation of 0.03.
+        fields = smooth_fields(rng, 21, SHAPE, 1.5).reshape(21, -1)
+        obs = ge.Observation(fields[0, ::4], np.eye(660)[::4], std=0.2)
+        whole, tiled = (analyse(fields[1:], obs, graph, tiles=own) for own in (None, tiles))
+        ratios.append(ge.scores.crps(tiled.ensemble, fields[0]) / ge.scores.crps(whole.ensemble, fields[0]))
+    assert np.mean(ratios) < 1.06
     assert tiled.diagnostics.spread_ratio == pytest.approx(whole.diagnostics.spread_ratio, rel=0.1)
     assert 0 < tiled.diagnostics.seam < 1 and whole.diagnostics.seam == 0
     assert_allclose(
@@ -147,7 +150,7 @@ def test_what_no_tile_can_hold_is_refused_by_name(twin):
 
 def test_tiles_fit_where_the_whole_does_not(twin, monkeypatch):
     ensemble, _, obs = twin
-    monkeypatch.setattr(_memory, "capacity", lambda: 1_500_000)
+    monkeypatch.setattr(_memory, "capacity", lambda: 600_000)
     with pytest.raises(ge.TooLargeError, match="tiles="):
         analyse(ensemble, obs, tiles=None, workers=1)
     assert analyse(ensemble, obs, tiles=ge.Tiles(8, 4), workers=1).diagnostics.spread_ratio < 0.5

@@ -23,14 +23,15 @@ def test_the_inverse_root_meets_its_tolerance_on_the_whole_spectrum(decades, tol
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_each_lane_has_its_own_matrix(dtype, rng):
+    width = _lanes.width_of(dtype)
     rows, columns = np.tril_indices(6, -1)
-    weights, x = rng.standard_normal((len(rows), _lanes.WIDTH)).astype(dtype), rng.standard_normal((6, _lanes.WIDTH))
+    weights, x = (rng.standard_normal((count, width)).astype(dtype) for count in (len(rows), 6))
     found = x.copy()
     solve_forward(Triangular(np.searchsorted(rows, np.arange(7)), columns.astype(np.int32), weights, x), found)
-    for lane in range(_lanes.WIDTH):
+    for lane in range(width):
         matrix = np.eye(6)
         matrix[rows, columns] = -weights[:, lane]
-        np.testing.assert_allclose(matrix @ found[:, lane], x[:, lane], atol=1e-12)
+        np.testing.assert_allclose(matrix @ found[:, lane], x[:, lane], atol=1000 * np.finfo(dtype).eps)
 
 
 def test_krylov_steps_visit_only_the_ancestors_of_what_is_observed(rng):
@@ -45,5 +46,5 @@ def test_krylov_steps_visit_only_the_ancestors_of_what_is_observed(rng):
 
     C, krylov = root @ np.diag(variances) @ root.T, Krylov(observed, 40)
     for b in rng.standard_normal((2, 3)):  # The second solve meets what the first left in the other rows.
-        found = krylov.solution(matrices, _lanes.pack([b]), 1e-10, lambda: 0)
+        found = krylov.solve(matrices, _lanes.pack([b]), 0, 1e-10, lambda: 0).vector
         np.testing.assert_allclose(found[:, 0], C @ K.T @ np.linalg.solve(np.eye(3) + K @ C @ K.T, b), atol=1e-9)

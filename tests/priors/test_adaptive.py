@@ -7,13 +7,11 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_t
 
 import gmrf_enkf as ge
-from gmrf_enkf._regression import _evidence, _levels, _texture
-from gmrf_enkf._regression._families import _Decay
+from gmrf_enkf._regression import _evidence, _families, _texture
 from gmrf_enkf._regression._tables import TableLayout
 from gmrf_enkf._regression._variance_limit import PROBES, limit_variances
 from gmrf_enkf.fields._sequential import Sequential
 from gmrf_enkf.linalg import _lanes
-from gmrf_enkf.priors._regressions import posterior_of
 
 
 def test_the_evidence_is_the_best_product_of_student_densities(rng):
@@ -22,11 +20,12 @@ def test_the_evidence_is_the_best_product_of_student_densities(rng):
     contrasts = data @ np.linalg.svd(np.ones((1, 9)))[2][1:].T  # The mean has used up a member.
     layout = TableLayout(np.append(0, np.arange(20)), np.arange(19, dtype=np.int32), np.arange(1, 20))
     arrays, grams = (layout.offsets, layout.families, layout.first), _lanes.zeros(layout.offsets[-1])
-    _evidence.fill_grams(grams, *arrays, data, np.zeros(20))
+    _evidence.add_grams(grams, *arrays, data, np.zeros(20))
 
     def found(ridge):
-        vector = _Decay(0, 2).vector(np.array([np.log(ridge), 0]))
-        return _evidence.evidence(grams, *arrays, np.zeros((0, 4, 8)), np.zeros((20, 0)), vector, 19, 8, 4)
+        decay = _families._family(False, np.empty(0, np.int64), np.empty(0, np.int64), 2, 1.0)
+        sample = _evidence.Sample(grams, *arrays, np.zeros((0, 4, 8)), np.zeros((20, 0)), 19, 8)
+        return _evidence.evidence(sample, _families._vector(decay, np.array([np.log(ridge), 0])), 4)
 
     def dense(ridge, degrees, level):
         shapes = (level * (np.eye(8) + np.outer(parent, parent) / ridge) for parent in contrasts)
@@ -50,25 +49,20 @@ def test_a_rough_half_and_a_smooth_half_get_their_own_settings(rng):
 @pytest.mark.parametrize("weight", [0.9, 1.5])
 def test_a_chain_is_held_only_if_it_grows(weight):
     chain = ge.POMM(ge.Neighbourhood.from_stencil(ge.lattice(200), [-1]), 0, weight * np.eye(200, k=-1), 0.19)
-    models, variances = models_of([chain]), np.zeros(200)
-    limit_variances(models.matrices, models.intercepts, _lanes.zeros(PROBES * 200, np.float32), variances)
+    models = models_of([chain])
+    limit_variances(models.matrices, models.intercepts, _lanes.zeros(PROBES * 200))
     held = Sequential(models.structure, models.parameters(0))
     if weight < 1:
         assert_allclose(held.weights().data, weight)
-        assert variances.mean() == pytest.approx(chain.variances().mean(), rel=0.25)
     else:
         assert 3 < np.median(held.variances()) < held.variances().max() < 25
 
 
-@pytest.mark.parametrize("guard", ["the mending", "the sweep"])
-def test_each_guard_alone_stops_rain_from_exploding(guard, monkeypatch):
+def test_drawn_models_of_rain_do_not_explode_even_without_a_nugget(monkeypatch):
     monkeypatch.setattr(_texture, "_NUGGET", 0)
-    if guard == "the sweep":
-        monkeypatch.setattr(_levels, "_TOO_WIDE", np.inf)
     rain = ge.gallery.awkward_fields("rain", 20, 25, rng=1)
     rain = rain[:, (wet := rain.any(axis=0))]
     neighbourhood = ge.EnKF(ge.lattice((20, 20), mask=wet.reshape(20, 20))).neighbourhood
     fitted = ge.AdaptivePrior().fit(neighbourhood, rain)
     ratios = fitted.draw(0, rain.mean(axis=0), 0).variances() / rain.var(axis=0)
     assert ratios.max() < 50
-    assert (np.mean(posterior_of(fitted).trial().variances > 4) < 0.02) == (guard == "the mending")

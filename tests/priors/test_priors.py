@@ -10,7 +10,6 @@ from scipy.stats import multivariate_t
 
 import gmrf_enkf as ge
 from gmrf_enkf._regression import _posterior
-from gmrf_enkf.linalg import _lanes
 
 FORK = ge.Neighbourhood.from_networkx(nx.DiGraph([(0, 2), (1, 2), (2, 3)]), graph=nx.path_graph(4))
 SIGMA = np.array([[2, 0.3, 0], [0.3, 1, 0.2], [0, 0.2, 0.5]])
@@ -58,14 +57,14 @@ def test_the_marginal_likelihood_is_a_product_of_student_densities(rng):
 
 def test_the_kernel_prior_is_the_matern_correlation():
     from gmrf_enkf._regression._evidence import RATE
-    from gmrf_enkf._regression._families import FlatSpace, _Kernel
+    from gmrf_enkf._regression._families import _family, _vector
     from gmrf_enkf._regression._levels import LearntSettings
     from gmrf_enkf._regression._tables import TableLayout
     from gmrf_enkf.graphs._neighbourhood import structure_of
 
     points = np.array([[0, 0], [1, 0.3], [0.2, 2], [3, 1.0]])
-    space = FlatSpace(np.zeros((0, 2)), np.array([0, 1]), np.ones(2))
-    vector = _Kernel(space, 4, 1.0).vector(np.array([np.log(7), np.log(5), 2, np.log(0.01), 0, 0, 0]))
+    kernel = _family(True, np.empty(0, np.int64), np.array([0, 1]), 4, 1.0)
+    vector = _vector(kernel, np.array([np.log(7), np.log(5), 2, np.log(0.01), 0, 0, 0]))
     vector[RATE] = 7
     layout = TableLayout(np.array([0, 0, 0, 0, 3]), np.arange(3, dtype=np.int32), np.array([3, 0]))
     structure = structure_of(ge.Neighbourhood.nearest(ge.lattice(4), 1))
@@ -103,22 +102,13 @@ def test_adaptive_draws_are_in_the_users_units(rng):
     assert_allclose(np.sqrt(field.variances()), ensemble.std(axis=0), rtol=0.25)
 
 
-def test_large_models_round_their_weights_and_remake_their_tables(rng, monkeypatch):
-    graph, ensemble = ge.lattice((12, 12)), smooth_fields(rng, 10, (12, 12))
+def test_large_models_remake_their_tables(rng, monkeypatch):
+    enkf, ensemble = ge.EnKF(ge.lattice((12, 12)), method="gibbs"), smooth_fields(rng, 10, (12, 12))
     obs = ge.Observation.at([(3, 3), (8, 1)], [1, -1], std=0.3)
     monkeypatch.setattr(_posterior, "_CHUNK_ENTRIES", 2000)
-    assert (
-        ge.AdaptivePrior()
-        .fit(ge.EnKF(graph).neighbourhood, ensemble)
-        ._posterior.models(_lanes.WIDTH)
-        .matrices.weights.itemsize
-        == 8
-    )
-    expected = ge.EnKF(graph).analyse(ensemble, obs, rng=0).ensemble
+    expected = enkf.analyse(ensemble, obs, rng=0).ensemble
     monkeypatch.setattr(_posterior, "_KEPT_BYTES", 40_000)
-    assert np.array_equal(ge.EnKF(graph).analyse(ensemble, obs, rng=0).ensemble, expected)
-    monkeypatch.setattr(_posterior, "_CACHED_WEIGHTS", 0)
-    assert 0 < np.abs(ge.EnKF(graph).analyse(ensemble, obs, rng=0).ensemble - expected).max() < 1e-5
+    assert np.array_equal(enkf.analyse(ensemble, obs, rng=0).ensemble, expected)
 
 
 @pytest.mark.parametrize(

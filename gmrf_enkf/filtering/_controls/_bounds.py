@@ -23,15 +23,21 @@ class Limits(NamedTuple):
     lower: Floats
     upper: Floats
 
+    def at(self, columns: Ints) -> "Limits":
+        """Those of some nodes. An end that is the same at all of them takes no room in a task."""
+        ends = (end[columns] for end in self)
+        return Limits(*(end[:1] if (end == end[:1]).all() else end for end in ends))
+
     def check(self, members: Floats, numbers: Ints, label: Callable[[int], Any]) -> None:
         """Refuse a prior that lies outside. `numbers` holds the user's number of each member."""
         outside = self.outside(np.array([members.min(axis=0), members.max(axis=0)])).any(axis=0)
         if outside.any():
             node = int(outside.argmax())
-            member = np.maximum(self.lower[node] - members[:, node], members[:, node] - self.upper[node]).argmax()
+            lower, upper = (np.broadcast_to(end, outside.shape)[node] for end in self)
+            member = np.maximum(lower - members[:, node], members[:, node] - upper).argmax()
             raise ValueError(
                 f"Member {numbers[member]} of ensemble is {members[member, node]:.7g} at node {label(node)!r}, "
-                f"outside the bounds ({self.lower[node]:.7g}, {self.upper[node]:.7g}). Nodes with such a value: "
+                f"outside the bounds ({lower:.7g}, {upper:.7g}). Nodes with such a value: "
                 f"{outside.sum():,}. Check the bounds and their unit, or clip the forecast if your model oversteps."
             )
 

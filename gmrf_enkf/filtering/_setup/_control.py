@@ -8,20 +8,21 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, has_spread
 from gmrf_enkf._regression._balance import learn_balance
-from gmrf_enkf._regression._linearised import linearise
+from gmrf_enkf._regression._linearised import Linearised, linearise, slopes_on_unplaced
 from gmrf_enkf.filtering._setup._settings import Settings
-from gmrf_enkf.graphs._domains._extended import Extended
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._parents._extended import extended
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.observations._data import LinearData
+from gmrf_enkf.observations._noise import independent
 from gmrf_enkf.priors._adaptive import AdaptivePrior
 
 
 class ControlProblem(NamedTuple):
     """An analysis on control variables. `back` turns a change in them into one in the state and its predictions.
 
-    `counted` marks those that vary and stand for the state.
+    `counted` marks those that vary and stand for the state. `linear` holds the observations that are linear in the
+    state itself, as given or as the members show. `derived` makes a change in the state keep its exact balances.
     """
 
     structure: Structure
@@ -30,14 +31,8 @@ class ControlProblem(NamedTuple):
     obs: LinearData
     back: sp.csr_array | None
     counted: Bools
-
-    @property
-    def extended(self) -> bool:
-        """Whether predictions have nodes of their own."""
-        return isinstance(self.structure.domain, Extended)
-
-    def undo(self, updated: Floats, members: Floats) -> Floats:
-        return updated if self.back is None else members + (self.back @ (updated - self.members).T).T
+    linear: LinearData
+    derived: sp.csr_array | None = None
 
 
 def to_control_variables(
@@ -49,27 +44,36 @@ def to_control_variables(
     balanced = isinstance(settings.prior, AdaptivePrior)
     balance = learn_balance(domain, state, free) if balanced and isinstance(domain, Variables) else None
     nodes, moving = (state, free) if balance is None else balance[1:]
-    structure = settings.among(state, moving)
+    structure, linear = settings.among(state, moving), obs
     if balance is None and len(places) == 0:
-        return ControlProblem(structure, members, varying, obs, None, varying)
+        return ControlProblem(structure, members, varying, obs, None, varying, linear)
     back = sp.eye_array(count, format="csr") + (0 if balance is None else balance.matrix)
     if len(places):
         # A prediction that was screened out, or that no member differs in, needs no node.
         weights = (abs(obs.H).T @ obs.variance**-0.5 * varying)[count:]
         predictions, noise = members[:, count:] * (weights > 0), 1 / np.where(weights > 0, weights, 1)
         found = linearise(domain, state, free, predictions, places, noise)
-        back = sp.block_array([[back, None], [found.of_state @ back, found.of_components]])
+        linear = _linear_part(obs, members, found)
+        back = sp.block_array([[back, None], [found.of_state @ back, found.of_components]], format="csr")
         if len(found.places):
             structure = extended(structure, found.places, moving)
             nodes, moving = np.hstack([nodes, found.components]), np.append(moving, has_spread(found.components))
+        if (slopes := slopes_on_unplaced(nodes, moving, found.places)) is not None:
+            nodes, back = nodes - (slopes @ nodes.T).T, back + back @ slopes
     H = sp.csr_array(obs.H @ back)
     H.sum_duplicates()
     values = obs.values - obs.H @ members.mean(axis=0) + H @ nodes.mean(axis=0)
-    return ControlProblem(
-        structure,
-        nodes,
-        moving,
-        replace(obs, H=H, values=values),
-        sp.csr_array(back),
-        moving & (np.arange(len(moving)) < count),
-    )
+    counted = moving & (np.arange(len(moving)) < count)
+    derived = None if balance is None else balance.projector(free)
+    obs = replace(obs, H=H, values=values)
+    return ControlProblem(structure, nodes, moving, obs, sp.csr_array(back), counted, linear, derived)
+
+
+def _linear_part(obs: LinearData, members: Floats, found: Linearised) -> LinearData:
+    """The values whose predictions have no component of their own, with H on the state alone."""
+    count, mean = found.of_state.shape[1], members.mean(axis=0)
+    bent = np.append(np.zeros(count), abs(found.of_components).sum(axis=1))
+    kept = np.flatnonzero(abs(obs.H) @ bent == 0)
+    H = sp.csr_array(obs.H[kept] @ sp.vstack([sp.eye_array(count), found.of_state], "csr"))
+    H.resize((len(kept), len(mean)))
+    return LinearData((obs.values - obs.H @ mean)[kept] + H @ mean, H, independent(obs.variance[kept]), kept)

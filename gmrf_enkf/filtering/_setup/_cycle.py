@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Ints
+from gmrf_enkf.filtering._controls._bounds import Limits
 from gmrf_enkf.filtering._controls._inflation import Fixed
 from gmrf_enkf.filtering._controls._innovations import CusumTest, Innovations
 from gmrf_enkf.graphs._states._layout import Layout
@@ -18,6 +19,7 @@ class Iteration(NamedTuple):
     places: Ints
     inflation: Fixed
     seed: np.random.SeedSequence
+    limits: Limits | None = None
 
 
 class Cycle(NamedTuple):

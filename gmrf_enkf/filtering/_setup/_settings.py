@@ -12,6 +12,7 @@ from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._default import default_structure
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.graphs._tiling import Tiles
+from gmrf_enkf.priors._adaptive import AdaptivePrior
 from gmrf_enkf.priors._protocols import Prior
 
 
@@ -26,7 +27,7 @@ class Settings(NamedTuple):
     prior: Prior
     update: Method
     rounds: int
-    shared_rounds: bool
+    shared: bool
     tol: float
     bounds: Callable[[Axes], Limits | None]
     screen: float | None
@@ -35,6 +36,11 @@ class Settings(NamedTuple):
     progress: bool
     tiles: Tiles | None
     design: Structure | None
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the filter may depart from the paper: under the adaptive prior, and with one of its own updates."""
+        return isinstance(self.prior, AdaptivePrior) and self.update.is_ours
 
     def among(self, members: Floats, varying: Bools) -> Structure:
         """The neighbourhood in which nodes without spread have no edges. Our own is chosen anew around them."""

@@ -18,20 +18,17 @@ class Tally:
     def __init__(self) -> None:
         self.began, self.stats = time.perf_counter(), SolverStats(0, 0.0, 0)
         self.learnt: tuple[Any, ...] = ()
-        self.share, self.seam, self.iterated = 0.0, 0.0, False
+        self.share, self.radius, self.seam = 0.0, np.inf, 0.0
         self.seconds: dict[str, float] = {}
 
-    def fitted(self, learnt: tuple[Any, ...], share: float, seconds: float) -> None:
-        self.learnt, self.share = learnt, share
+    def fitted(self, learnt: tuple[Any, ...], share: float, radius: float, seconds: float) -> None:
+        self.learnt, self.share, self.radius = learnt, share, radius
         self.seconds["prior"] = self.seconds.get("prior", 0.0) + seconds
-        self.iterated = True
+        self.seconds.setdefault("gibbs", 0.0)
 
     def add(self, new: SolverStats, seconds: dict[str, float]) -> None:
         with _adding:
-            old = self.stats
-            self.stats = SolverStats(
-                max(old.steps, new.steps), max(old.residual, new.residual), old.fallbacks + new.fallbacks
-            )
+            self.stats = self.stats.joined(new)
             for stage, spent in seconds.items():
                 self.seconds[stage] = self.seconds.get(stage, 0.0) + spent
 
@@ -40,7 +37,7 @@ class Tally:
             self.add(tile.stats, tile.seconds)
         if fitted := [tile for tile in tiles if tile.seconds]:
             self.learnt, self.share = fitted[0].learnt, float(np.mean([tile.share for tile in fitted]))
-            self.seam, self.iterated = seam, True
+            self.seam, self.radius = seam, float(np.median([tile.radius for tile in fitted]))
 
 
 def narrowing(prior: Floats, std: Floats) -> Floats:

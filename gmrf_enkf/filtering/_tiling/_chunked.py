@@ -12,7 +12,6 @@ from dask.array.utils import meta_from_array
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._runtime._executors import on_one_thread
 from gmrf_enkf._runtime._threads import Memo
-from gmrf_enkf.filtering._controls._bounds import Limits
 from gmrf_enkf.filtering._controls._innovations import Innovations
 from gmrf_enkf.filtering._controls._screen import Reach
 from gmrf_enkf.filtering._setup._augmented import Augmented
@@ -35,7 +34,7 @@ class MembersInChunks:
         assert settings.tiles is not None
         self._form = form = chunked_form(ensemble, settings.domain, member_dim, layout, settings.tiles.size)
         self._settings, self._parts, self._options, self._tilings = settings, form.parts, scheduling(settings), Memo()
-        self.frame, self._bounds = form.layout.frame, settings.bounds(form.layout.frame)
+        self.frame, self.limits = form.layout.frame, settings.bounds(form.layout.frame)
         (self.arrays,) = dask.persist({name: part.array for name, part in form.parts.items()}, **self._options)
         self._forecast: Arrays = self.arrays
         self._check()
@@ -43,7 +42,7 @@ class MembersInChunks:
     def _check(self) -> None:
         graph, chunks, keys = ChunkGraph(*self.arrays.values()), [], []
         for name, index, offsets, columns in chunks_of(self._parts):
-            survey = partial(_chunk_tasks.survey, graph.once(offsets), graph.bounds_at(self._bounds, columns))
+            survey = partial(_chunk_tasks.survey, graph.once(offsets), graph.bounds_at(self.limits, columns))
             chunks.append((name, index))
             keys.append(graph.add(survey, chunk_key(self.arrays[name], index)))
         found = dict(zip(chunks, graph.listed(keys)().compute(**self._options), strict=True))
@@ -67,8 +66,8 @@ class MembersInChunks:
             return self._settings.domain.label(int(columns[column]))
 
         check_finite(values, self._working, label)
-        if self._bounds:
-            Limits(*(end[columns] for end in self._bounds)).check(values, self._working, label)
+        if self.limits:
+            self.limits.at(columns).check(values, self._working, label)
 
     def _tiling(self, obs: LinearData, places: Ints) -> Tiling:
         return self._tilings.get("tiling", lambda: Tiling(self._settings, obs, places), obs)
@@ -99,14 +98,14 @@ class MembersInChunks:
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         """The result is computed, and stays where Dask keeps it."""
         tiling = self._tiling(iteration.obs, iteration.places)
-        task = partial(tiling.task, inflation=iteration.inflation, seed=iteration.seed, iterated=tally.iterated)
+        task = partial(tiling.task, whole_state=iteration)
         graph = ChunkGraph(*self.arrays.values(), *self._forecast.values())
         changes, tallies = self._add_tiles(graph, tiling, task)
         blocks: dict[Hashable, dict[Index, Any]] = {name: {} for name in self._parts}
         seams, sums = [], {name: list[Any]() for name in self._parts}
         for name, index, offsets, columns in chunks_of(self._parts):
             own, offsets = changes.get((name, index), []), graph.once(offsets)
-            bounds, tiles = graph.bounds_at(self._bounds, columns), [tile for tile, _ in own]
+            bounds, tiles = graph.bounds_at(self.limits, columns), [tile for tile, _ in own]
             assemble = partial(_chunk_tasks.assemble, offsets, self._working, bounds, tiles)
             both = graph.add(assemble, chunk_key(self.arrays[name], index), *(key for _, key in own))
             blocks[name][0, *index] = block = graph.add(itemgetter(0), both)

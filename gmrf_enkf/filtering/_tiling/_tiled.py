@@ -32,14 +32,13 @@ class Task:
 
     settings: Settings
     iteration: Iteration
-    iterated: bool
     kept: Bools
     name: str
 
     def __call__(self, forecast: Floats) -> tuple[Floats, Tally]:
         """The change in the members at the kept nodes."""
         tally, settings, varying = Tally(), _with_shared_graph(self.settings), has_spread(forecast)
-        tally.iterated, (obs, _, inflation, _) = self.iterated, self.iteration
+        obs, inflation = self.iteration.obs, self.iteration.inflation
         if not varying[obs.H.indices].any():  # The inflation still holds, as it does far from all observations.
             members = np.array(inflation.widen(forecast, varying))
             inflation.confine(members, forecast, varying, obs)
@@ -76,8 +75,8 @@ class Tiling:
         """These rows of H, on a tile's own columns."""
         return submatrix(self._obs.H, rows, self.columns(self.tiles[number]))
 
-    def task(self, number: int, inflation: Fixed, seed: np.random.SeedSequence, iterated: bool) -> Task:
-        whole, tile = self._settings, self.tiles[number]
+    def task(self, number: int, whole_state: Iteration) -> Task:
+        whole, tile, (_, _, inflation, seed, limits) = self._settings, self.tiles[number], whole_state
         design = whole.design and whole.design.cropped(tile.domain, tile.columns)
         alone = {"executor": None, "progress": False, "tiles": None, "bounds": _no_bounds}
         settings = whole._replace(domain=tile.domain, memo=Memo(), design=design, **alone)  # type: ignore[arg-type]
@@ -87,9 +86,10 @@ class Tiling:
             order[np.searchsorted(tile.columns, places, sorter=order)],
             inflation if len(self._obs) else Fixed(1.0),
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _TILE_STREAMS + number)),
+            limits and limits.at(tile.columns),
         )
         name = repr(whole.domain.label(int(tile.columns[tile.weights.argmax()])))
-        return Task(settings, iteration, iterated, tile.weights > 0, name)
+        return Task(settings, iteration, tile.weights > 0, name)
 
     def _held(self, tile: Tile) -> Ints:
         obs, columns = self._obs, self.columns(tile)
@@ -133,12 +133,11 @@ def seam(sums: Floats) -> float:
 
 def update_tiles(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Floats:
     """`update_members`, by tiles, for members that are in memory. The predictions do not come back."""
-    obs, places, inflation, seed = iteration
-    tiling, mosaic = Tiling(settings, obs, places), Mosaic(forecast[:, : len(settings.domain)])
+    tiling, mosaic = Tiling(settings, iteration.obs, iteration.places), Mosaic(forecast[:, : len(settings.domain)])
 
     def make(number: int) -> functools.partial[tuple[Floats, Tally]]:
         members = forecast.take(tiling.columns(tiling.tiles[number]), axis=1)
-        return functools.partial(tiling.task(number, inflation, seed, tally.iterated), members)
+        return functools.partial(tiling.task(number, iteration), members)
 
     with bar(settings.progress, len(tiling.tiles), "tile") as advance:
         results = run_each(make, len(tiling.tiles), settings.executor, advance)

@@ -1,128 +1,131 @@
-"""What the filter adds to a member's sparse model, as hidden nodes that are parents of the state's.
+"""What the filter adds to a sparse model S, as hidden nodes that are parents of the state's.
 
-The state is the sparse model's, scaled by √(1 − share), plus V h. V has a column for each member, which makes
-C = (1 − share) Q⁻¹ + share P with P the covariance of the other members, and a unit column for each node that gets
-extra variance.
+    C = (1 − share) S + share Σ_r diag(w_r) P diag(w_r) + E
+
+P is the members' covariance, w_r holds the weights of region r, and E is a diagonal of extra variances. So the state is
+the sparse model's, scaled, plus V h. V has a column for each member in each region, and one for each entry of E.
 """
 
+import dataclasses
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, inverse_of
+from gmrf_enkf._arrays import Floats, Ints, index_arrays
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.linalg import _lanes
-from gmrf_enkf.linalg._triangular import Csr, Triangular
+from gmrf_enkf.linalg._covariance import Additions
+from gmrf_enkf.linalg._lanes import load, store, zero_like
+from gmrf_enkf.linalg._triangular import Csr
 
 
+@dataclass(frozen=True, eq=False)
 class Blend:
     """`data` is the standardised ensemble by rows, and `extra` holds each row's extra variance.
 
-    `own_weight` is the weight in P of the member's own direction, where each other member has 1.
+    `regions` has a row w_r for each region. Without it there is one region, and a lane's P leaves its own member out.
     """
 
-    def __init__(self, data: Floats, share: float, own_weight: float, extra: Floats) -> None:
-        self.share, self._own_weight, self._memo = share, own_weight, Memo()
-        self._directions = data if share else data[:, :0]
-        self._rows = np.flatnonzero(extra)
-        self._extra = extra[self._rows]
+    data: Floats
+    share: float
+    extra: Floats
+    regions: sp.csr_array | None = None
+    memo: Memo = dataclasses.field(default_factory=Memo, init=False)
 
     @property
-    def directions(self) -> int:
-        """How many of the hidden nodes are members. They come first."""
-        return int(self._directions.shape[1])
+    def directions(self) -> Floats:
+        return self.data if self.share else self.data[:, :0]
 
-    def leave_out(self, alone: float) -> float:
-        """The share of a member that its sparse model does not see, which is `alone` without a blend.
-
-        P all but leaves the member out. That keeps the ensemble too wide, unless the sparse model sees more.
-        """
-        return max(alone - 4 * self.share * (1 - alone), 0.0)
-
-    def weights(self, members: Sequence[int]) -> Floats:
-        """The diagonal that makes V diag(·) Vᵀ the added covariance, in a lane for each of these members."""
-        scatter = scatter_weights(self.directions, members, self._own_weight)
-        return np.vstack([self.share * scatter, np.tile(self._extra[:, None], _lanes.WIDTH)])
-
-    def from_white(self, member: int, white: Floats) -> Floats:
-        """One member's hidden nodes, for each column of white noise."""
-        count, hidden = self.directions, np.array(white)
-        if count:
-            hidden[:count] -= np.delete(white[:count], member, axis=0).mean(axis=0)
-            hidden[member] = np.sqrt(self._own_weight) * white[member]
-            hidden[:count] *= np.sqrt(self.share / (count - 2))
-        hidden[count:] *= np.sqrt(self._extra)[:, None]
-        return hidden
-
-    def root(self, member: int) -> sp.csr_array:
-        """`from_white` as a matrix."""
-        count = self.directions
-        among = self.from_white(member, np.eye(count + len(self._rows), count))[:count]
-        return sp.csr_array(sp.block_diag([sp.csr_array(among), sp.diags_array(np.sqrt(self._extra))]))
+    def additions(self, K: Csr, members: Sequence[int], shares: Any = None) -> Additions:
+        """For lanes that each hold one of these members, or −1 for none, and perhaps have `shares` of their own."""
+        dtype, count, rows = K[2].dtype, self.directions.shape[1], np.flatnonzero(self.extra).astype(np.int32)
+        start, seen, values = self.memo.get(f"K V {dtype}", lambda: self._seen_by(K))
+        shares = np.broadcast_to(self.share if shares is None else shares, len(members))
+        weights = np.full((len(members), count), 1 / (self.data.shape[1] - 1))
+        for lane, member in enumerate(members):
+            if count and self._leaves_out(member):  # Its weight is negative, since leaving moves the mean along it.
+                weights[lane], weights[lane, member] = 1 / (count - 2), -1 / ((count - 1) * (count - 2))
+        scale, weights = _lanes.pack(1 - shares[:, None], dtype), _lanes.pack(shares[:, None] * weights, dtype)
+        return Additions(scale, rows, self.extra[rows].astype(dtype), start, seen, values, weights)
 
     def add_to(self, states: Floats, hidden: Floats) -> None:
-        """x ← x + V h"""
-        count = self.directions
-        if count:
-            states += self._directions @ hidden[:count]
-        states[self._rows] += hidden[count:]
+        """x ← x + V h, for the members' hidden nodes."""
+        if self.share:
+            regions = self._regions()
+            _add_regions(*index_arrays(regions), regions.data, self.data, hidden, states)
 
-    def seen_by(self, K: Csr) -> Csr:
-        """[K, K V]"""
-        return self._memo.get("K", lambda: widened(K, self._directions, self._rows))
+    def root(self, member: int, share: float | None = None) -> sp.csr_array:
+        """The matrix that turns white noise into this member's hidden nodes, perhaps under a `share` of its own."""
+        share = self.share if share is None else share
+        count, white = self.directions.shape[1], np.eye(self.directions.shape[1])
+        if count and self._leaves_out(member):
+            white[:, member] = white[member] = 0.0
+            white -= np.outer(white.sum(axis=1), white.sum(axis=0)) / (count - 1)
+        white *= np.sqrt(share / max(count - 1 - self._leaves_out(member), 1))
+        blocks = [sp.csr_array(white)] * self._regions().shape[0]
+        return sp.csr_array(sp.block_diag([*blocks, sp.diags_array(np.sqrt(self.extra[self.extra > 0]))]))
 
-    def by_nodes(self, order: Ints) -> sp.csr_array:
-        """V with a row for each node, for the direct solvers."""
-        units = sp.eye_array(len(order), format="csr")[:, self._rows]
-        return sp.csr_array(sp.hstack([sp.csr_array(self._directions), units], "csr")[inverse_of(order)])
+    def columns(self) -> sp.csr_array:
+        """V, for drawing and for the direct solvers."""
 
+        def make() -> sp.csr_array:
+            entries, (n, count) = self._regions().tocoo(), self.directions.shape
+            ends = np.repeat(entries.col, count), (entries.row[:, None] * count + np.arange(count)).ravel()
+            values = (entries.data[:, None] * self.directions[entries.col]).ravel()
+            members = sp.csr_array((values, ends), shape=(n, entries.shape[0] * count))
+            return sp.csr_array(sp.hstack([members, sp.eye_array(n, format="csr")[:, np.flatnonzero(self.extra)]]))
 
-def scatter_weights(count: int, members: Sequence[int], own_weight: float = 0.0) -> Floats:
-    """Lanes of ω such that Z diag(ω) Zᵀ is P, for the centred members Z.
+        return self.memo.get("V", make)
 
-    A member that is left out has a negative weight, since that also moves the mean, along the same member.
-    """
-    weights = np.ones((count, _lanes.WIDTH))
-    if count:
-        own = [members[min(lane, len(members) - 1)] for lane in range(_lanes.WIDTH)]
-        weights[own, range(_lanes.WIDTH)] = own_weight - 1 / (count - 1)
-    return weights / (count - 2)
+    def _leaves_out(self, member: int) -> bool:
+        return self.regions is None and member >= 0
 
+    def _regions(self) -> sp.csr_array:
+        if self.regions is not None:
+            return self.regions
+        n = len(self.data)
+        return self.memo.get("everywhere", lambda: sp.csr_array((np.ones(n), np.arange(n), [0, n])))
 
-def with_hidden(matrices: Triangular, share: float, weights: Floats) -> Triangular:
-    """The covariances of the sparse part, and then of the hidden nodes."""
-    n, diagonal = len(matrices.diagonal), _lanes.zeros(len(matrices.diagonal) + len(weights))
-    np.multiply(matrices.diagonal, 1 - share, out=diagonal[:n])
-    diagonal[n:] = weights
-    start = np.append(matrices.start, np.full(len(weights), matrices.start[-1]))
-    return Triangular(start, matrices.columns, matrices.weights, diagonal)
-
-
-def widened(K: Csr, directions: Floats, rows: Ints) -> Csr:
-    """[K, K V], where V holds these directions and then a unit column for each of these rows."""
-    (start, columns, _), (n, count) = K, directions.shape
-    twins = np.zeros(n, np.int32)
-    twins[rows] = n + count + np.arange(len(rows))
-    size = len(columns) + count * (len(start) - 1) + np.count_nonzero(twins[columns])
-    wide = np.zeros_like(start), np.empty(size, np.int32), np.zeros(size)
-    _widen(K, np.ascontiguousarray(directions), twins, wide)
-    return wide
+    def _seen_by(self, K: Csr) -> tuple[Ints, Ints, Floats]:
+        """The rows of each K V_r that are not 0."""
+        if not self.share:
+            return np.zeros(1, np.int64), np.empty(0, np.int32), np.empty((0, 0), K[2].dtype)
+        regions, touched = (
+            self._regions(),
+            sp.csr_array((np.ones(len(K[1])), K[1], K[0]), (len(K[0]) - 1, len(self.data))),
+        )
+        start, rows = index_arrays((touched @ regions.T.tocsr()).T.tocsr())
+        values = np.zeros((len(rows), self.data.shape[1]), K[2].dtype)
+        _see_regions(K, (*index_arrays(regions), regions.data), self.data, start, rows, values)
+        return start, rows, values
 
 
 @kernel
-def _widen(K: Csr, directions: Floats, twins: Ints, wide: Csr) -> None:
-    (start, columns, data), (new_start, new_columns, new_data), (n, count) = K, wide, directions.shape
-    for i in range(len(start) - 1):
-        first = new_start[i]
-        stop = first + count
-        for m in range(count):
-            new_columns[first + m] = n + m
-        for p in range(start[i], start[i + 1]):
-            for m in range(count):
-                new_data[first + m] += data[p] * directions[columns[p], m]
-            new_columns[stop], new_data[stop], stop = columns[p], data[p], stop + 1
-            if twins[columns[p]]:
-                new_columns[stop], new_data[stop], stop = twins[columns[p]], data[p], stop + 1
-        new_start[i + 1] = stop
+def _see_regions(K: Csr, regions: Csr, data: Floats, start: Ints, rows: Ints, values: Floats) -> None:
+    (k_start, k_columns, k), (w_start, w_columns, w), weights = K, regions, np.zeros(len(data))
+    for r in range(len(start) - 1):
+        for p in range(w_start[r], w_start[r + 1]):
+            weights[w_columns[p]] = w[p]
+        for pair in range(start[r], start[r + 1]):
+            for p in range(k_start[rows[pair]], k_start[rows[pair] + 1]):
+                weight = k[p] * weights[k_columns[p]]
+                if weight != 0:
+                    row, out = data[k_columns[p]], values[pair]
+                    for m in range(len(row)):
+                        out[m] += weight * row[m]
+        for p in range(w_start[r], w_start[r + 1]):
+            weights[w_columns[p]] = 0.0
+
+
+@kernel
+def _add_regions(start: Ints, rows: Ints, weights: Floats, data: Floats, hidden: Floats, states: Floats) -> None:
+    for r in range(len(start) - 1):
+        for p in range(start[r], start[r + 1]):
+            total = zero_like(states)
+            for m in range(data.shape[1]):
+                total += data[np.uint64(rows[p]), np.uint64(m)] * load(hidden, r * data.shape[1] + m)
+            store(states, rows[p], load(states, rows[p]) + weights[p] * total)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,6 +28,7 @@ class Method(ABC):
 
     name: str
     tol: float
+    is_ours: ClassVar[bool] = True
 
     def apply(self, field: Field, x: Floats, obs: LinearData, rng: np.random.Generator) -> Floats:
         if obs.H.nnz == 0:

@@ -288,6 +288,7 @@ class _UsersMethod(Method):
     """A user's own update, which gets public objects."""
 
     update: Update
+    is_ours = False
 
     def move(self, field: Field, x: Floats, obs: LinearData, rng: np.random.Generator) -> Floats:
         assert isinstance(field, Sequential)

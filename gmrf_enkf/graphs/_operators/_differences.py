@@ -70,7 +70,7 @@ def _signed_steps(domain: Domain, tails: Ints, heads: Ints) -> Floats:
 def averages(domain: Domain, nodes: Ints) -> list[sp.csr_array]:
     """Matrices with a row for each of these nodes, which average ever wider around it, while they stay small.
 
-    A row is where a lazy random walk ends. For the node −1 it is empty, but for the last, which is the overall mean.
+    A row is where a lazy random walk ends. For the node −1 it is empty.
     """
     walk = sp.csr_array(domain.adjacency() + sp.eye_array(len(domain)))
     walk, found = sp.diags_array(1 / walk.sum(axis=1)) @ walk, []
@@ -81,8 +81,6 @@ def averages(domain: Domain, nodes: Ints) -> list[sp.csr_array]:
         rows.data[rows.data < _FAINT / step] = 0
         rows.eliminate_zeros()
         found += [rows] * (step in _WALKS)
-    if (nodes < 0).sum() * len(domain) <= _MOST_ENTRIES:
-        found.append(sp.csr_array((nodes < 0)[:, None] / len(domain)) @ sp.csr_array(np.ones((1, len(domain)))))
     return found
 
 

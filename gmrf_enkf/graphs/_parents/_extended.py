@@ -19,7 +19,7 @@ _MOST_PATHS = 5e7  # nodes times further nodes, up to which nearness goes round 
 
 
 def extended(structure: Structure, places: Ints, varying: Bools) -> Structure:
-    """The state's global nodes come first, then the further ones without a place, those with one, and the rest."""
+    """The state's global nodes come first, then the further nodes, and the rest. Those without a place get no edge."""
     base, (start, parents, order), (detours, scales) = structure.domain, structure.dag, structure.distance
     domain, count = Extended(base, places), len(base)
     leading = np.logical_and.accumulate(domain.variable_index().everywhere[order])
@@ -36,10 +36,8 @@ def extended(structure: Structure, places: Ints, varying: Bools) -> Structure:
         real = (rank[near] < rank[:, None]) & (wanted & ~domain.variable_index().everywhere)[:, None]
         real &= np.cumsum(real, axis=1) <= np.where(first, _FOR_THE_FIRST, _NEAREST)[:, None]
         edges.append((np.nonzero(real)[0], near[real]))
-    for column in [*order[leading & varying[order]], *unplaced]:
-        children = np.flatnonzero(wanted & (rank > rank[column]))
-        children = children[children >= count] if column < count else children[~np.isin(children, unplaced)]
-        edges.append((children, np.full(len(children), column)))
+    for column in order[leading & varying[order]]:
+        edges.append((placed, np.full(len(placed), column)))
     if detours is not None:
         detours = sp.csr_array(sp.block_diag([detours, sp.csr_array((len(places),) * 2)]))
     return Structure(domain, gathered(len(domain), edges, sequence), distance=Distance(detours, scales))

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of, offsets_of, ranges, rows_of
+from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of, offsets_of, ranges, rows_of, with_data
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._parents._dag import Dag, isolate, renumbered
+from gmrf_enkf.graphs._parents._nearest import path_lengths
+from gmrf_enkf.graphs._regions._overlap import Geography, geography_of
 
 
 class Distance(NamedTuple):
@@ -83,6 +85,21 @@ class Structure:
     def rows(self) -> Dag:
         """The DAG as the kernels read it: see `renumbered`."""
         return self.memo.get("rows", lambda: renumbered(self.domain, self.dag, self.distance.scales))
+
+    def places(self) -> Ints:
+        """The row of each node."""
+        return self.memo.get("places", lambda: inverse_of(self.rows().order))
+
+    def geography(self) -> Geography:
+        """Its paths go round barriers, and are measured under this structure's scales."""
+
+        def lengths_of(domain: Domain) -> sp.csr_array:
+            lengths, _, unit = path_lengths(domain, self.distance.scales)
+            return with_data(lengths, lengths.data * unit)
+
+        return self.memo.get(
+            "geography", lambda: geography_of(self.domain, lengths_of, self.rows().order, self.dag.order)
+        )
 
     def among(self, wanted: Bools) -> Structure:
         return Structure(self.domain, isolate(self.dag, wanted), self.distance, self)

@@ -1,0 +1,84 @@
+"""Solves in which all lanes share one sparse model: 32 at a time in single precision, or else 8 in double."""
+
+import functools
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gmrf_enkf._arrays import Floats, Ints, rows_of
+from gmrf_enkf._regression._models import Models, Parameters
+from gmrf_enkf._runtime._blas_threads import serial_blas
+from gmrf_enkf._runtime._threads import spans, thread_map
+from gmrf_enkf.errors import ConvergenceError
+from gmrf_enkf.filtering._updates._blend import Blend
+from gmrf_enkf.filtering._updates._conditioner import Conditioner, SolverStats
+from gmrf_enkf.graphs._parents._structure import Structure
+from gmrf_enkf.linalg import _lanes
+from gmrf_enkf.observations._likelihood import Likelihood
+
+_ROUNDING = 3e-5  # Single precision serves while this, times the right-hand side, is under the tolerance. A judgement.
+
+
+class Outcome(NamedTuple):
+    """A group's results, with a column for each and the rows of `structure.rows()`, and their cost."""
+
+    states: Floats
+    stats: SolverStats
+    seconds: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Solves:
+    """The whitened update's change in each column of `deviations`, and then the gain times each of `innovations`.
+
+    Each of these lanes has its entry in `members`, which says whose it is, and perhaps one in `shares`: see `Blend`.
+    """
+
+    structure: Structure
+    model: Parameters
+    likelihood: Likelihood
+    deviations: Floats
+    innovations: Floats
+    tol: float
+    blend: Blend | None = None
+    members: Ints | None = None
+    shares: Floats | None = None
+
+    def groups(self) -> list[list[int]]:
+        count = self.deviations.shape[1] + len(self.innovations)
+        return [[*range(*span)] for span in spans(count, _lanes.width_of(np.float32))]
+
+    def run(self, lanes: Sequence[int]) -> Outcome:
+        began, (start, _, entries) = time.perf_counter(), self.likelihood.by_rows(self.structure)[0]
+        largest = max(
+            np.abs(self.innovations).max(initial=1), np.bincount(rows_of(start), np.abs(entries)).max(initial=1)
+        )
+        with serial_blas():
+            if _ROUNDING * largest < self.tol:
+                with suppress(ConvergenceError):
+                    return Outcome(*self._solve(lanes, np.float32), {"update": time.perf_counter() - began})
+            found = thread_map(
+                lambda span: self._solve(lanes[slice(*span)], np.float64), spans(len(lanes), _lanes.WIDTH)
+            )
+        stats = functools.reduce(SolverStats.joined, (stats for _, stats in found))
+        return Outcome(np.hstack([states for states, _ in found]), stats, {"update": time.perf_counter() - began})
+
+    def everything(self) -> Floats:
+        """The results of all groups, on threads."""
+        return np.hstack([outcome.states for outcome in thread_map(self.run, self.groups())])
+
+    def _solve(self, lanes: Sequence[int], dtype: type) -> tuple[Floats, SolverStats]:
+        (n, count), chosen = self.deviations.shape, slice(lanes[0], lanes[-1] + 1)
+        members, shares = (None if each is None else each[chosen] for each in (self.members, self.shares))
+        models = Models(self.structure, len(lanes), self.model, dtype)
+        conditioner = Conditioner(
+            models, self.likelihood, self.blend, () if members is None else members.tolist(), shares
+        )
+        own, deviations = self.deviations[:, chosen], _lanes.zeros(n, dtype)
+        deviations[:, : own.shape[1]] = own
+        innovations = self.innovations[max(chosen.start - count, 0) : max(chosen.stop - count, 0)]
+        return conditioner.changes(deviations, innovations, self.tol)[:, : len(lanes)], conditioner.stats

@@ -1,0 +1,141 @@
+"""The default method, in which all members share one model."""
+
+import dense
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from cases import observe, seeds, smooth_fields
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import gmrf_enkf as ge
+from gmrf_enkf import gallery, scores
+from gmrf_enkf._regression._centre import centre_of
+from gmrf_enkf.fields._sequential import Sequential
+from gmrf_enkf.filtering import _iteration
+from gmrf_enkf.filtering._shared import _job
+from gmrf_enkf.filtering._updates import _conditioner, _one_model
+from gmrf_enkf.graphs._neighbourhood import structure_of
+from gmrf_enkf.graphs._regions._overlap import regions_of
+from gmrf_enkf.linalg import _krylov
+from gmrf_enkf.priors._regressions import posterior_of
+
+GRAPH = ge.lattice((6, 7))
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ({}, "shared"),
+        ({"prior": ge.AdaptivePrior(), "update": ge.Whitened(tol=1e-8), "inflation": 1.1}, "shared"),
+        ({"method": "gibbs"}, "gibbs"),
+        ({"gibbs_iterations": 2}, "gibbs"),
+        ({"gibbs_tol": 0.1}, "gibbs"),
+        ({"prior": ge.AdaptivePrior(leave_out=1)}, "gibbs"),
+        ({"prior": ge.ConjugatePrior()}, "gibbs"),
+        ({"update": ge.Stochastic()}, "gibbs"),
+    ],
+)
+def test_the_settings_choose_the_method(options, method):
+    assert ge.EnKF(GRAPH, **options).method == method
+    if method == "gibbs" and "method" not in options:
+        with pytest.raises(ValueError, match=f"cannot take {next(iter(options))}="):
+            ge.EnKF(GRAPH, method="shared", **options)
+
+
+def test_an_unknown_method_is_refused():
+    with pytest.raises(ValueError, match="not 'letkf'"):
+        ge.EnKF(GRAPH, method="letkf")
+
+
+def test_the_centre_is_the_mean_of_the_drawn_weights_and_precisions(rng):
+    members = smooth_fields(rng, 12, (6, 7), 1).reshape(12, -1)
+    members = (members - members.mean(axis=0)) / members.std(axis=0, ddof=1)
+    fitted = ge.AdaptivePrior(leave_out=1).fit(ge.Neighbourhood.nearest(GRAPH, 3), members)
+    posterior = posterior_of(fitted)
+    centre = Sequential(posterior.structure, centre_of(posterior))
+    drawn = np.mean([fitted.draw(0, members[0], rng).precision.toarray() for _ in range(600)], axis=0)
+    # The drawn weights' scatter adds to Q's diagonal, by about parents / members.
+    assert_allclose(centre.precision.toarray(), drawn, atol=0.15 * np.abs(drawn).max())
+
+
+@pytest.mark.parametrize("solver", ["single", "double", "cholesky"])
+@pytest.mark.parametrize("observed", ["sparse", "correlated", "many", "mean"])
+@pytest.mark.parametrize(("radius", "local", "whole"), [(2.0, 0.6, 0), (np.inf, 0.4, 0), (2.0, 0.1, 0.7), (2.0, 0, 0)])
+def test_the_update_matches_a_dense_one(radius, local, whole, observed, solver, rng, monkeypatch):
+    members, design = 3 + 2 * smooth_fields(rng, 9, (6, 7), 1).reshape(9, -1), ge.Neighbourhood.nearest(GRAPH, 4)
+    (obs, y, H, R), mean, spread = observe(rng, observed, members[0]), members.mean(axis=0), members.std(axis=0, ddof=1)
+    monkeypatch.setattr(_job, "localise", lambda *_: (radius, local))
+    monkeypatch.setattr(_job, "held_out_share", lambda *_: whole)
+    monkeypatch.setattr(_job, "with_narrow_averages", lambda fitted, *_: fitted)
+    monkeypatch.setattr(_iteration, "guard", lambda prior, updated, *_: updated)
+    monkeypatch.setattr(_iteration, "restore", lambda *_: None)
+    monkeypatch.setattr(_one_model, "_ROUNDING", 0 if solver == "single" else 1)
+    if solver == "cholesky":
+        monkeypatch.setattr(_krylov, "_FREE_STEPS", 1)
+        monkeypatch.setattr(_conditioner, "_MOST_STEPS", 1)
+    tol = 1e-5 if solver == "single" else 1e-9
+    found = ge.EnKF(design, update=ge.Whitened(tol=tol)).analyse(members, obs)
+    assert (found.diagnostics.cholesky_fallbacks > 0) == (solver == "cholesky")
+    assert (found.diagnostics.share, found.diagnostics.radius) == ((whole, np.inf) if whole else (local, radius))
+
+    structure, z = structure_of(design), members - mean
+    model = Sequential(structure, centre_of(posterior_of(ge.AdaptivePrior().fit(design, members))))
+    S = np.linalg.inv(model.precision.toarray()) * np.outer(spread, spread)
+    weights = regions_of(structure.geography(), radius).toarray()[:, structure.places()]
+
+    def precision(others):
+        own = whole * np.cov(others.T) if whole else local * (weights.T @ weights) * np.cov(z.T)
+        return np.linalg.inv((1 - (whole or local)) * S + own)
+
+    deviations = [dense.whitened(z[m], 0 * mean, precision(np.delete(z, m, axis=0)), 0 * y, H, R) for m in range(9)]
+    expected = dense.posterior_mean(mean, precision(z), y, H, R) + deviations - np.mean(deviations, axis=0)
+    assert_allclose(found.ensemble, expected, atol=300 * tol)
+
+
+def test_regions_share_each_node_and_stop_at_a_wall():
+    mask = np.ones((20, 21), bool)
+    mask[:-1, 10] = False
+    graph = ge.lattice(mask.shape, mask=mask)
+    structure = structure_of(ge.EnKF(graph).neighbourhood)
+    weights = regions_of(structure.geography(), 4.0).toarray()[:, structure.places()]
+    taper, (left, near, right) = weights.T @ weights, graph.indices([(2, 9), (2, 7), (2, 11)])
+    assert_allclose(taper.diagonal(), 1)
+    assert taper[left, right] == 0 and taper[left, near] > 0.4
+
+
+def diagnostics(width=3.0, members=20, std=3.0, distort=lambda x: x):
+    fields = distort(smooth_fields(np.random.default_rng(0), members + 1, (48, 48), width)).reshape(members + 1, -1)
+    obs = ge.Observation(fields[0, ::9], sp.eye_array(48 * 48, format="csr")[::9], std=std)
+    return ge.EnKF(ge.lattice((48, 48))).analyse(fields[1:], obs).diagnostics
+
+
+def test_the_radius_and_the_share_follow_from_the_ensemble():
+    usual = diagnostics()
+    assert diagnostics(width=1.5).radius < usual.radius < diagnostics(members=60).radius
+    assert usual.share > 0.5 and diagnostics(std=0.05).share == 0
+    assert diagnostics(distort=lambda x: np.exp(1.5 * x) / 4).share < usual.share / 2
+
+
+@pytest.mark.parametrize(("members", "most"), [(20, 0.22), (7, 0.27)])
+def test_lorenz96_is_tracked_without_inflation(members, most):
+    p = gallery.lorenz96(members, 350, rng=0)
+    run = zip(ge.EnKF(p.graph).run(p.ensemble, p.forecast, p.observations), p.truth, strict=True)
+    assert np.mean([scores.rmse(analysis.ensemble, truth) for analysis, truth in run][100:]) < most
+
+
+def test_noise_alone_is_no_surprise(rng):
+    members = 0.1 * smooth_fields(rng, 16, (6, 7))
+    moved = [ge.EnKF(GRAPH).analyse(members, ge.Observation.at([(2, 3)], [y], std=1)).mean for y in (1, 4)]
+    assert np.abs(moved[1] - members.mean(axis=0)).max() < 0.1
+
+
+@settings(max_examples=8)
+@given(seed=seeds, members=st.sampled_from([5, 31, 32, 70]))
+def test_the_workers_and_the_seed_change_nothing(seed, members):
+    rng = np.random.default_rng(seed)
+    fields = smooth_fields(rng, members + 1, (6, 7), 1).reshape(members + 1, -1)
+    obs = observe(rng, "blurred", fields[0])[0]
+    one, three = (ge.EnKF(GRAPH, workers=count).analyse(fields[1:], obs, rng=count).ensemble for count in (1, 3))
+    assert np.array_equal(one, three)
