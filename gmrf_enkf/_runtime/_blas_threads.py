@@ -5,9 +5,11 @@ may overlap and end in any order, so a thread of its own keeps the limit for as 
 """
 
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import ClassVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -28,8 +30,11 @@ def _limit() -> Iterator[None]:
     with ExitStack() as held:
         for library in _threaded():
             with ExitStack() as trial:
+                count = library.lib_controllers[0].num_threads
                 trial.enter_context(library.limit(limits=1))
                 if library not in _threaded():
+                    _Shared.taken.append(entry := (library, count))
+                    held.callback(_Shared.taken.remove, entry)
                     held.push(trial.pop_all())
         yield
 
@@ -55,9 +60,22 @@ class _Hold(threading.local):
 class _Shared:
     lock, users = threading.Lock(), 0
     keeper: _Keeper | None = None
+    taken: ClassVar[list[tuple[ThreadpoolController, int]]] = []  # each limited library, and the threads that it had
 
 
 _hold = _Hold()
+
+
+def _after_fork() -> None:
+    """A pool may fork its workers during an analysis. They have no keeper, and would hold the limit for good."""
+    for library, count in _Shared.taken:
+        library.lib_controllers[0].set_num_threads(count)
+    _Shared.lock, _Shared.users, _Shared.keeper, _hold.depth = threading.Lock(), 0, None, 0
+    _Shared.taken.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 @contextmanager

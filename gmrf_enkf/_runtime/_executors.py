@@ -123,7 +123,7 @@ def _on_cluster(job: Grouped, client: Any, collect: Collect) -> None:
             for group, hint in zip(remaining, workers, strict=False)
         }
         try:
-            for future in as_completed(list(tasks)):
+            for future in as_completed(list(tasks), loop=client.loop):
                 with suppress(CancelledError):
                     collect(tasks[future], future.result()[0])
                     remaining.remove(tasks[future])

@@ -14,7 +14,6 @@ from gmrf_enkf.filtering._setup._cycle import Cycle, Iteration
 from gmrf_enkf.filtering._setup._members import Members
 from gmrf_enkf.filtering._setup._settings import Settings
 from gmrf_enkf.filtering._setup._tally import Tally
-from gmrf_enkf.graphs._states._layout import Layout
 from gmrf_enkf.observations._observation import Observations, listed
 
 
@@ -22,7 +21,16 @@ def run_analysis(
     settings: Settings, ensemble: Any, obs: Observations, member_dim: str | None, cycle: Cycle
 ) -> Analysis:
     """Update an ensemble that is in the user's form."""
-    tally, members = Tally(), _members(settings, ensemble, member_dim, cycle.layout)
+    if not (settings.tiles and is_chunked(ensemble)):
+        return _analyse(settings, Tally(), MembersInMemory(settings, ensemble, member_dim, cycle.layout), obs, cycle)
+    from gmrf_enkf.filtering._tiling._chunked import MembersInChunks  # These need Dask, which is optional.
+    from gmrf_enkf.filtering._tiling._cluster import explaining_losses
+
+    with explaining_losses():
+        return _analyse(settings, Tally(), MembersInChunks(settings, ensemble, member_dim, cycle.layout), obs, cycle)
+
+
+def _analyse(settings: Settings, tally: Tally, members: Members, obs: Observations, cycle: Cycle) -> Analysis:
     observed = Augmented(listed(obs), settings.domain, members.frame, cycle.iterations)
     members.predict(observed)
     seen = screen(observed.obs, *members.compare(observed), cycle.inflation.factor, settings.screen)
@@ -31,7 +39,7 @@ def run_analysis(
         if number:
             members.predict(observed)
         widening, seed = Fixed(1.0) if number else inflation, cycle.streams(number)
-        iteration = Iteration(tempered, observed.places, widening, seed, members.limits)
+        iteration = Iteration(tempered, observed.places, widening, seed)
         with use_workers(settings.workers), serial_blas(), seen.blaming_outliers():
             members.update(iteration, tally, last=number == cycle.iterations - 1)
     ensemble, mean, std, sums = members.result()
@@ -39,11 +47,3 @@ def run_analysis(
     return Analysis(
         ensemble=ensemble, mean=mean, std=std, diagnostics=found, step=cycle.step, inflation=inflation.state
     )
-
-
-def _members(settings: Settings, ensemble: Any, member_dim: str | None, layout: Layout | None) -> Members:
-    if settings.tiles and is_chunked(ensemble):
-        from gmrf_enkf.filtering._tiling._chunked import MembersInChunks  # It needs Dask, which is optional.
-
-        return MembersInChunks(settings, ensemble, member_dim, layout)
-    return MembersInMemory(settings, ensemble, member_dim, layout)

@@ -26,7 +26,7 @@ from gmrf_enkf.filtering._updates._public import Update, Whitened, method_of
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of, structure_of
 from gmrf_enkf.graphs._parents._default import PARENTS, default_structure
-from gmrf_enkf.graphs._regions._tiles import tiles_of
+from gmrf_enkf.graphs._regions._tiles import check_placed
 from gmrf_enkf.graphs._states._layout import laid_out, private_copy
 from gmrf_enkf.graphs._tiling import Tiles
 from gmrf_enkf.observations._observation import Observations
@@ -134,7 +134,7 @@ class EnKF(Stored):
             raise TypeError(f"tiles must be Tiles(size, halo) or None, not {tiles!r}")
         self.tiles = tiles
         if tiles:
-            tiles_of(domain_of(self.graph), tiles.size, tiles.halo)
+            check_placed(domain_of(self.graph))
         self._ends = read_bounds(bounds, domain_of(self.graph))
 
     @property

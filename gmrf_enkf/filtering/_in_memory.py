@@ -24,9 +24,10 @@ class MembersInMemory:
 
     def __init__(self, settings: Settings, ensemble: Any, member_dim: str | None, layout: Layout | None) -> None:
         self._settings, self._form = settings, (form := ArrayForm(ensemble, settings.domain, member_dim, layout))
-        self._values, self.frame, self.limits = form.values, form.layout.frame, settings.bounds(form.layout.frame)
-        if self.limits:
-            self.limits.check(form.values, form.working, settings.domain.label)
+        self._values, self.frame, bounded = form.values, form.layout.frame, settings.bounds(form.layout.frame)
+        self._limits = bounded and bounded.at(np.arange(len(settings.domain)))
+        if self._limits:
+            self._limits.check(form.values, form.working, settings.domain.label)
 
     @property
     def failed(self) -> Ints:
@@ -40,9 +41,11 @@ class MembersInMemory:
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         move = update_tiles if self._settings.tiles else update_members
-        self._values = move(self._settings, self._values, iteration, tally)[:, : len(self._settings.domain)]
-        if self.limits:
-            self.limits.impose(self._values)
+        self._values = move(self._settings, self._values, iteration._replace(limits=self._limits), tally)[
+            :, : len(self._settings.domain)
+        ]
+        if self._limits:
+            self._limits.impose(self._values)
 
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
         form, (mean, std) = self._form, moments(self._values)

@@ -13,6 +13,8 @@ from gmrf_enkf.linalg._supernodal._factor import factorise
 from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern
 
 _DENSE_ENTRIES = 2**23  # of the right-hand sides that are solved together
+_FIRST_BAND, _WIDEST_BAND = 8, 256  # steps in the graph that a band grows by at first, and at most
+_SETTLED = 1e-10  # the change in an entry, over the diagonal, at which a band is wide enough
 
 
 def sandwich(A: sp.csr_array, B: sp.csr_array, describe: Callable[[int], str], what: str, advice: str) -> sp.csr_array:
@@ -68,3 +70,25 @@ def submatrix(A: sp.csr_array, rows: Ints, columns: Ints) -> sp.csr_array:
     result = sp.csr_array((A.data[entries[inside]], sorter[found[inside]], indptr), shape=(len(rows), len(columns)))
     result.sort_indices()
     return result
+
+
+def local_schur_complement(A: sp.csr_array, keep: Ints, describe: Callable[[int], str]) -> sp.csr_array:
+    """`schur_complement`, at a cost that need not grow with the size of A.
+
+    Of the rest it takes only a band around `keep`, which doubles until its far side no longer matters.
+    """
+    held, front, last, width = np.sort(keep), keep, None, _FIRST_BAND
+    while True:
+        for _ in range(width):
+            neighbours = A.indices[ranges(A.indptr[front], A.indptr[front + 1] - A.indptr[front])]
+            front = np.setdiff1d(neighbours, held)
+            held = np.union1d(held, front)
+        if 2 * len(held) > A.shape[0] or width > _WIDEST_BAND:
+            return schur_complement(A, keep, describe)
+        found = schur_complement(
+            submatrix(A, held, held), np.searchsorted(held, keep), lambda row: describe(int(held[row]))
+        )  # noqa: B023
+        scale = sp.diags_array(found.diagonal() ** -0.5)
+        if len(front) == 0 or (last is not None and abs(scale @ (found - last) @ scale).max() < _SETTLED):
+            return found
+        last, width = found, 2 * width

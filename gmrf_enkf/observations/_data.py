@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, with_data
+from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, ranges, rows_of, with_data
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.observations import _noise
 from gmrf_enkf.observations._likelihood import Likelihood
@@ -37,8 +37,15 @@ class LinearData:
         return self.memo.get("likelihood", lambda: Likelihood(self.values, self.H, self.noise))
 
     def touching(self, columns: Ints) -> Ints:
-        """The rows of H that have an entry in these columns."""
-        return np.unique(self.memo.get("by column", lambda: self.H.T.tocsr())[columns].indices)
+        """The rows of H that have an entry in these columns. Nothing here grows with H's number of columns."""
+
+        def by_column() -> tuple[Ints, Ints]:
+            order = np.argsort(self.H.indices, kind="stable")
+            return self.H.indices[order], rows_of(self.H.indptr)[order]
+
+        ordered, rows = self.memo.get("by column", by_column)
+        first, stop = (np.searchsorted(ordered, columns.astype(ordered.dtype), side) for side in ("left", "right"))
+        return np.unique(rows[ranges(first, stop - first)])
 
     def moved(self, first: int, count: int) -> LinearData:
         """With H's columns placed from `first` on, among `count`."""

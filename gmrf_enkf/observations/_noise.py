@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, as_symmetric, inverse_of
 from gmrf_enkf._runtime._blas_threads import serial_blas
-from gmrf_enkf.linalg._schur import sandwich, schur_complement, submatrix
+from gmrf_enkf.linalg._schur import local_schur_complement, sandwich, schur_complement, submatrix
 from gmrf_enkf.linalg._supernodal._factor import checked, describe_row, factorise, rounding_of
 from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern
 
@@ -95,7 +95,7 @@ def subset(noise: Noise, kept: Ints) -> Noise:
     """The noise of some of the observations."""
     if noise.precision.nnz == len(noise.variance) or len(kept) == 0:
         return independent(noise.variance[kept])
-    return from_precision(schur_complement(noise.precision, kept, describe_row))
+    return from_precision(local_schur_complement(noise.precision, kept, describe_row))
 
 
 def stack(noises: list[Noise]) -> Noise:

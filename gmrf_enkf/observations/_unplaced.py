@@ -75,14 +75,15 @@ class Unplaced:
 
     def _on_active_cells(self, H: sp.csr_array, grid: Grid) -> sp.csr_array:
         """H, given with a column for every cell of a masked lattice."""
-        masked = ~grid.mask.ravel()[H.indices]
+        columns = grid.columns_of(H.indices)
+        masked = columns < 0
         if masked.any():
             cell = tuple(map(int, np.unravel_index(H.indices[masked.argmax()], grid.shape)))
             number = self.data.numbers[rows_of(H.indptr)[masked.argmax()]]
             raise ValueError(
                 f"Observation {number} touches the masked cell {cell}. Leave it out, or change its row of H."
             )
-        return H[:, grid.flat]
+        return sp.csr_array((H.data, columns, H.indptr), (H.shape[0], len(grid)))
 
     def plain(self) -> dict[str, Any]:
         """In builtin types and arrays, for a pickle."""

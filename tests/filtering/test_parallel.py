@@ -1,15 +1,17 @@
 import _thread
+import itertools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
-from threadpoolctl import threadpool_info
+from distributed import Client, LocalCluster, futures_of
+from threadpoolctl import threadpool_info, threadpool_limits
 from worker_updates import Dies, Fails
 
 import gmrf_enkf as ge
@@ -96,6 +98,45 @@ def test_tiles_survive_a_killed_worker(client, tmp_path, chunked):
     )
     assert (tmp_path / "died").exists() and type(found) is type(ensemble)
     np.testing.assert_allclose(found, analyse(**options), rtol=0, atol=1e-12)
+
+
+def test_a_client_need_not_be_the_default():
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        assert np.array_equal(analyse(executor=client), analyse())
+
+
+def test_a_run_leaves_no_history_on_the_scheduler_and_names_a_loss(client):
+    def run(ensemble, executor):
+        enkf = ge.EnKF(PROBLEM.graph, tiles=ge.Tiles(6, 4), executor=executor)
+        return enkf.run(ensemble, lambda members, step: 1.1 * members, PROBLEM.observations * 9)
+
+    lazy, counts = run(da.from_array(PROBLEM.graph.to_grid(PROBLEM.ensemble), (25, 6, 6)), client), []
+    for eager in itertools.islice(run(PROBLEM.graph.to_grid(PROBLEM.ensemble), None), 5):
+        np.testing.assert_allclose((found := next(lazy)).ensemble.compute(), eager.ensemble, atol=1e-9)
+        held = {future.key for future in futures_of(found.ensemble)}
+        counts.append(
+            client.run_on_scheduler(
+                lambda dask_scheduler, keys: sum(len(dask_scheduler.tasks[key].dependencies) for key in keys),
+                keys=list(held),
+            )
+        )
+    assert len(held) == 4 and counts == [0] * 5
+    client.restart_workers(list(client.nthreads()))
+    with pytest.raises(CancelledError, match="Start from the last analysis that you saved"):
+        next(lazy)
+
+
+def blas_threads():
+    return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It forks.")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_workers_that_an_analysis_forks_get_their_blas_threads_back():
+    with threadpool_limits(2), ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        assert np.array_equal(analyse(executor=pool), analyse())
+        assert pool.submit(blas_threads).result() == blas_threads()
 
 
 def test_an_adaptive_cluster_that_has_no_workers_yet():

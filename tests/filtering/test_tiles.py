@@ -1,12 +1,14 @@
 """Tiles, in memory and as dask arrays."""
 
 import pickle
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 import networkx as nx
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import xarray as xr
 from cases import smooth_fields
 from numpy.testing import assert_allclose
@@ -14,6 +16,9 @@ from scipy.spatial import Delaunay
 
 import gmrf_enkf as ge
 from gmrf_enkf._runtime import _memory
+from gmrf_enkf.graphs._graph import domain_of
+from gmrf_enkf.graphs._regions._tiles import tiles_of
+from gmrf_enkf.observations._observation import combine
 
 SHAPE = 22, 30
 MASK = np.hypot(*(np.indices(SHAPE) - 10)) > 3
@@ -206,3 +211,80 @@ def test_faults_in_chunks_are_named(twin):
         analyse(da.from_array(ensemble), obs)
     with pytest.raises(ValueError, match="has the shape"):
         analyse(da.from_array(ensemble[:, 1:]), obs)
+
+
+def test_a_forecast_may_work_in_place_on_chunks(twin):
+    def shift(chunk):
+        chunk += 1
+        return chunk
+
+    members, enkf = np.nan_to_num(twin[0]), ge.EnKF(ge.variables({"h": GRID}), tiles=TILES)
+    given = xr.Dataset({"h": (("member", "y", "x"), members)}).chunk(y=10, x=10)
+    first, second = enkf.run(
+        given, lambda x, t: x.copy(data={"h": x.h.data.map_blocks(shift, dtype=float)}), [None] * 2
+    )
+    assert_allclose(first.ensemble.h, members)
+    assert_allclose(second.ensemble.h, members + 1)
+
+
+def test_chunks_allow_the_rounding_at_a_bound_that_memory_does(twin):
+    rain = np.abs(twin[0])
+    rain[:, :10, :10], rain[2, 1, 1] = 0, -1e-17
+    assert_allclose(*(analyse(each, None, bounds=(0, None)).ensemble for each in (rain, da.from_array(rain))))
+    rain[2, 1, 1] = -1e-9
+    with pytest.raises(ValueError, match=r"Member 2 of ensemble is -1e-09 at node \(1, 1\)"):
+        analyse(da.from_array(rain), None, bounds=(0, None))
+
+
+def test_the_mean_has_the_chunks_that_came(twin):
+    given = xr.DataArray(np.nan_to_num(twin[0]), {"y": np.arange(22.0), "x": np.arange(30.0)}, ("member", "y", "x"))
+    turned = given.sortby("y", ascending=False).transpose("x", "member", "y").chunk(y=8, x=13)
+    found = analyse(turned, None, ge.Graph.from_xarray(given))
+    assert found.mean.chunks == found.std.chunks == turned.isel(member=0).chunks
+    xr.testing.assert_allclose(found.mean, turned.mean("member"))
+
+
+def test_without_an_update_nothing_is_inflated(twin):
+    ensemble, obs = twin[0], ge.Observation.at([(3, 3)], [0.0], std=1)
+    ensemble[:, 3, 3] = 0.0
+    for given, tiles in (ensemble, None), (ensemble, TILES), (da.from_array(ensemble), TILES):
+        assert_allclose(analyse(given, obs, tiles=tiles, inflation=1.5).ensemble, ensemble)
+
+
+@pytest.mark.parametrize("lattice", [True, False])
+def test_a_surface_updates_the_deepest_layer(lattice, rng):
+    surface, volume = ge.lattice((8, 8)), ge.lattice((14, 8, 8))
+    h = smooth_fields(rng, 21, (8, 8), 1.2)
+    both = {"h": h.reshape(21, -1), "t": (h[:, None] + 0.2 * smooth_fields(rng, 21, volume.shape)).reshape(21, -1)}
+    state = ge.variables({"h": surface, "t": volume if lattice else ge.Graph.from_points(volume.coordinates)})
+    obs = ge.Observation(h[0].ravel(), np.eye(64), std=0.05, variable="h")
+    members = {name: values[1:] for name, values in both.items()}
+    whole, tiled = (
+        ge.scores.rmse(analyse(members, obs, state, tiles=tiles).ensemble["t"][:, -64:], both["t"][0, -64:])
+        for tiles in (None, ge.Tiles(4 if lattice else 200, 2))
+    )
+    assert tiled < 1.2 * whole < 0.5 * h[0].std()
+
+
+def test_a_lattice_of_a_billion_nodes_takes_no_room():
+    tracemalloc.start()
+    try:
+        grid = ge.lattice((32_000, 32_000))
+        state = ge.variables({"h": grid, "u": grid})
+        ge.EnKF(state, tiles=ge.Tiles(100, 8), bounds={"h": (0, None)})
+        obs = combine(ge.Observation.at([(3, 4), (31_999, 9)], [1, 2], std=1, variable="u"), domain_of(state))
+        tile = next(iter(tiles_of(domain_of(state), 100, 8, keep=False)))
+        assert obs.touching(tile.columns).tolist() == [0] and len(tile.columns) == 2 * 108**2
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.3, 0.999])
+def test_a_tiles_noise_is_the_marginal_one(memory):
+    lags = np.abs(np.subtract.outer(np.arange(900), np.arange(900)))
+    precision = sp.diags_array([-memory, 1 + memory**2, -memory], offsets=[-1, 0, 1], shape=lags.shape)
+    data = combine(ge.Observation(np.zeros(900), np.eye(900), precision=precision), domain_of(ge.lattice(900)))
+    kept = np.r_[400:420, 425:430]
+    marginal = np.linalg.inv(np.linalg.inv(precision.toarray())[np.ix_(kept, kept)])
+    assert_allclose(data.only(kept).noise.precision.toarray(), marginal, atol=1e-9)

@@ -18,19 +18,21 @@ _DOUBLE = 1e-12  # Or by this share of the largest value anywhere, as sums in do
 
 
 class Limits(NamedTuple):
-    """The least and the greatest value of each node."""
+    """The least and the greatest value of each node. An end that is the same at all nodes may have one entry."""
 
     lower: Floats
     upper: Floats
 
     def at(self, columns: Ints) -> "Limits":
-        """Those of some nodes. An end that is the same at all of them takes no room in a task."""
-        ends = (end[columns] for end in self)
-        return Limits(*(end[:1] if (end == end[:1]).all() else end for end in ends))
+        return Limits(*(end if len(end) == 1 else end[columns] for end in self))
 
-    def check(self, members: Floats, numbers: Ints, label: Callable[[int], Any]) -> None:
-        """Refuse a prior that lies outside. `numbers` holds the user's number of each member."""
-        outside = self.outside(np.array([members.min(axis=0), members.max(axis=0)])).any(axis=0)
+    def check(self, members: Floats, numbers: Ints, label: Callable[[int], Any], largest: float = 0.0) -> None:
+        """Refuse a prior that lies outside by more than rounding. `numbers` holds the user's number of each member.
+
+        `largest` is the size of the largest value in the rest of the state.
+        """
+        extremes = np.array([members.min(axis=0), members.max(axis=0)])
+        outside = ~is_rounding(self.excess(extremes).max(axis=0), np.abs(extremes).max(initial=largest))
         if outside.any():
             node = int(outside.argmax())
             lower, upper = (np.broadcast_to(end, outside.shape)[node] for end in self)
@@ -41,11 +43,12 @@ class Limits(NamedTuple):
                 f"{outside.sum():,}. Check the bounds and their unit, or clip the forecast if your model oversteps."
             )
 
-    def outside(self, members: Floats) -> Bools:
-        """Where the members overstep by more than rounding. NaN does not."""
-        sizes = np.abs(np.nan_to_num(members)).max(axis=0)
-        slack = _SINGLE * sizes + _DOUBLE * sizes.max(initial=0)
-        return (members < self.lower - slack) | (members > self.upper + slack)
+    def excess(self, members: Floats) -> Floats:
+        """How far each value oversteps, beyond a few roundings at its own node. It is 0 where a value is not finite."""
+        finite = np.isfinite(members)
+        members = np.where(finite, members, 0)
+        slack = _SINGLE * np.abs(members).max(axis=0)
+        return np.where(finite, np.maximum(np.maximum(self.lower - members, members - self.upper) - slack, 0), 0)
 
     def impose(self, members: Floats) -> None:
         """Clip the members, in place. That moves their mean, so shift them back by as much and clip again.
@@ -57,6 +60,24 @@ class Limits(NamedTuple):
         np.clip(members, self.lower, self.upper, out=members)
         members += crossed * (wanted - members.mean(axis=0))
         np.clip(members, self.lower, self.upper, out=members)
+
+
+class Bounded(NamedTuple):
+    """The limits of each variable that has any, and its columns."""
+
+    parts: list[tuple[slice, Limits]]
+
+    def at(self, columns: Ints) -> Limits:
+        ends = np.full((2, len(columns)), [[-np.inf], [np.inf]])
+        for span, limits in self.parts:
+            inside = (columns >= span.start) & (columns < span.stop)
+            ends[0, inside], ends[1, inside] = limits.at(columns[inside] - span.start)
+        return Limits(*(end[:1].copy() if (end == end[:1]).all() else end for end in ends))
+
+
+def is_rounding(excess: Floats, largest: float) -> Bools:
+    """Whether an `excess` is no more than sums in double precision leave, in a state with values this large."""
+    return excess <= _DOUBLE * largest
 
 
 Pair = tuple[ArrayLike | None, ArrayLike | None]
@@ -99,29 +120,28 @@ def ends_from(plain: Any) -> Ends | None:
     return plain and (labelled_from(plain[0]), labelled_from(plain[1]))
 
 
-def bounds_on(ends: Ends | None, domain: Domain, frame: Axes) -> Limits | None:
-    if ends is None:
-        return None
-    if isinstance(ends, dict):
-        whole = np.full((2, len(domain)), [[-np.inf], [np.inf]])
-        for name, pair in ends.items():
-            part, span = part_of(domain, name)
-            whole[:, span] = bounds_on(pair, part, own_frame(frame, name)) or whole[:, span]
-        return Limits(*whole)
+def bounds_on(ends: Ends | None, domain: Domain, frame: Axes) -> Bounded | None:
+    if not isinstance(ends, dict):
+        return ends and Bounded([(slice(0, len(domain)), _limits_on(ends, domain, frame))])
+    parts = ((*part_of(domain, name), pair, own_frame(frame, name)) for name, pair in ends.items() if pair)
+    return Bounded([(span, _limits_on(pair, part, own)) for part, span, pair, own in parts])
+
+
+def _limits_on(ends: tuple[Labelled, Labelled], domain: Domain, frame: Axes) -> Limits:
     found = Limits(
         _at_nodes(ends[0], domain, frame, "The lower bound"), _at_nodes(ends[1], domain, frame, "The upper bound")
     )
-    if (empty := (found.lower > found.upper) | (found.lower == np.inf) | (found.upper == -np.inf)).any():
+    lower, upper = np.broadcast_arrays(*found)
+    if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
         node = int(empty.argmax())
         raise ValueError(
-            f"bounds must be (lower, upper), but are ({found.lower[node]:g}, {found.upper[node]:g}) at node "
-            f"{domain.label(node)!r}"
+            f"bounds must be (lower, upper), but are ({lower[node]:g}, {upper[node]:g}) at node {domain.label(node)!r}"
         )
     return found
 
 
 def _at_nodes(end: Labelled, domain: Domain, frame: Axes, name: str) -> Floats:
-    values = np.full(len(domain), end.array) if end.array.ndim == 0 else as_one_state(domain, end, name, frame)
+    values = end.array.reshape(1) if end.array.ndim == 0 else as_one_state(domain, end, name, frame)
     if np.isnan(values).any():
         node = domain.label(int(np.isnan(values).argmax()))
         raise ValueError(f"{name} is NaN (or masked) at node {node!r}. Make it infinite where there is none.")

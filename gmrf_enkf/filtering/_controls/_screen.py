@@ -48,11 +48,11 @@ def as_limit(screen: Any) -> float | None:
     return None if screen is None else as_positive(screen, "screen")
 
 
-def compare_members(members: Floats, obs: LinearData, kinds: Ints) -> tuple[Innovations, Reach]:
+def compare_members(members: Floats, obs: LinearData, kinds: Callable[[Ints], Ints]) -> tuple[Innovations, Reach]:
     """What `screen` needs to know of members that are in memory."""
     return innovations_of(members, obs), lambda: (
         abs(obs.H) @ has_spread(members) > 0,
-        abs(obs.H) @ _widest(members, kinds),
+        abs(obs.H) @ _widest(members, kinds(np.arange(members.shape[1]))),
     )
 
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of
+from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, rows_of
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._variables import Variables
+from gmrf_enkf.graphs._domains._variables import Variables, spans_of
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
 from gmrf_enkf.graphs._states._layout import private_copy
 from gmrf_enkf.observations._data import LinearData, stacked
@@ -19,7 +19,7 @@ from gmrf_enkf.observations._unplaced import Unplaced, placed_on
 class Augmented:
     """All observations as one, `obs`, on the state's columns and then the predictions'.
 
-    `places` holds the node of each prediction, or −1. `kinds` numbers the columns that share a unit.
+    `places` holds the node of each prediction, or −1.
     """
 
     def __init__(self, parts: list[Unplaced], domain: Domain, frame: Axes, iterations: int) -> None:
@@ -33,11 +33,10 @@ class Augmented:
             )
         places = [predictor.columns(domain)[used] for predictor, used in self._predicted]
         self.places: Ints = np.concatenate([np.empty(0, np.int64), *places])
-        sizes, kinds, total = [*map(len, places)], domain.variable_index(), len(domain) + len(self.places)
-        own = np.zeros(len(domain), np.int64) if kinds is None else kinds.numbers
-        self.kinds: Ints = np.append(own, own.max() + 1 + np.repeat(np.arange(len(sizes)), sizes))
+        ends, total = len(domain) + offsets_of(np.array([*map(len, places)], np.int64)), len(domain) + len(self.places)
+        self._ends = np.append([span.stop for span in spans_of(domain).values()], ends[1:])
         linear = iter(placed_on([part for part in parts if part.predictor is None], domain, frame))
-        firsts, placed = iter(len(domain) + offsets_of(np.array(sizes, np.int64))), []
+        firsts, placed = iter(ends), []
         for part in parts:
             if part.predictor is not None:
                 direct = sp.eye_array(len(part.data), total, k=next(firsts), format="csr")
@@ -45,6 +44,10 @@ class Augmented:
             else:
                 placed.append(next(linear).moved(0, total) if len(self.places) else next(linear))
         self.obs = stacked(placed, total)
+
+    def kinds(self, columns: Ints) -> Ints:
+        """Numbers these columns so that those with one unit agree: a variable's, or one observation's predictions."""
+        return np.searchsorted(self._ends, columns, "right")
 
     def with_predictions(self, form: ArrayForm, members: Floats) -> Floats:
         """The members, each followed by its predictions. Those that have none fail, and are left out."""
@@ -68,7 +71,10 @@ class Augmented:
         """For each variable, which values of `obs` see it or lie at it."""
         if not isinstance(self._domain, Variables):
             return {}
-        nodes, sizes = np.append(np.arange(len(self._domain)), self.places), abs(obs.H)
+        nodes, rows = obs.H.indices.astype(np.int64), rows_of(obs.H.indptr)
+        predicted = nodes >= len(self._domain)
+        nodes[predicted] = self.places[nodes[predicted] - len(self._domain)]
         return {
-            name: sizes @ ((nodes >= span.start) & (nodes < span.stop)) > 0 for name, span in self._domain.spans.items()
+            name: np.bincount(rows, (nodes >= span.start) & (nodes < span.stop) & (obs.H.data != 0), len(obs)) > 0
+            for name, span in self._domain.spans.items()
         }

@@ -5,7 +5,6 @@ from typing import Any, Protocol
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._labels._axes import Axes
-from gmrf_enkf.filtering._controls._bounds import Limits
 from gmrf_enkf.filtering._controls._innovations import Innovations
 from gmrf_enkf.filtering._controls._screen import Reach
 from gmrf_enkf.filtering._setup._augmented import Augmented
@@ -19,10 +18,6 @@ class Members(Protocol):
     @property
     def frame(self) -> Axes:
         """The axes of one member."""
-
-    @property
-    def limits(self) -> Limits | None:
-        """The bounds at each node."""
 
     @property
     def failed(self) -> Ints:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from gmrf_enkf._arrays import Bools, Floats
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime._threads import Memo
-from gmrf_enkf.filtering._controls._bounds import Limits
+from gmrf_enkf.filtering._controls._bounds import Bounded
 from gmrf_enkf.filtering._updates._methods import Method
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._default import default_structure
@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     rounds: int
     shared: bool
     tol: float
-    bounds: Callable[[Axes], Limits | None]
+    bounds: Callable[[Axes], Bounded | None]
     screen: float | None
     executor: Any
     workers: int | None

@@ -12,9 +12,10 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from gmrf_enkf._arrays import Ints
-from gmrf_enkf.filtering._controls._bounds import Limits
 from gmrf_enkf.filtering._setup._settings import Settings
 from gmrf_enkf.filtering._tiling import _chunk_tasks
+from gmrf_enkf.filtering._tiling._chunk_tasks import Packed
+from gmrf_enkf.filtering._tiling._cluster import call_sent, client_of, send
 from gmrf_enkf.graphs._states._chunks import ChunkedPart
 
 Arrays = dict[Hashable, Any]
@@ -25,9 +26,10 @@ class ChunkGraph:
     """Tasks that are being gathered. They may use the chunks of the `sources`, and each other."""
 
     def __init__(self, *sources: Any) -> None:
+        self._client = client_of(sources[0])
         self._sources, self._name = sources, f"gmrf_enkf-{uuid.uuid4().hex}"
         self._tasks: dict[Any, Any] = {}
-        self._known: dict[tuple[Any, bytes], Any] = {}
+        self._known: dict[Packed, Packed] = {}
 
     def add(self, function: Callable[..., Any], *keys: Any) -> Any:
         """The key of a new task, which calls the function with the results of these."""
@@ -38,13 +40,17 @@ class ChunkGraph:
         self._tasks[key] = (function, *keys)
         return key
 
-    def once(self, values: Any) -> Any:
-        """An equal array that is in the graph already, if there is one. On a lattice, nearly all repeat."""
-        values = values.astype(np.int32) if values.dtype == np.int64 and values.max(initial=0) < 2**31 else values
-        return self._known.setdefault((values.dtype, values.tobytes()), values)
+    def add_apart(self, function: Callable[..., Any], *keys: Any) -> Any:
+        """`add`, for a function that holds observations. To a cluster it travels on its own, and not in the graph."""
+        if self._client is None:
+            return self.add(function, *keys)
+        sent = send(self._client, function)
+        self._tasks[sent.key] = sent
+        return self.add(call_sent, sent.key, *keys)
 
-    def bounds_at(self, bounds: Limits | None, columns: Ints) -> Limits | None:
-        return bounds and Limits(*(self.once(end[columns]) for end in bounds))
+    def once(self, values: Any) -> Packed:
+        """The array, packed. If an equal one is in the graph already it is that, and on a lattice nearly all repeat."""
+        return self._known.setdefault(packed := _chunk_tasks.pack(values), packed)
 
     def gather(self, parts: dict[Hashable, ChunkedPart], arrays: Arrays, columns: Ints, working: Ints) -> Any:
         """The key of the working members at these columns. Only the pieces that it needs leave their workers."""

@@ -1,5 +1,7 @@
 """What a worker does with the chunks of a dask-backed ensemble. A chunk has the members along its first axis."""
 
+import zlib
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,64 +13,89 @@ from gmrf_enkf.filtering._setup._tally import narrowing
 from gmrf_enkf.filtering._tiling._tiled import Mosaic
 
 
+@dataclass(frozen=True)
+class Packed:
+    """A vector of indices or weights. On a lattice those come in runs, and then take almost no room."""
+
+    data: bytes
+    dtype: str
+
+    def array(self) -> Any:
+        values = np.frombuffer(zlib.decompress(self.data), self.dtype)
+        return np.cumsum(values) if values.dtype.kind == "i" else values
+
+
+def pack(values: Any) -> Packed:
+    values = np.diff(values, prepend=0).astype(np.int32) if values.dtype.kind == "i" else values
+    return Packed(zlib.compress(values.tobytes(), 3), values.dtype.str)
+
+
 class Survey(NamedTuple):
-    """For each member in one chunk: whether it is all NaN, and whether it is anywhere not finite or out of bounds."""
+    """For each member in one chunk: whether it is all NaN, or anywhere not finite; its excess, and its largest size."""
 
     lost: Bools
     faulty: Bools
+    excess: Floats
+    largest: Floats
 
 
-def take(offsets: Ints, working: Ints | slice, chunk: Any) -> Floats:
-    return as_floats(chunk.reshape(len(chunk), -1).take(offsets, axis=1), "ensemble")[working]
+def take(offsets: Packed, working: Ints | slice, chunk: Any) -> Floats:
+    return as_floats(chunk.reshape(len(chunk), -1).take(offsets.array(), axis=1), "ensemble")[working]
 
 
-def survey(offsets: Ints, bounds: Limits | None, chunk: Any) -> Survey:
+def survey(offsets: Packed, limits: Limits | None, chunk: Any) -> Survey:
     values = take(offsets, slice(None), chunk)
-    sound = np.isfinite(values) & (True if bounds is None else ~bounds.outside(values))
-    return Survey(np.isnan(values).sum(axis=1) == len(offsets), sound.sum(axis=1) < len(offsets))
+    excess = np.zeros(len(values)) if limits is None else limits.excess(values).max(axis=1, initial=0)
+    largest = np.abs(values).max(axis=1, initial=0)
+    return Survey(np.isnan(values).sum(axis=1) == values.shape[1], ~np.isfinite(largest), excess, largest)
 
 
-def join(places: list[Ints], *pieces: Floats) -> Floats:
+def join(places: list[Packed], *pieces: Floats) -> Floats:
     """A tile's members, from their pieces in several chunks."""
-    members = np.empty((len(pieces[0]), sum(map(len, places))))
+    members = np.empty((len(pieces[0]), sum(piece.shape[1] for piece in pieces)))
     for own, piece in zip(places, pieces, strict=True):
-        members[:, own] = piece
+        members[:, own.array()] = piece
     return members
 
 
-def look(H: sp.csr_array, kinds: Ints, count: int, members: Floats) -> tuple[Floats, Floats]:
+def look(H: sp.csr_array, kinds: Packed, count: int, members: Floats) -> tuple[Floats, Floats]:
     """Each row's mean, its spread and whether it sees any; and the widest range in each of `count` variables."""
     widest = np.zeros(count)
-    np.maximum.at(widest, kinds, np.ptp(members, axis=0))
+    np.maximum.at(widest, kinds.array(), np.ptp(members, axis=0))
     return np.array([*moments((H @ members.T).T), abs(H) @ has_spread(members)]), widest
 
 
-def changes_at(places: Ints, result: tuple[Floats, Any]) -> Floats:
-    return result[0].take(places, axis=1)
+def changes_at(places: Packed, result: tuple[Floats, Any]) -> Floats:
+    return result[0].take(places.array(), axis=1)
 
 
 def assemble(
-    offsets: Ints, working: Ints, bounds: Limits | None, tiles: list[tuple[Ints, Floats]], chunk: Any, *changes: Floats
+    offsets: Packed,
+    working: Ints,
+    bounds: Limits | None,
+    tiles: list[tuple[Packed, Packed]],
+    chunk: Any,
+    *changes: Floats,
 ) -> tuple[Any, Floats]:
     """The chunk with the tiles' changes, and the sums for `seam`. Inactive cells and failed members pass through."""
     result, sums = chunk.astype(np.float64, order="C"), np.zeros(2)
-    if len(offsets):
+    if len(cells := offsets.array()):
         mosaic = Mosaic(take(offsets, working, chunk))
         for (own, weights), change in zip(tiles, changes, strict=True):
-            mosaic.add(np.searchsorted(offsets, own), weights, change)
+            mosaic.add(np.searchsorted(cells, own.array()), weights.array(), change)
         members, sums = mosaic.finish()
         if bounds:
             bounds.impose(members)
-        result.reshape(len(result), -1)[np.ix_(working, offsets)] = members
+        result.reshape(len(result), -1)[np.ix_(working, cells)] = members
     return result, sums
 
 
-def narrowed(offsets: Ints, working: Ints, before: Any, after: Any) -> Floats:
+def narrowed(offsets: Packed, working: Ints, before: Any, after: Any) -> Floats:
     return narrowing(take(offsets, working, before), moments(take(offsets, working, after))[1]).sum(axis=1)
 
 
-def moment(which: int, offsets: Ints, working: Ints, chunk: Any) -> Floats:
+def moment(which: int, offsets: Packed, working: Ints, chunk: Any) -> Floats:
     """The mean or the standard deviation. Inactive cells are NaN."""
     state = np.full(chunk.shape[1:], np.nan)
-    state.flat[offsets] = moments(take(offsets, working, chunk))[which]
+    state.flat[offsets.array()] = moments(take(offsets, working, chunk))[which]
     return state

@@ -1,6 +1,6 @@
 """A dask-backed ensemble, during an analysis by tiles."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -9,9 +9,9 @@ import dask
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._arrays import Floats, Ints, with_data
 from gmrf_enkf._runtime._executors import on_one_thread
-from gmrf_enkf._runtime._threads import Memo
+from gmrf_enkf.filtering._controls._bounds import Limits, is_rounding
 from gmrf_enkf.filtering._controls._innovations import Innovations
 from gmrf_enkf.filtering._controls._screen import Reach
 from gmrf_enkf.filtering._setup._augmented import Augmented
@@ -20,11 +20,12 @@ from gmrf_enkf.filtering._setup._settings import Settings
 from gmrf_enkf.filtering._setup._tally import Tally
 from gmrf_enkf.filtering._tiling import _chunk_tasks
 from gmrf_enkf.filtering._tiling._chunk_graph import Arrays, ChunkGraph, Index, chunk_key, chunks_of, scheduling
-from gmrf_enkf.filtering._tiling._tiled import Task, Tiling, seam
+from gmrf_enkf.filtering._tiling._chunk_tasks import Packed
+from gmrf_enkf.filtering._tiling._cluster import client_of, detached
+from gmrf_enkf.filtering._tiling._tiled import Tiling, seam, without_inflation
 from gmrf_enkf.graphs._states._chunks import chunked_form
 from gmrf_enkf.graphs._states._ensemble import all_nan, check_enough, check_finite, warn_of_failed
 from gmrf_enkf.graphs._states._layout import Layout
-from gmrf_enkf.observations._data import LinearData
 
 
 class MembersInChunks:
@@ -33,16 +34,23 @@ class MembersInChunks:
     def __init__(self, settings: Settings, ensemble: Any, member_dim: str | None, layout: Layout | None) -> None:
         assert settings.tiles is not None
         self._form = form = chunked_form(ensemble, settings.domain, member_dim, layout, settings.tiles.size)
-        self._settings, self._parts, self._options, self._tilings = settings, form.parts, scheduling(settings), Memo()
-        self.frame, self.limits = form.layout.frame, settings.bounds(form.layout.frame)
+        self._settings, self._parts, self._options = settings, form.parts, scheduling(settings)
+        self.frame, self._bounded, self._in_run = (
+            form.layout.frame,
+            settings.bounds(form.layout.frame),
+            layout is not None,
+        )
         (self.arrays,) = dask.persist({name: part.array for name, part in form.parts.items()}, **self._options)
         self._forecast: Arrays = self.arrays
         self._check()
 
+    def _limits_at(self, columns: Ints) -> Limits | None:
+        return self._bounded and self._bounded.at(columns)
+
     def _check(self) -> None:
         graph, chunks, keys = ChunkGraph(*self.arrays.values()), [], []
         for name, index, offsets, columns in chunks_of(self._parts):
-            survey = partial(_chunk_tasks.survey, graph.once(offsets), graph.bounds_at(self.limits, columns))
+            survey = partial(_chunk_tasks.survey, graph.once(offsets), self._limits_at(columns))
             chunks.append((name, index))
             keys.append(graph.add(survey, chunk_key(self.arrays[name], index)))
         found = dict(zip(chunks, graph.listed(keys)().compute(**self._options), strict=True))
@@ -50,27 +58,25 @@ class MembersInChunks:
         failed, fault = all_nan(lost)
         self.failed, self._working = np.flatnonzero(failed), np.flatnonzero(~failed)
         check_enough(self._working, self.failed, fault)
-        for chunk in chunks:
-            if found[chunk].faulty[self._working].any():
-                self._explain(*chunk)
+        largest = max(np.nan_to_num(each.largest[self._working], posinf=0).max() for each in found.values())
+        for chunk, each in found.items():
+            if (each.faulty | ~is_rounding(each.excess, largest))[self._working].any():
+                self._explain(*chunk, largest)
         warn_of_failed(self.failed, fault)
 
-    def _explain(self, name: Hashable, index: Index) -> None:
+    def _explain(self, name: Hashable, index: Index, largest: float) -> None:
         """Fetch a faulty chunk, and raise the error that names its member and its node."""
         offsets, columns = self._parts[name].nodes_in(index)
         values = _chunk_tasks.take(
-            offsets, self._working, self.arrays[name].blocks[(0, *index)].compute(**self._options)
+            _chunk_tasks.pack(offsets), self._working, self.arrays[name].blocks[(0, *index)].compute(**self._options)
         )
 
         def label(column: int) -> Any:
             return self._settings.domain.label(int(columns[column]))
 
         check_finite(values, self._working, label)
-        if self.limits:
-            self.limits.at(columns).check(values, self._working, label)
-
-    def _tiling(self, obs: LinearData, places: Ints) -> Tiling:
-        return self._tilings.get("tiling", lambda: Tiling(self._settings, obs, places), obs)
+        if limits := self._limits_at(columns):
+            limits.check(values, self._working, label, largest)
 
     def predict(self, observed: Augmented) -> None:
         if len(observed.places):
@@ -80,37 +86,37 @@ class MembersInChunks:
 
     def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
         """Each value is compared with the members in the first tile that holds it."""
-        graph, obs, kinds = ChunkGraph(*self.arrays.values()), observed.obs, observed.kinds
-        tiling, waiting, rows, keys = self._tiling(obs, observed.places), np.ones(len(obs), bool), [], []
-        for number, (tile, held) in enumerate(zip(tiling.tiles, tiling.rows, strict=True)):
+        graph, obs = ChunkGraph(*self.arrays.values()), observed.obs
+        tiling, waiting, rows, keys = Tiling(self._settings, obs, observed.places), np.ones(len(obs), bool), [], []
+        for tile in tiling.tiles(keep=False):
+            held, kinds = tiling.held(tile), graph.once(observed.kinds(tile.columns))
             rows.append(held[waiting[held]])
             waiting[held] = False
-            look = partial(
-                _chunk_tasks.look, tiling.matrix(number, rows[-1]), graph.once(kinds[tile.columns]), len(self._parts)
-            )
-            keys.append(graph.add(look, graph.gather(self._parts, self.arrays, tile.columns, self._working)))
+            look = partial(_chunk_tasks.look, tiling.matrix(tile, rows[-1]), kinds, len(self._parts))
+            keys.append(graph.add_apart(look, graph.gather(self._parts, self.arrays, tile.columns, self._working)))
         found, widest = np.zeros((3, len(obs))), np.zeros(len(self._parts))
         for own, (values, ranges) in zip(rows, graph.listed(keys)().compute(**self._options), strict=True):
             found[:, own], widest = values, np.maximum(widest, ranges)
+        self._acting, units = obs.numbers[found[2] > 0], widest[observed.kinds(obs.H.indices)]
         innovations = Innovations(obs.values - found[0], found[0], found[1], np.sqrt(obs.variance))
-        return innovations, lambda: (found[2] > 0, abs(obs.H) @ widest[kinds])
+        return innovations, lambda: (found[2] > 0, with_data(obs.H, np.abs(obs.H.data) * units).sum(axis=1))
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
-        """The result is computed, and stays where Dask keeps it."""
-        tiling = self._tiling(iteration.obs, iteration.places)
-        task = partial(tiling.task, whole_state=iteration)
+        """The result is computed, and stays where Dask keeps it. In a run it forgets how it was made."""
+        if not np.isin(iteration.obs.numbers, self._acting).any():
+            iteration = without_inflation(iteration)
         graph = ChunkGraph(*self.arrays.values(), *self._forecast.values())
-        changes, tallies = self._add_tiles(graph, tiling, task)
+        changes, tallies = self._add_tiles(graph, iteration)
         blocks: dict[Hashable, dict[Index, Any]] = {name: {} for name in self._parts}
         seams, sums = [], {name: list[Any]() for name in self._parts}
-        for name, index, offsets, columns in chunks_of(self._parts):
-            own, offsets = changes.get((name, index), []), graph.once(offsets)
-            bounds, tiles = graph.bounds_at(self.limits, columns), [tile for tile, _ in own]
+        for name, index, cells, columns in chunks_of(self._parts):
+            own, offsets = changes.get((name, index), []), graph.once(cells)
+            bounds, tiles = self._limits_at(columns), [tile for tile, _ in own]
             assemble = partial(_chunk_tasks.assemble, offsets, self._working, bounds, tiles)
             both = graph.add(assemble, chunk_key(self.arrays[name], index), *(key for _, key in own))
             blocks[name][0, *index] = block = graph.add(itemgetter(0), both)
             seams.append(graph.add(itemgetter(1), both))
-            if last and len(offsets):
+            if last and len(columns):
                 before = chunk_key(self._forecast[name], index)
                 sums[name].append(graph.add(partial(_chunk_tasks.narrowed, offsets, self._working), before, block))
         arrays = {
@@ -127,6 +133,8 @@ class MembersInChunks:
         tallies, seams, *totals = dask.compute(*results, **self._options)
         tally.add_tiles(tallies, seam(sum(seams, np.zeros(2))))
         self._sums = {name: sum(own, np.zeros(3)) for name, own in zip(sums, totals, strict=True)}
+        if last and self._in_run and (client := client_of(next(iter(self.arrays.values())))):
+            self.arrays = {name: detached(client, array) for name, array in self.arrays.items()}
 
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
         """The mean and the standard deviation are lazy."""
@@ -135,14 +143,15 @@ class MembersInChunks:
         return form.as_ensemble(arrays), mean, std, self._sums
 
     def _add_tiles(
-        self, graph: ChunkGraph, tiling: Tiling, task: Callable[[int], Task]
-    ) -> tuple[dict[tuple[Hashable, Index], list[tuple[tuple[Ints, Floats], Any]]], list[Any]]:
+        self, graph: ChunkGraph, iteration: Iteration
+    ) -> tuple[dict[tuple[Hashable, Index], list[tuple[tuple[Packed, Packed], Any]]], list[Any]]:
         """For each chunk: the offsets, weights and key of each tile's changes there. And the keys of the work."""
-        changes: dict[tuple[Hashable, Index], list[tuple[tuple[Ints, Floats], Any]]] = {}
-        tallies = []
-        for number, tile in enumerate(tiling.tiles):
+        changes: dict[tuple[Hashable, Index], list[tuple[tuple[Packed, Packed], Any]]] = {}
+        tiling, tallies = Tiling(self._settings, iteration.obs, iteration.places), []
+        for number, tile in enumerate(tiling.tiles(keep=False)):
+            task = tiling.task(number, tile, iteration, self._limits_at(tile.columns))
             members = graph.gather(self._parts, self.arrays, tile.columns, self._working)
-            result, kept = graph.add(partial(on_one_thread, task(number)), members), tile.weights > 0
+            result, kept = graph.add_apart(partial(on_one_thread, task), members), tile.weights > 0
             tallies.append(graph.add(itemgetter(1), result))
             for name, part in self._parts.items():
                 for index, offsets, places in part.pieces(tile.columns[kept]):

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._executors import run_each
 from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._threads import Memo
+from gmrf_enkf.filtering._controls._bounds import Limits
 from gmrf_enkf.filtering._controls._inflation import Fixed
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._setup._cycle import Iteration
@@ -56,42 +58,46 @@ class Tiling:
     """The tiles of a state, and the observations that each holds whole. `places` are those of the predictions."""
 
     def __init__(self, settings: Settings, obs: LinearData, places: Ints) -> None:
-        assert settings.tiles is not None
-        self._settings, self._obs, self._places = settings, obs, places
-        self.tiles, count = tiles_of(settings.domain, settings.tiles.size, settings.tiles.halo), len(settings.domain)
+        self._settings, self._obs, self._places, count = settings, obs, places, len(settings.domain)
+
         if (unplaced := obs.touching(count + np.flatnonzero(places < 0))).size:
             raise ValueError(
                 f"No tile can hold observation {obs.numbers[unplaced[0]]}, which has no place. Give it a node "
                 "with at=, or filter without tiles."
             )
-        self.rows = [self._held(tile) for tile in self.tiles]
+
+    def tiles(self, keep: bool) -> Iterable[Tile]:
+        assert self._settings.tiles is not None
+        return tiles_of(self._settings.domain, self._settings.tiles.size, self._settings.tiles.halo, keep)
 
     def columns(self, tile: Tile, chosen: Bools | slice = slice(None)) -> Ints:
         """Those of some of its nodes, and then those of the predictions there."""
         nodes = tile.columns[chosen]
         return np.append(nodes, len(self._settings.domain) + np.flatnonzero(np.isin(self._places, nodes)))
 
-    def matrix(self, number: int, rows: Ints) -> sp.csr_array:
+    def matrix(self, tile: Tile, rows: Ints) -> sp.csr_array:
         """These rows of H, on a tile's own columns."""
-        return submatrix(self._obs.H, rows, self.columns(self.tiles[number]))
+        return submatrix(self._obs.H, rows, self.columns(tile))
 
-    def task(self, number: int, whole_state: Iteration) -> Task:
-        whole, tile, (_, _, inflation, seed, limits) = self._settings, self.tiles[number], whole_state
+    def task(self, number: int, tile: Tile, whole_state: Iteration, limits: Limits | None) -> Task:
+        """`limits` are the tile's own."""
+        whole, rows, (_, _, inflation, seed, _) = self._settings, self.held(tile), whole_state
         design = whole.design and whole.design.cropped(tile.domain, tile.columns)
         alone = {"executor": None, "progress": False, "tiles": None, "bounds": _no_bounds}
         settings = whole._replace(domain=tile.domain, memo=Memo(), design=design, **alone)  # type: ignore[arg-type]
         order, places = np.argsort(tile.columns), self._places[np.isin(self._places, tile.columns)]
         iteration = Iteration(
-            self._obs.only(self.rows[number], self.matrix(number, self.rows[number])),
+            self._obs.only(rows, self.matrix(tile, rows)),
             order[np.searchsorted(tile.columns, places, sorter=order)],
-            inflation if len(self._obs) else Fixed(1.0),
+            inflation,
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _TILE_STREAMS + number)),
-            limits and limits.at(tile.columns),
+            limits,
         )
         name = repr(whole.domain.label(int(tile.columns[tile.weights.argmax()])))
         return Task(settings, iteration, tile.weights > 0, name)
 
-    def _held(self, tile: Tile) -> Ints:
+    def held(self, tile: Tile) -> Ints:
+        """The rows of H that lie wholly in a tile."""
         obs, columns = self._obs, self.columns(tile)
         rows = obs.touching(columns)
         whole = np.diff(submatrix(obs.H, rows, columns).indptr) == obs.H.indptr[rows + 1] - obs.H.indptr[rows]
@@ -134,18 +140,27 @@ def seam(sums: Floats) -> float:
 def update_tiles(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Floats:
     """`update_members`, by tiles, for members that are in memory. The predictions do not come back."""
     tiling, mosaic = Tiling(settings, iteration.obs, iteration.places), Mosaic(forecast[:, : len(settings.domain)])
+    tiles, limits = list(tiling.tiles(keep=True)), iteration.limits
+    if not has_spread(forecast)[iteration.obs.H.indices].any():
+        iteration = without_inflation(iteration)
 
     def make(number: int) -> functools.partial[tuple[Floats, Tally]]:
-        members = forecast.take(tiling.columns(tiling.tiles[number]), axis=1)
-        return functools.partial(tiling.task(number, iteration), members)
+        tile = tiles[number]
+        task = tiling.task(number, tile, iteration, limits and limits.at(tile.columns))
+        return functools.partial(task, forecast.take(tiling.columns(tile), axis=1))
 
-    with bar(settings.progress, len(tiling.tiles), "tile") as advance:
-        results = run_each(make, len(tiling.tiles), settings.executor, advance)
-    for tile, (changes, _) in zip(tiling.tiles, results, strict=True):
+    with bar(settings.progress, len(tiles), "tile") as advance:
+        results = run_each(make, len(tiles), settings.executor, advance)
+    for tile, (changes, _) in zip(tiles, results, strict=True):
         mosaic.add(tile.columns[tile.weights > 0], tile.weights[tile.weights > 0], changes)
     members, sums = mosaic.finish()
     tally.add_tiles([own for _, own in results], seam(sums))
     return members
+
+
+def without_inflation(iteration: Iteration) -> Iteration:
+    """Where no observation sees any spread there is no update, and the whole filter then inflates nothing."""
+    return iteration._replace(inflation=Fixed(1.0))
 
 
 def _no_bounds(frame: object) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_array, as_floats, read_only
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_array, as_floats, offsets_of, read_only
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf.graphs._domains._domain import Domain, among
 from gmrf_enkf.graphs._domains._places import Places
@@ -21,7 +21,8 @@ from gmrf_enkf.graphs._geometry._space import Space, undirected
 class Grid(Domain):
     """The value behind `Lattice`. Its nodes are the active cells of an array, labelled by index tuples in C order.
 
-    `edited` replaces the spacing on the edges, where a user has changed them, and `places` does so everywhere.
+    `edited` replaces the spacing on the edges, where a user has changed them, and `places` does so everywhere. Arrays
+    over all nodes are made only on demand, so a lattice that is analysed in chunks takes no room.
     """
 
     has_cells = True
@@ -37,11 +38,11 @@ class Grid(Domain):
         weights: sp.csr_array | None = None,
     ) -> None:
         self.mask, self.shape, self.periodic, self.spacing = read_only(mask), mask.shape, periodic, spacing
-        self.flat, self.edited, self.places = np.flatnonzero(mask), edited, places
-        self.has_barriers = len(self.flat) < mask.size
+        size = int(np.count_nonzero(mask)) if any(mask.strides) else mask.size
+        self.edited, self.places, self.has_barriers = edited, places, size < mask.size
         periods = np.where(periodic, np.multiply(mask.shape, spacing), np.inf) if any(periodic) else None
         space = Space(False, periods) if places is None else Space(places.spherical, places.periods(periodic))
-        self._set(len(self.flat), space, source, () if places is None else places.names, weights)
+        self._set(size, space, source, () if places is None else places.names, weights)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A task that is sent to a worker leaves the cached arrays behind."""
@@ -73,7 +74,7 @@ class Grid(Domain):
         outside = ((cells < 0) | (cells >= self.shape)).any(axis=1)
         if outside.any():
             raise self.unknown(tuple(cells[outside.argmax()].tolist()))
-        columns = self.column_grid[tuple(cells.T)].astype(np.int64)
+        columns = self.columns_of(np.ravel_multi_index(tuple(cells.T), self.shape))
         if (columns < 0).any():
             raise ValueError(
                 f"{tuple(cells[columns.argmin()].tolist())} is a masked cell, not a node. "
@@ -106,6 +107,38 @@ class Grid(Domain):
         """A DataArray's coordinate along a line is a place, and no index."""
         line = [(self.flat.tolist(), False)] if table and len(self.shape) == 1 else []
         return [(self.nodes, False), *line]
+
+    @property
+    def width(self) -> int:
+        return len(self.shape) if self.places is None else self.places.grid.shape[-1]
+
+    @functools.cached_property
+    def _runs(self) -> tuple[Ints, Ints]:
+        """Each run of active cells: where it starts in the flattened array, and the offsets of their columns."""
+        if not self.has_barriers:
+            return np.zeros(1, np.int64), np.array([0, len(self)])
+        ends = np.flatnonzero(np.diff(self.mask.ravel(), prepend=False, append=False))
+        return ends[::2], offsets_of(ends[1::2] - ends[::2])
+
+    def columns_of(self, flat: Ints) -> Ints:
+        """The columns of these entries of the flattened array, and −1 for an inactive one."""
+        starts, offsets = self._runs
+        run = np.searchsorted(starts, flat, "right") - 1
+        columns = offsets[run] + flat - starts[run]
+        return np.where((run >= 0) & (columns < offsets[run + 1]), columns, -1)
+
+    def flat_of(self, columns: Ints) -> Ints:
+        """The entries of the flattened array that hold these columns."""
+        starts, offsets = self._runs
+        run = np.searchsorted(offsets, columns, "right") - 1
+        return starts[run] + columns - offsets[run]
+
+    def cells_of(self, columns: Ints) -> Ints:
+        return np.column_stack(np.unravel_index(self.flat_of(columns), self.shape))
+
+    @functools.cached_property
+    def flat(self) -> Ints:
+        return np.flatnonzero(self.mask)
 
     @functools.cached_property
     def cells(self) -> Ints:
@@ -181,7 +214,7 @@ class Grid(Domain):
             np.unique(np.arange(first, last + 1) % size) if periodic else np.arange(max(first, 0), min(last + 1, size))
             for first, last, size, periodic in zip(low, high, self.shape, self.periodic, strict=True)
         ]
-        columns = self.column_grid[np.ix_(*axes)].ravel()
+        columns = self.columns_of(np.ravel_multi_index(np.ix_(*axes), self.shape).ravel())
         return columns[columns >= 0]
 
     def offsets(self, tails: Ints, heads: Ints) -> Ints:
@@ -190,7 +223,7 @@ class Grid(Domain):
         return np.where(self.periodic, (steps + shape // 2) % shape - shape // 2, steps)
 
     def labels_of(self, columns: Ints) -> list[Any]:
-        return list(map(tuple, self.cells[columns].tolist()))
+        return list(map(tuple, self.cells_of(columns).tolist()))
 
     def subdomain(self, columns: Ints) -> Domain:
         if (np.diff(columns) < 0).any():

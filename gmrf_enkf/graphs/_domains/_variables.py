@@ -24,7 +24,7 @@ class Variables(Domain):
         ends = offsets_of(np.array([1 if part is None else len(part) for part in parts.values()])).tolist()
         self.spans = {name: slice(*ends[number : number + 2]) for number, name in enumerate(parts)}
         fields = self.fields.values()
-        self.placed = bool(fields) and all(part.coordinates is not None for part in fields)
+        self.placed = bool(fields) and all(part.width for part in fields)
         self.main = max(self.fields, key=lambda name: (self.depth(name), len(self.fields[name])), default=None)
         self._set(ends[-1], self.fields[self.main].space if self.placed else FLAT, (), (), weights)
         self.has_cells = self.placed and all(part.has_cells for part in fields)
@@ -132,7 +132,7 @@ def in_one_space(parts: dict[Hashable, Domain | None]) -> Variables:
     for name, part in state.fields.items():
         if state.placed and part.spherical != state.spherical:
             raise ValueError(f"Of {name!r} and {state.main!r} only one is on the sphere, so they share no space")
-        if (state.anchors(name, state.main) < 0).all():
+        if part is not state.fields[state.main] and (state.anchors(name, state.main) < 0).all():
             how = "coordinates lie far apart" if state.placed else "labels differ, and not both have coordinates"
             raise ValueError(f"{name!r} and {state.main!r} share no space: their {how}")
     return state

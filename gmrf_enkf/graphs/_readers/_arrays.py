@@ -61,12 +61,7 @@ def read_grid(
     sizes = tuple(as_count(size, "Each entry of shape", 1) for size in np.atleast_1d(shape).tolist())
     if not sizes:
         raise ValueError("shape must have at least one axis")
-    given = read(np.ones(sizes) if mask is None else mask, "mask")
-    flags = as_floats(np.ma.filled(given.array, 0), "mask")
-    if flags.shape != sizes:
-        raise ValueError(f"mask has the shape {flags.shape}, but the lattice has {sizes}")
-    if not np.isfinite(flags).all() or not flags.any():
-        raise ValueError("mask must be True on the active cells, of which there must be one, and False elsewhere")
+    active, axes = (np.broadcast_to(True, sizes), ()) if mask is None else _read_mask(mask, sizes)
     steps, wraps = _per_axis(spacing, "spacing", len(sizes)), _per_axis(periodic, "periodic", len(sizes))
     if min(steps) <= 0:
         raise ValueError(f"spacing must be positive, not {spacing!r}")
@@ -74,9 +69,19 @@ def read_grid(
         raise ValueError("spherical=True needs coordinates=, with the longitude and the latitude of each cell")
     if coordinates is not None and set(steps) != {1.0}:
         raise ValueError("Give either spacing or coordinates, not both")
-    active = np.ascontiguousarray(flags != 0)
-    places = None if coordinates is None else as_places(coordinates, active, spherical, given.axes)
-    return Grid(active, tuple(map(bool, wraps)), steps, given.axes, places=places)
+    places = None if coordinates is None else as_places(coordinates, active, spherical, axes)
+    return Grid(active, tuple(map(bool, wraps)), steps, axes, places=places)
+
+
+def _read_mask(mask: Any, sizes: tuple[int, ...]) -> tuple[Bools, Axes]:
+    given = read(mask, "mask")
+    flags = np.ma.filled(given.array, 0)
+    flags = flags if flags.dtype == bool else as_floats(flags, "mask")
+    if flags.shape != sizes:
+        raise ValueError(f"mask has the shape {flags.shape}, but the lattice has {sizes}")
+    if not np.isfinite(flags).all() or not flags.any():
+        raise ValueError("mask must be True on the active cells, of which there must be one, and False elsewhere")
+    return np.array(flags, bool, order="C"), given.axes
 
 
 def _per_axis(value: Any, name: str, dimensions: int) -> tuple[float, ...]:

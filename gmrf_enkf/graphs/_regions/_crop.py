@@ -29,7 +29,7 @@ def crop(domain: Domain, columns: Ints, centre: Floats, keep_origin: bool) -> tu
 
 
 def _crop_lattice(grid: Grid, columns: Ints, centre: Floats, keep_origin: bool) -> tuple[Grid, Ints]:
-    cells = grid.cells[columns]
+    cells = grid.cells_of(columns)
     axes, periodic = zip(*map(_run, cells.T, grid.shape, grid.periodic), strict=True)
     inner = (cells - [axis[0] for axis in axes]) % grid.shape
     mask, order = np.zeros([*map(len, axes)], bool), np.lexsort(inner.T[::-1])

@@ -1,7 +1,7 @@
 """Cutting a graph into tiles that overlap."""
 
-from collections.abc import Hashable, Iterator
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,8 +22,24 @@ class Tile(NamedTuple):
     weights: Floats
 
 
-def tiles_of(domain: Domain, size: int, halo: int) -> list[Tile]:
+def tiles_of(domain: Domain, size: int, halo: int, keep: bool = True) -> Iterable[Tile]:
+    """Unless asked to `keep` them, a lattice's tiles are made one at a time, and take no room."""
+    if not keep and isinstance(domain.fields.get(domain.main) if isinstance(domain, Variables) else domain, Grid):
+        return _cut(domain, size, halo)
     return domain.memo.get("tiles", lambda: list(_cut(domain, size, halo)), (size, halo))
+
+
+def check_placed(domain: Domain) -> None:
+    """Refuse a state with a node that no tile can hold."""
+    if not isinstance(domain, Variables):
+        return
+    if unplaced := [name for name in domain.parts if name not in domain.fields]:
+        raise ValueError(
+            f"No tile can hold {unplaced[0]!r}, which has no place. Filter without tiles, or make it a field."
+        )
+    for name, part in domain.fields.items():
+        if part is not domain.fields[domain.main] and (hosts := domain.anchors(name, domain.main, False)).min() < 0:
+            raise ValueError(f"No tile can hold {(name, part.label(int(hosts.argmin())))!r}, which has no place")
 
 
 def _cut(domain: Domain, size: int, halo: int) -> Iterator[Tile]:
@@ -36,24 +52,20 @@ def _cut(domain: Domain, size: int, halo: int) -> Iterator[Tile]:
 
 
 def _cut_variables(state: Variables, size: int, halo: int) -> Iterator[Tile]:
-    """The largest variable is cut, and the others' nodes go with their nearest in it."""
-    if unplaced := [name for name in state.parts if name not in state.fields]:
-        raise ValueError(
-            f"No tile can hold {unplaced[0]!r}, which has no place. Filter without tiles, or make it a field."
-        )
-    main, guests = state.fields[state.main], {}
-    for name, part in state.fields.items():
-        hosts = state.anchors(name, state.main, near=False)
-        if (hosts < 0).any():
-            raise ValueError(f"No tile can hold {(name, part.label(int(hosts.argmin())))!r}, which has no place")
-        guests[part] = sp.csr_array((np.ones(len(part)), (hosts, np.arange(len(part)))), (len(main), len(part)))
-    for columns, weights in _regions(main, size, halo):
+    """The largest variable is cut, and the others' nodes go with their nearest in it.
+
+    A surface bears on all that lies under it, so a lattice's columns stay whole.
+    """
+    check_placed(state)
+    main = state.fields[state.main]
+    guests = {part: _Guest.of(state, name) for name, part in state.fields.items() if part is not main}
+    for columns, weights in _regions(main, size, halo, uncut=np.ptp([*map(state.depth, state.fields)])):
         centre, own = _centre(main, columns, weights), dict[Domain, Tile]()
-        for part, matrix in guests.items():
-            if (held := sp.coo_array(matrix[columns])).nnz:
-                nodes, hosts = np.sort(held.col), held.row[np.argsort(held.col)]
-                cropped, order = crop(part, nodes, centre, keep_origin=len(guests) > 1)
-                own[part] = Tile(cropped, nodes[order], weights[hosts[order]])
+        held = {main: (columns, weights)} | {part: guest.among(columns, weights) for part, guest in guests.items()}
+        for part, (nodes, shares) in held.items():
+            if len(nodes):
+                cropped, order = crop(part, nodes, centre, keep_origin=bool(guests))
+                own[part] = Tile(cropped, nodes[order], shares[order])
         found = {name: own[part] for name, part in state.fields.items() if part in own}
         parts: dict[Hashable, Domain | None] = {name: tile.domain for name, tile in found.items()}
         yield Tile(
@@ -63,16 +75,36 @@ def _cut_variables(state: Variables, size: int, halo: int) -> Iterator[Tile]:
         )
 
 
-def _regions(domain: Domain, size: int, halo: int) -> Iterator[tuple[Ints, Floats]]:
-    """Sorted columns, with weights that fall to 0 half way through the halo."""
+class _Guest(NamedTuple):
+    """For each node of the largest variable: the nodes of another that go with it, and of a surface the one above it."""
+
+    hosted: sp.csr_array
+    above: Ints | None
+
+    @staticmethod
+    def of(state: Variables, name: Hashable) -> "_Guest":
+        hosts, count = state.anchors(name, state.main, near=False), len(state.fields[state.main])
+        hosted = sp.csr_array((np.ones(len(hosts)), (hosts, np.arange(len(hosts)))), (count, len(hosts)))
+        return _Guest(hosted, state.anchors(state.main, name) if state.depth(name) < state.depth(state.main) else None)
+
+    def among(self, columns: Ints, weights: Floats) -> tuple[Ints, Any]:
+        """Its sorted nodes in a tile, and their weights. Those that only lie above the tile have none."""
+        hosted, above = sp.coo_array(self.hosted[columns]), columns[:0] if self.above is None else self.above[columns]
+        nodes = np.union1d(hosted.col, above[above >= 0])
+        return nodes, np.bincount(np.searchsorted(nodes, hosted.col), weights[hosted.row], len(nodes))
+
+
+def _regions(domain: Domain, size: int, halo: int, uncut: int = 0) -> Iterator[tuple[Ints, Floats]]:
+    """Sorted columns, with weights that fall to 0 half way through the halo. A lattice's first `uncut` axes stay whole."""
 
     def taper(distances: Ints) -> Floats:
         return np.maximum(1 - distances / ((halo + 1) // 2 + 1), 0)
 
     if isinstance(domain, Grid):
-        for corner in np.ndindex(*(-(-side // size) for side in domain.shape)):
-            low, high = np.multiply(corner, size), np.minimum(np.add(corner, 1) * size, domain.shape) - 1
-            cells = domain.cells[columns := domain.box(low - halo, high + halo)]
+        sizes = np.where(np.arange(len(domain.shape)) < min(uncut, len(domain.shape) - 1), domain.shape, size)
+        for corner in np.ndindex(*-(-np.array(domain.shape) // sizes)):
+            low, high = np.multiply(corner, sizes), np.minimum(np.add(corner, 1) * sizes, domain.shape) - 1
+            cells = domain.cells_of(columns := domain.box(low - halo, high + halo))
             before, after = (np.where(domain.periodic, gap % domain.shape, gap) for gap in (low - cells, cells - high))
             distances = np.where(domain.periodic, np.minimum(before, after), np.maximum(before, after))
             weights = taper(distances * ((cells < low) | (cells > high))).prod(axis=1)
@@ -89,8 +121,9 @@ def _regions(domain: Domain, size: int, halo: int) -> Iterator[tuple[Ints, Float
 def _centre(domain: Domain, columns: Ints, weights: Floats) -> Floats:
     """The middle of the core's bounding box. A core crosses no seam."""
     core = columns[weights == 1]
-    if isinstance(domain, Grid) and domain.places is None:
-        points = domain.cells[core] * np.array(domain.spacing)
+    if isinstance(domain, Grid):
+        cells = domain.cells_of(core)
+        points = cells * np.array(domain.spacing) if domain.places is None else domain.places.grid[tuple(cells.T)]
     else:
         points = np.zeros((1, 1)) if domain.coordinates is None else domain.coordinates[core]
     return (points.min(axis=0) + points.max(axis=0)) / 2

@@ -1,6 +1,5 @@
 """A dask-backed ensemble as chunks that each hold all members, and back in the form in which it came."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ from gmrf_enkf._arrays import Ints
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._variables import Variables
-from gmrf_enkf.graphs._states._forms import Form, Part, check_counts, node_cells
+from gmrf_enkf.graphs._states._forms import Form, Part, check_counts, masked_grid
 from gmrf_enkf.graphs._states._layout import Layout
 
 
@@ -23,7 +22,7 @@ class ChunkedPart(Part):
         if source.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers, not {source.dtype}")
         self.array: Any = self.arrangement.apply(source)
-        self._cells, self._chunks = node_cells(self.array.shape, self.domain, name), source.chunks
+        self._grid, self._chunks = masked_grid(self.array.shape, self.domain, name), source.chunks
 
     def cut(self, side: int) -> None:
         """Choose the chunks. A lattice's are boxes of this side."""
@@ -35,7 +34,7 @@ class ChunkedPart(Part):
         """For each chunk with some of these columns: its index, their offsets in it, and their places."""
         places = np.flatnonzero((columns >= self.columns.start) & (columns < self.columns.stop))
         nodes = columns[places] - self.columns.start
-        cells = np.unravel_index(nodes if isinstance(self._cells, slice) else self._cells[nodes], self.array.shape[1:])
+        cells = np.unravel_index(nodes if self._grid is None else self._grid.flat_of(nodes), self.array.shape[1:])
         blocks = [np.searchsorted(ends, own, "right") - 1 for ends, own in zip(self._ends, cells, strict=True)]
         offsets = np.zeros(len(nodes), np.int64)
         for ends, block, own in zip(self._ends, blocks, cells, strict=True):
@@ -49,13 +48,18 @@ class ChunkedPart(Part):
         """The offsets of a chunk's active cells, and their columns."""
         box = np.ix_(*(np.arange(ends[i], ends[i + 1]) for ends, i in zip(self._ends, index, strict=True)))
         nodes = np.ravel_multi_index(box, self.array.shape[1:]).ravel()
-        if isinstance(self.domain, Grid) and math.prod(self.array.shape[1:]) > len(self.domain):
-            nodes = self.domain.column_grid.ravel()[nodes]
+        nodes = nodes if self._grid is None else self._grid.columns_of(nodes)
         return np.flatnonzero(nodes >= 0), nodes[nodes >= 0].astype(np.int64) + self.columns.start
 
     def as_given(self, array: Any) -> Any:
         """A dask array that lies as `array` does, with the axes and the chunks that came."""
         return self.arrangement.undo(array).rechunk(self._chunks)  # type: ignore[attr-defined]
+
+    def as_state(self, state: Any, is_difference: bool) -> Any:
+        """In the chunks that a member came in."""
+        dim, found = self.arrangement.dims[0], super().as_state(state, is_difference)
+        chunks = self._chunks[:dim] + self._chunks[dim + 1 :]
+        return found.rechunk(chunks) if self.labelled is None else found.copy(data=found.data.rechunk(chunks))
 
 
 def chunked_form(

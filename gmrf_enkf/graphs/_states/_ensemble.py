@@ -11,7 +11,7 @@ from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import FailedMemberWarning
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import spans_of
-from gmrf_enkf.graphs._states._forms import Form, Part, check_counts, node_cells
+from gmrf_enkf.graphs._states._forms import Form, Part, check_counts, masked_grid
 from gmrf_enkf.graphs._states._layout import Layout
 
 FEWEST_MEMBERS = 3  # Once one is left out, the others must still have a variance.
@@ -24,7 +24,8 @@ class _ArrayPart(Part):
         self._array = as_floats(plain, self.name)
         if self._array.ndim == 0:
             raise ValueError(f"{self.name} is one number, but needs a value for each member")
-        self._cells = node_cells(self._array.shape, self.domain, self.name)
+        grid = masked_grid(self._array.shape, self.domain, self.name)
+        self._cells = slice(None) if grid is None else grid.flat
         self._flat = self._array.reshape(len(self._array), math.prod(self._array.shape[1:]))
 
     def values(self) -> Floats:

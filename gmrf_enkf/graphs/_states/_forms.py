@@ -87,11 +87,11 @@ def check_counts(parts: Mapping[Hashable, Any]) -> None:
         raise ValueError(f"Every variable of ensemble needs the same number of members, but there are {counts}")
 
 
-def node_cells(shape: tuple[int, ...], domain: Domain, name: str) -> Any:
-    """Where the nodes lie in a flattened member."""
+def masked_grid(shape: tuple[int, ...], domain: Domain, name: str) -> Grid | None:
+    """Check an ensemble's shape. Return the lattice, if the members hold its inactive cells too."""
     shapes = state_shapes(domain)
     if shape[1:] in shapes:
-        return domain.flat if isinstance(domain, Grid) and math.prod(shape[1:]) > len(domain) else slice(None)
+        return domain if isinstance(domain, Grid) and math.prod(shape[1:]) > len(domain) else None
     expected = " or ".join(f"({', '.join(map(str, ('members', *option)))})" for option in dict.fromkeys(shapes[:2]))
     if shape[:-1] in shapes:
         hint = " It looks transposed: move the members to the first axis, with np.moveaxis(ensemble, -1, 0)."

@@ -98,12 +98,20 @@ def laid_out(ensemble: Any, domain: Domain, member_dim: str | None, lazily: bool
 
 
 def private_copy(ensemble: Any) -> Any:
-    """A copy to hand to a user's function: an xarray object, a dict, or else an array with any mask."""
-    if is_data_array(ensemble) or is_dataset(ensemble):
-        return copy.deepcopy(ensemble)
+    """A copy to hand to a user's function: an xarray object, a dict, or else an array with any mask.
+
+    Dask's own copy shares its chunks, so each is copied as it is read.
+    """
+    if is_dataset(ensemble):
+        lazy = {key: private_copy(part).variable for key, part in ensemble.items() if is_chunked(part)}
+        return copy.deepcopy(ensemble).assign(lazy)
+    if is_data_array(ensemble):
+        return ensemble.copy(data=private_copy(ensemble.data)) if is_chunked(ensemble) else copy.deepcopy(ensemble)
     if isinstance(ensemble, Mapping):
         return {key: private_copy(part) if hasattr(part, "__array__") else part for key, part in ensemble.items()}
-    return ensemble.copy() if is_chunked(ensemble) else read(ensemble, "ensemble").array.copy("K")
+    if is_chunked(ensemble):
+        return ensemble.map_blocks(copy.deepcopy, meta=ensemble)
+    return read(ensemble, "ensemble").array.copy("K")
 
 
 def _member_axis(data: Labelled, domain: Domain, member_dim: str | None, name: str) -> int:
