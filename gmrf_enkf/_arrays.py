@@ -1,5 +1,6 @@
 """Array types, and the conversions that turn users' input into them."""
 
+import copy
 import itertools
 from collections.abc import Mapping
 from numbers import Integral, Real
@@ -13,9 +14,6 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
-
-_ROUNDING = 8 * np.finfo(float).eps  # A node whose values differ by no more than this share has no spread.
-_SINGLE_ROUNDING = 2.001 * float(np.finfo(np.float32).eps)  # The same in single precision: a rounding up and one down.
 
 
 def as_array(values: Any) -> NDArray[Any]:
@@ -159,7 +157,9 @@ def same_pattern(A: sp.csr_array, B: sp.csr_array) -> bool:
 
 def with_data(pattern: sp.csr_array, data: NDArray[Any]) -> sp.csr_array:
     """The matrix with these values in `pattern`, whose index arrays it shares."""
-    return sp.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+    matrix = copy.copy(pattern)  # SciPy's constructor would check the pattern again, which takes ten times as long.
+    matrix.data = data
+    return matrix
 
 
 def sum_keeping_zeros(A: sp.csr_array, B: sp.csr_array) -> sp.csr_array:
@@ -206,13 +206,6 @@ def root_sum_of_squares(rows: Floats) -> Floats:
     return lengths
 
 
-def moments(values: Floats) -> tuple[Floats, Floats]:
-    """The mean and the standard deviation of the rows, without a temporary as large as they are."""
-    mean = values[0] + sum(row - values[0] for row in values) / len(values)
-    unit = np.ldexp(1.0, np.frexp(np.ptp(values, axis=0))[1])  # The squares must not overflow or underflow.
-    return mean, unit * np.sqrt(sum(((row - mean) / unit) ** 2 for row in values) / (len(values) - 1))
-
-
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """A view that cannot be written to."""
     view = array.view()
@@ -220,13 +213,6 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     return view
 
 
-def has_spread(values: Floats) -> Bools:
-    """Whether the members, which are rows, differ in each column by more than rounding.
-
-    A column that single precision holds exactly is taken to have been rounded to that.
-    """
-    ranges, sizes = np.ptp(values, axis=0), np.abs(values[0])
-    varying = ranges > _ROUNDING * sizes
-    if (close := varying & (ranges <= _SINGLE_ROUNDING * sizes) & (sizes < np.finfo(np.float32).max)).any():
-        varying[close] = (values[:, close].astype(np.float32) != values[:, close]).any(axis=0)
-    return varying
+def for_kernels(values: Floats) -> Floats:
+    """The one type of array that a kernel which only reads it is compiled for, whatever the user's was."""
+    return read_only(np.ascontiguousarray(values, float))

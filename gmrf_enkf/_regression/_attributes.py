@@ -1,15 +1,23 @@
-"""What the adaptive prior knows of each parent beside its place: its detour, and its variable."""
+"""What the adaptive prior knows of each parent beside its rank: its place, its detour, and its variable."""
 
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._regression._evidence import BLOCK, DETOUR, MAP, OTHERS, RANK, SLOT
+from gmrf_enkf._regression._evidence import BLOCK, DETOUR, MAP, OTHERS, RANK, SLOT, Surroundings, measure_gaps
 from gmrf_enkf._regression._tables import TableLayout
 from gmrf_enkf.graphs._parents._structure import Structure
+from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._lanes import WIDTH
 
 
-def parent_attributes(structure: Structure, layout: TableLayout) -> Floats:
+def surroundings(structure: Structure, layout: TableLayout, points: Floats) -> Surroundings:
+    """`points` holds the place of each row in a flat space."""
+    gaps = _lanes.zeros(len(layout.families) * (points.shape[1] + 1)).reshape(len(layout.families), -1, WIDTH)
+    measure_gaps(layout.families, around := Surroundings(layout.first, _attributes(structure, layout), gaps), points)
+    return around
+
+
+def _attributes(structure: Structure, layout: TableLayout) -> Floats:
     """An array of the shape (len(layout.families), 4, lanes) for `_evidence`. It is empty if all parents are plain."""
     order, detours = structure.rows().order, structure.distance.detours
     index = structure.domain.memo.get("variable index", structure.domain.variable_index)

@@ -26,7 +26,7 @@ def centre_of(posterior: Posterior, data: Floats | None = None) -> Parameters:
     def regress(span: tuple[int, int]) -> None:
         checkpoint()
         layout = TableLayout(start, parents, np.arange(*span))
-        add_grams(tables := settings.matrices(layout), layout.offsets, layout.families, layout.first, data, np.empty(0))
+        add_grams(tables := settings.matrices(layout), layout.offsets, layout.families, layout.first, data)
         _solve(tables, layout.offsets, layout.widths, layout.rows, start, weights, squares)
 
     thread_map(regress, posterior.spans())

@@ -31,142 +31,161 @@ _DEGREES = 2.0 ** np.arange(1.0, 8.1, 0.5)  # the values that ν may take. A jud
 FIRST_STEP = 4  # the one among them that a search starts from
 
 
+class Surroundings(NamedTuple):
+    """For each row of a `TableLayout`'s families: its attributes, if any has some, and its `gaps` from the node.
+
+    The gaps have an entry for each axis, and one more that sets padding and other variables far from all else.
+    """
+
+    first: Ints
+    attributes: Floats
+    gaps: Floats
+
+
 class Sample(NamedTuple):
     """So many `nodes` as a `TableLayout` has them, with their `grams`, of `freedom` degrees of freedom each."""
 
     grams: Floats
     offsets: Ints
-    families: Ints
-    first: Ints
-    attributes: Floats
-    points: Floats
+    around: Surroundings
     nodes: int
     freedom: int
 
 
 @inlined_kernel
-def _matern(distance: Floats, settings: Floats) -> Floats:
-    """exp(−r) times a polynomial. The exponential is a Taylor series, squared six times, so that it runs in lanes."""
-    near = if_above(distance, _FAR, _FAR, distance)
-    x, value = near * (-1 / 64), splat(1.0)
-    for degree in range(9, 0, -1):
-        value = 1.0 + value * (x * (1 / degree))
+def _exp(x: Floats) -> Floats:
+    """A Taylor series, squared six times, so that it runs in lanes. Its error is far below the smallest nugget."""
+    x *= 1 / 64
+    square = x * x
+    value = 1.0 + x + square * (0.5 + x * (1 / 6) + square * (1 / 24 + x * (1 / 120) + square * (1 / 720)))
     for _ in range(6):
         value *= value
-    polynomial = splat(0.0)
-    for degree in range(5, -1, -1):
+    return value
+
+
+@inlined_kernel
+def _matern(distance: Floats, settings: Floats) -> Floats:
+    """exp(−r) times a polynomial."""
+    near, polynomial = if_above(distance, _FAR, _FAR, distance), load(settings, POLYNOMIAL + 5)
+    for degree in range(4, -1, -1):
         polynomial = polynomial * near + load(settings, POLYNOMIAL + degree)
-    return if_above(distance, _FAR, 0.0, value * polynomial)
+    return if_above(distance, _FAR, 0.0, _exp(0.0 - near) * polynomial)
 
 
 @kernel
-def _place(family: Ints, attributes: Floats, points: Floats, settings: Floats, places: Floats) -> None:
-    """Each variable's position relative to the node, in correlation lengths. Padding lies far from all else."""
-    axes, width = points.shape[1], len(family)
-    for i in range(1, width):
+def measure_gaps(families: Ints, around: Surroundings, points: Floats) -> None:
+    """Fill in the gaps, which start at 0. A parent behind a barrier is moved out to the length of its path."""
+    (first, attributes, gaps), axes = around, np.uint64(points.shape[1])
+    for group in range(len(first) - 1):
         for lane in range(WIDTH):
-            row, own = family[i, lane], family[width - 1, lane]
-            for axis in range(axes):
-                places[axis, lane] = points[row, axis] - points[own, axis]
-            places[i * (axes + 1) + axes, lane] = 0.0 if row >= 0 else 2 * _FAR * i
-            if len(attributes) and row >= 0:
-                places[i * (axes + 1) + axes, lane] = -2 * _FAR * attributes[i, BLOCK, lane]
+            own = np.uint64(families[first[group + 1] - 1, lane])
+            for i in range(np.uint64(first[group] + 1), np.uint64(first[group + 1])):
+                if families[i, lane] < 0:
+                    gaps[i, axes, lane] = 2 * _FAR * (i - first[group])
+                    continue
+                row, detour = np.uint64(families[i, lane]), 1.0
+                if len(attributes):
+                    detour, gaps[i, axes, lane] = attributes[i, DETOUR, lane], -2 * _FAR * attributes[i, BLOCK, lane]
                 for axis in range(axes):
-                    places[axis, lane] *= attributes[i, DETOUR, lane]
-        for axis in range(axes):
-            total = splat(0.0)
-            for other in range(axes):
-                total += load(settings, MAP + axis * axes + other) * load(places, other)
-            store(places, i * (axes + 1) + axis, total)
+                    gaps[i, axis, lane] = detour * (points[row, axis] - points[own, axis])
 
 
 @kernel
-def _fill_matrix(
-    family: Ints, attributes: Floats, points: Floats, settings: Floats, places: Floats, table: Floats, correlated: bool
-) -> None:
-    axes, width, strength = points.shape[1], len(family), load(settings, STRENGTH)
+def _fill_matrix(around: Surroundings, group: int, settings: Floats, places: Floats, table: Floats) -> None:
+    first, stop = around.first[group], around.first[group + 1]
+    axes, width, strength = around.gaps.shape[1] - 1, stop - first, load(settings, STRENGTH)
+    correlated = False
+    for lane in range(WIDTH):
+        correlated |= settings[SHARE, lane] > 0
+    if correlated:
+        _correlate(around.gaps[first:stop], settings, places, table)
+    for i in range(width):
+        for j in range(1 if correlated else i):
+            store(table, packed(i) + j, 0.0)
+        store(table, packed(i) + i, strength + load(settings, MAP + axes * axes + i - 1) * min(width - 1 - i, 1))
+    store(table, 0, INTERCEPT_PRECISION)
+    if len(around.attributes):
+        _weigh_others(around.attributes[first:stop], settings, places, table)
+
+
+@kernel
+def _weigh_others(attributes: Floats, settings: Floats, levels: Floats, table: Floats) -> None:
+    """Give each block of another variable its own strength, which grows with the parent's rank."""
+    width, flat = len(attributes), attributes.reshape(-1, WIDTH)
+    for i in range(1, width - 1):
+        blocks = 0.0
+        for lane in range(WIDTH):
+            levels[0, lane] = settings[OTHERS + int(attributes[i, SLOT, lane]), lane]
+            blocks += attributes[i, BLOCK, lane]
+        if blocks:
+            strength, block = (
+                _exp(load(levels, 0) + load(settings, EXPONENT) * load(flat, 4 * i + RANK)),
+                load(flat, 4 * i + BLOCK),
+            )
+            ratio = if_above(block, 0.0, sqrt(strength / load(settings, STRENGTH)), 1.0)
+            diagonal = if_above(block, 0.0, strength, load(table, packed(i) + i))
+            for j in range(1, width):
+                entry = packed(max(i, j)) + min(i, j)
+                store(table, entry, load(table, entry) * ratio)
+            store(table, packed(i) + i, diagonal)
+
+
+@kernel
+def _correlate(gaps: Floats, settings: Floats, places: Floats, table: Floats) -> None:
+    """Write the correlations below the diagonal. Short passes let the processor overlap their steps."""
+    width, axes, flat = len(gaps), gaps.shape[1] - 1, gaps.reshape(-1, WIDTH)
     for p in range(packed(width)):
         store(table, p, 0.0)
-    store(table, 0, INTERCEPT_PRECISION)
-    for i in range(1, width):
-        store(table, packed(i) + i, strength + load(settings, MAP + axes * axes + i - 1) * min(width - 1 - i, 1))
-    if correlated:
-        _place(family, attributes, points, settings, places)
-        _correlate(width, axes, settings, places, table)
-    if len(attributes):
-        _weigh_others(attributes, settings, table)
-
-
-@kernel
-def _weigh_others(attributes: Floats, settings: Floats, table: Floats) -> None:
-    """Give each block of another variable its own strength, which grows with the parent's rank."""
-    for lane in range(WIDTH):
-        for i in range(1, len(attributes) - 1):
-            if attributes[i, BLOCK, lane]:
-                level = settings[OTHERS + int(attributes[i, SLOT, lane]), lane]
-                strength = np.exp(level + settings[EXPONENT, lane] * attributes[i, RANK, lane])
-                factor, table[packed(i) + i, lane] = np.sqrt(strength / settings[STRENGTH, lane]), strength
-                for j in range(1, len(attributes)):
-                    if j != i:
-                        table[packed(max(i, j)) + min(i, j), lane] *= factor
-
-
-@kernel
-def _correlate(width: int, axes: int, settings: Floats, places: Floats, table: Floats) -> None:
+    for axis in range(axes + 1):
+        for i in range(1, width):
+            place = load(flat, i * (axes + 1) + axes) * (1.0 if axis == axes else 0.0)
+            for other in range(axes if axis < axes else 0):
+                place += load(settings, MAP + axis * axes + other) * load(flat, i * (axes + 1) + other)
+            store(places, i, place)
+            for j in range(1, i):
+                gap = place - load(places, j)
+                store(table, packed(i) + j, load(table, packed(i) + j) + gap * gap)
     shared = load(settings, STRENGTH) * load(settings, SHARE)
     for i in range(2, width):
-        for j in range(1, i):
-            squares = splat(0.0)
-            for axis in range(axes + 1):
-                gap = load(places, i * (axes + 1) + axis) - load(places, j * (axes + 1) + axis)
-                squares += gap * gap
-            store(table, packed(i) + j, shared * _matern(sqrt(squares), settings))
+        for p in range(packed(i) + 1, packed(i) + i):
+            store(table, p, sqrt(load(table, p)))
+    for i in range(2, width):
+        for p in range(packed(i) + 1, packed(i) + i):
+            store(table, p, shared * _matern(load(table, p), settings))
 
 
 @kernel
-def fill_matrices(
-    tables: Floats,
-    offsets: Ints,
-    families: Ints,
-    first: Ints,
-    attributes: Floats,
-    points: Floats,
-    by_level: Floats,
-    levels: Ints,
-    nuggets: Floats,
-) -> None:
+def fill_matrices(tables: Floats, offsets: Ints, around: Surroundings, by_level: Floats, levels: Ints) -> None:
     """Write L Lᵀ of the prior's tables. Node `lane` of a group has the settings by_level[levels[group, lane]]."""
-    settings = np.empty((by_level.shape[1], WIDTH))
-    places = np.empty(((by_level.shape[1] + 2) * (points.shape[1] + 1), WIDTH))
-    plain = np.empty((packed(by_level.shape[1] + 2), WIDTH))
+    size, axes = by_level.shape[1], around.gaps.shape[1] - 1
+    settings, places, plain = np.empty((size, WIDTH)), np.empty((size, WIDTH)), np.empty((packed(size), WIDTH))
     for group in range(len(levels)):
-        family, table = families[first[group] : first[group + 1]], tables[offsets[group] : offsets[group + 1]]
-        correlated = False
+        table, width = tables[offsets[group] : offsets[group + 1]], around.first[group + 1] - around.first[group]
         for lane in range(WIDTH):
-            for entry in range(MAP + points.shape[1] ** 2 + len(family) - 1):
-                settings[entry, lane] = by_level[levels[group, lane], entry]
-            correlated |= settings[SHARE, lane] > 0
-        _fill_matrix(family, attributes[first[group] : first[group + 1]], points, settings, places, table, correlated)
+            own = by_level[levels[group, lane]]
+            for entry in range(MAP + axes**2 + width - 1):
+                settings[entry, lane] = own[entry]
+        _fill_matrix(around, group, settings, places, table)
         for p in range(len(table)):
             store(plain, p, load(table, p))
-        factor(plain, len(family))
+        factor(plain, width)
         last = len(table) - 1
         change = load(plain, last) * load(plain, last) * (load(settings, RATE) / load(settings, STRENGTH) - 1.0)
         store(table, last, load(table, last) + change)
-        _add_nuggets(family, nuggets, table)
 
 
 @kernel
-def _add_nuggets(family: Ints, nuggets: Floats, table: Floats) -> None:
-    for i in range(1, len(family)):
-        for lane in range(WIDTH):
-            if family[i, lane] >= 0:
-                table[packed(i) + i, lane] += nuggets[family[i, lane]]
+def add_nuggets(tables: Floats, offsets: Ints, families: Ints, first: Ints, nuggets: Floats) -> None:
+    for group in range(len(first) - 1):
+        for i in range(1, first[group + 1] - first[group]):
+            for lane in range(WIDTH):
+                if families[first[group] + i, lane] >= 0:
+                    tables[offsets[group] + packed(i) + i, lane] += nuggets[families[first[group] + i, lane]]
 
 
 @kernel
-def add_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: Floats, nuggets: Floats) -> None:
-    """Add the sums of products of each family's variables, over the members, and any nuggets."""
+def add_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: Floats) -> None:
+    """Add the sums of products of each family's variables, over the members."""
     members, widest = data.shape[1], 0
     for group in range(len(first) - 1):
         widest = max(widest, first[group + 1] - first[group])
@@ -186,14 +205,12 @@ def add_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: F
                 for k, total in enumerate((a, b, c, d)):
                     if j + k <= i:
                         store(gram, packed(i) + j + k, load(gram, packed(i) + j + k) + total)
-        if len(nuggets):
-            _add_nuggets(family, nuggets, gram)
 
 
 @kernel
 def evidence(sample: Sample, vector: Floats, step: int) -> tuple[float, int, float, float]:
     """The marginal likelihood of the nodes under a vector of settings, as `_best_variance_prior` returns it."""
-    settings, terms = np.empty((len(vector), WIDTH)), np.empty((3, len(sample.first) - 1, WIDTH))
+    settings, terms = np.empty((len(vector), WIDTH)), np.empty((3, len(sample.offsets) - 1, WIDTH))
     for entry in range(len(vector)):
         store(settings, entry, vector[entry])
     _regression_terms(sample, settings, terms)
@@ -203,19 +220,16 @@ def evidence(sample: Sample, vector: Floats, step: int) -> tuple[float, int, flo
 @kernel
 def _regression_terms(sample: Sample, settings: Floats, terms: Floats) -> None:
     """For each node: ½ log |Σ⁻¹| / |Θ|, and φ̄, and the residual sum of squares."""
-    grams, offsets, families, first, attributes, points, _, _ = sample
-    places = np.empty(((len(settings) + 2) * (points.shape[1] + 1), WIDTH))
+    grams, offsets, around, _, _ = sample
+    first, places = around.first, np.empty((len(settings), WIDTH))
     longest = 0
     for group in range(len(first) - 1):
         longest = max(longest, offsets[group + 1] - offsets[group])
     prior, posterior, ratio = np.empty((longest, WIDTH)), np.empty((longest, WIDTH)), np.empty((1, WIDTH))
     logs, variances, squares = terms[0], terms[1], terms[2]
     for group in range(len(first) - 1):
-        family = families[first[group] : first[group + 1]]
-        width = len(family)
-        _fill_matrix(
-            family, attributes[first[group] : first[group + 1]], points, settings, places, prior, settings[SHARE, 0] > 0
-        )
+        width = first[group + 1] - first[group]
+        _fill_matrix(around, group, settings, places, prior)
         for p in range(packed(width)):
             store(posterior, p, load(prior, p) + load(grams, offsets[group] + p))
         factor(prior, width)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._regression._evidence import (
     BLOCK,
     EXPONENT,
@@ -30,8 +30,7 @@ from gmrf_enkf._regression._evidence import (
     Sample,
     evidence,
 )
-from gmrf_enkf._regression._tables import TableLayout
-from gmrf_enkf._runtime._compile import kernel
+from gmrf_enkf._runtime._compile import kernel, wide
 from gmrf_enkf._runtime._threads import checkpoint
 
 # A Matérn correlation of smoothness ½, 1½, … is exp(−r) times one of these polynomials.
@@ -47,6 +46,8 @@ _MATERN = np.array(
 _PRIOR_STD = 4.0  # of a weak prior around the search's start, which settles small samples. A judgement.
 _LEAST_EVIDENCE = 3.0  # the log likelihood that parents in another variable must gain: a Bayes factor of 20
 _LEAST_GAIN = 0.05  # A smaller gain in log likelihood is none, so that rounding cannot steer the search. A judgement.
+_ENOUGH = 5.0  # A sweep that gains less log likelihood ends a search. Measured: 0.3 changes no score by 0.5%.
+_GRID = 0.25  # that the search stays on, so that data that differ by rounding give the same point
 _MOST_TRIALS = 1024  # points that one search tries
 
 
@@ -61,15 +62,6 @@ class FlatSpace(NamedTuple):
     units: Floats
 
 
-class Fit(NamedTuple):
-    """A family at its best: the log likelihood, the kernels' vector of settings, and the same in words."""
-
-    family: str
-    log_likelihood: float
-    vector: Floats
-    settings: dict[str, Any]
-
-
 class Family(NamedTuple):
     """The first `own` entries of x are the family's. `slots` lists the other variables, and `unit` scales the range."""
 
@@ -80,6 +72,15 @@ class Family(NamedTuple):
     axes: Ints
     ranks: int
     unit: float
+
+
+class Fit(NamedTuple):
+    """A family at its best: the log likelihood, the kernels' vector of settings, and the same in words."""
+
+    family: str
+    log_likelihood: float
+    vector: Floats
+    settings: dict[str, Any]
 
 
 def _family(correlated: bool, slots: Ints, axes: Ints, ranks: int, unit: float) -> Family:
@@ -93,46 +94,51 @@ def _family(correlated: bool, slots: Ints, axes: Ints, ranks: int, unit: float) 
     return Family(correlated, len(limits), np.array(limits + others, float).T.copy(), slots, axes, ranks, unit)
 
 
-def best_family(sample: Sample, layout: TableLayout, space: FlatSpace, ranks: int, doubted: Ints) -> Fit:
+def best_family(sample: Sample, space: FlatSpace, ranks: int, doubted: Ints) -> Fit:
     """The family and settings with the highest marginal likelihood. Parents in `doubted` slots must prove useful."""
-    slots = np.unique(sample.attributes[:, SLOT][sample.attributes[:, BLOCK] > 0]).astype(np.int64)
-    families = [_family(False, slots, space.axes, ranks, 1.0)]
-    if len(space.axes):
-        families.append(
-            _family(True, slots, space.axes, ranks, _typical_distance(layout, sample.attributes, space.points))
-        )
-    fits = []
-    for family in families:
+    span = slice(sample.around.first[0], sample.around.first[-1])
+    attributes, unit = sample.around.attributes[span], _typical_distance(sample.around.gaps[span], sample.around.first)
+    slots, fits = np.unique(attributes[:, SLOT][attributes[:, BLOCK] > 0]).astype(np.int64), []
+    doubts = (slots[:, None] == doubted).any(axis=1)
+    for correlated in (False, True)[: 1 + (len(space.axes) > 0)]:
         checkpoint()
-        x = _pruned(sample, family, _climb(sample, family), doubted)
-        value, _, degrees, level = evidence(sample, vector := _vector(family, x), FIRST_STEP)
-        vector[RATE], settings = (
-            degrees * level,
-            {**_described(family, x, space), "degrees": degrees, "variance": level},
-        )
-        fits.append(Fit("kernel" if family.correlated else "decay", value, vector, settings))
+        family = _family(correlated, slots, space.axes, ranks, unit)
+        x, vector, value, degrees, level = _best(sample, family, doubts)
+
+        settings = {**_described(family, x, vector, space), "degrees": degrees, "variance": level}
+        fits.append(Fit("kernel" if correlated else "decay", value, vector, settings))
     return max(fits, key=lambda found: found.log_likelihood)
 
 
-def _pruned(sample: Sample, family: Family, x: Floats, doubted: Ints) -> Floats:
-    """Without the variables whose worth is not proved.
+@kernel
+def _best(sample: Sample, family: Family, doubts: Bools) -> tuple[Floats, Floats, float, float, float]:
+    """The best x, its vector, its log likelihood, and ν and the scale of φ's prior.
 
-    Weights that are too faint to detect still add up, over many nodes, to much false knowledge of a shared parent.
+    The variables with `doubts` are shut out unless their worth is proved. Weights that are too faint to detect still
+    add up, over many nodes, to much false knowledge of a shared parent.
     """
-    for entry in family.own + 1 + np.flatnonzero(np.isin(family.slots, doubted)) if len(family.slots) else ():
-        trial = np.where(np.arange(len(x)) == entry, family.limits[2], x)
-        without, present = (evidence(sample, _vector(family, point), FIRST_STEP)[0] for point in (trial, x))
-        x = trial if without > present - _LEAST_EVIDENCE else x
-    return x
+    x = _climb(sample, family)
+    value, step, degrees, level = evidence(sample, _vector(family, x), wide(FIRST_STEP))
+    for slot in range(len(doubts)):
+        entry = family.own + 1 + slot
+        found, x[entry] = x[entry], family.limits[2, entry]
+        without = evidence(sample, _vector(family, x), step)
+        if doubts[slot] and without[0] > value - _LEAST_EVIDENCE:
+            value, step, degrees, level = without
+        else:
+            x[entry] = found
+    vector = _vector(family, x)
+    vector[RATE] = degrees * level
+    return x, vector, value, degrees, level
 
 
-def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:
+def _described(family: Family, x: Floats, vector: Floats, space: FlatSpace) -> dict[str, Any]:
     others = {"others": tuple(np.exp(x[family.own + 1 :]).tolist())} if len(family.slots) else {}
     if not family.correlated:
         return {"ridge": float(np.exp(x[0]) / 4 ** x[1]), "exponent": float(x[1]), **others}
-    ranges = (_range(x[: family.own], axis, family.unit) * float(unit) for axis, unit in enumerate(space.units))
+    rates = vector[MAP + np.searchsorted(family.axes, np.arange(len(space.units))) * (len(family.axes) + 1)]
     return {
-        "ranges": tuple(ranges),
+        "ranges": tuple(((1 + 2 * x[2]) / rates * space.units).tolist()),
         "smoothness": float(x[2] + 0.5),
         "nugget": float(np.exp(x[3])),
         "hole": float(x[4] / 2),
@@ -142,15 +148,12 @@ def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:
     }
 
 
-def _typical_distance(layout: TableLayout, attributes: Floats, points: Floats) -> float:
+def _typical_distance(gaps: Floats, first: Ints) -> float:
     """From a node to its nearest parent of the same variable that is not at the same place."""
-    own = np.repeat(layout.rows, layout.widths, axis=0)
-    distances = np.linalg.norm(points[layout.families] - points[own], axis=2)
-    distances *= attributes[:, BLOCK] == 0 if len(attributes) else 1
-    nearest = np.minimum.reduceat(
-        np.where((layout.families >= 0) & (distances > 0), distances, np.inf), layout.first[:-1]
-    )
-    return float(np.median(nearest[nearest < np.inf])) if (nearest < np.inf).any() else 1.0
+    squares = np.square(gaps[:, :-1]).sum(axis=1)
+    nearest = np.minimum.reduceat(np.where((gaps[:, -1] == 0) & (squares > 0), squares, np.inf), first[:-1] - first[0])
+    nearest = np.sort(nearest[nearest < np.inf])
+    return float(np.sqrt(nearest[len(nearest) // 2])) if len(nearest) else 1.0
 
 
 @kernel
@@ -197,57 +200,71 @@ def _fill_kernel(vector: Floats, x: Floats, axes: Ints, unit: float) -> None:
 
 
 class _Search(NamedTuple):
-    """The points that were tried, and then in `state` their number, the best one's, and the step of its ν."""
+    """The points that were tried, and their values. `state` holds their number, the best one's, and its ν's step."""
 
     tried: Floats
+    values: Floats
     state: Ints
-    best: Floats
 
 
 @kernel
 def _climb(sample: Sample, family: Family) -> Floats:
-    """Hooke and Jeeves's pattern search. It stays on a grid, so data that differ by rounding give the same point."""
-    size = family.limits.shape[1]
-    search = _Search(np.empty((_MOST_TRIALS + 1, size)), np.zeros(3, np.int64), np.full(1, -np.inf))
-    change, step = np.zeros(size), 1.0
-    search.state[2] = FIRST_STEP
+    """Sweep through the entries of x, and after each sweep go on in its direction, as Hooke and Jeeves do."""
+    size, state = family.limits.shape[1], np.zeros(3, np.int64)
+    search, change = _Search(np.empty((_MOST_TRIALS + 1, size)), np.empty(_MOST_TRIALS + 1), state), np.empty(size)
     for entry in range(size):
-        search.tried[0, entry] = family.limits[0, entry]
+        search.tried[0, entry], change[entry], state[2] = family.limits[0, entry], 0.0, FIRST_STEP
     _move(sample, family, search, change)
-    while step >= 0.25:
-        origin = search.state[1]
+    while True:
+        origin = state[1]
         for entry in range(size):
-            for sign in (1.0, -1.0):
-                change[entry] = sign * step
-                if _move(sample, family, search, change):
-                    break
-            change[entry] = 0.0
-        step /= 2 if search.state[1] == origin else 1
+            _along(sample, family, search, change, entry)
+        if not search.values[state[1]] > search.values[origin] + _ENOUGH:
+            return search.tried[state[1]]
         for entry in range(size):
-            change[entry] = search.tried[search.state[1], entry] - search.tried[origin, entry]
-        while _move(sample, family, search, change):
+            change[entry] = search.tried[state[1], entry] - search.tried[origin, entry]
+        while _move(sample, family, search, change) > _LEAST_GAIN:
             pass
         for entry in range(size):
             change[entry] = 0.0
-    return search.tried[search.state[1]]
 
 
 @kernel
-def _move(sample: Sample, family: Family, search: _Search, change: Floats) -> bool:
-    """Go from the best point by `change`, if that is new and better."""
-    (tried, state, best), (count, size), penalty = search, (search.state[0], len(change)), 0.0
+def _along(sample: Sample, family: Family, search: _Search, change: Floats, entry: int) -> None:
+    """Take whole steps along one entry while they gain. If none does, try the top of the parabola through them."""
+    up = down = 0.0
+    for sign in (1.0, -1.0):
+        change[entry] = sign
+        up, down = down, _move(sample, family, search, change)
+        if down > _LEAST_GAIN:
+            while _move(sample, family, search, change) > _LEAST_GAIN:
+                pass
+            break
+    if down <= _LEAST_GAIN and (up - down) ** 2 > -8 * _LEAST_GAIN * (up + down) > 0:
+        change[entry] = np.rint((down - up) / (2 * (up + down)) / _GRID) * _GRID
+        change[entry] *= -1 if up == 0 or down == 0 else 1  # One step met a limit, so try half of the other.
+        _move(sample, family, search, change)
+    change[entry] = 0.0
+
+
+@kernel
+def _move(sample: Sample, family: Family, search: _Search, change: Floats) -> float:
+    """The gain in going from the best point by `change`, within the limits. A point that gains becomes the best."""
+    (tried, values, state), (count, size), penalty = search, (search.state[0], len(change)), 0.0
     for entry in range(size):
         value = min(max(tried[state[1], entry] + change[entry], family.limits[1, entry]), family.limits[2, entry])
-        tried[count, entry], penalty = value, penalty + (value - family.limits[0, entry]) ** 2 / (2 * _PRIOR_STD**2)
+        tried[count, entry], penalty = (
+            value,
+            penalty + (value - family.limits[0, entry]) ** 2 / (2 * _PRIOR_STD**2),
+        )
     for earlier in range(count):
         entry = 0
         while entry < size and tried[earlier, entry] == tried[count, entry]:
             entry += 1
         if entry == size or count == _MOST_TRIALS:
-            return False
+            return min(values[earlier] - values[state[1]], 0.0)
     value, state[2], _, _ = evidence(sample, _vector(family, tried[count]), state[2])
-    state[0] += 1
-    if not value - penalty > best[0] + _LEAST_GAIN:
-        return False
-    state[1], best[0] = count, value - penalty
-    return True
+    values[count] = value - penalty if value > -np.inf else -1e100  # Rounding may have made a table indefinite.
+    gain = values[count] - values[state[1]]
+    state[0], state[1] = count + 1, count if gain > _LEAST_GAIN else state[1]
+    return gain

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, root_sum_of_squares
-from gmrf_enkf._regression._attributes import parent_attributes
-from gmrf_enkf._regression._evidence import MAP, OTHERS, Sample, add_grams, fill_matrices
-from gmrf_enkf._regression._families import Fit, FlatSpace, best_family
-from gmrf_enkf._regression._posterior import Posterior, members_by_rows
+from gmrf_enkf._arrays import Floats, Ints, offsets_of
+from gmrf_enkf._moments import moments, standardised_rows
+from gmrf_enkf._regression._attributes import surroundings
+from gmrf_enkf._regression._evidence import MAP, OTHERS, Sample, add_grams, add_nuggets, fill_matrices
+from gmrf_enkf._regression._families import FlatSpace, best_family
+from gmrf_enkf._regression._posterior import Posterior, checked_members
 from gmrf_enkf._regression._tables import TableLayout, factor_all
 from gmrf_enkf._regression._texture import texture
 from gmrf_enkf._runtime._threads import thread_map
@@ -24,7 +25,6 @@ _CLASSES = 3  # of roughness in a level, at most. A judgement: smooth, middling 
 _NODES_A_CLASS = 100  # that a level needs for each class. A judgement.
 _LEARNT_PARENTS = 48  # The settings are learnt from this many at most, since the cost is their cube. A judgement.
 _SAMPLE = 32  # nodes that a class learns from. Measured: 200 score under 0.5% better on the snapshot tests.
-_SAMPLED_VALUES = 480  # nodes times members, at the least, so that few members are made up for. A judgement.
 
 
 class Level(NamedTuple):
@@ -59,10 +59,12 @@ class Level(NamedTuple):
 
 def fit_adaptive(structure: Structure, ensemble: Any, leave_out: float = LEAVE_OUT) -> Posterior:
     """The posterior under the settings that the ensemble makes most likely, with a `Level` for each class."""
-    data = members_by_rows(structure, ensemble)
-    (offset, scale), places = _standardise(data), structure.places()
+    members = checked_members(structure, ensemble)
+    offset, scale = moments(members)
+    scale[scale == 0] = 1.0
+    data = standardised_rows(members, offset, 1 / scale, structure.rows().order)
     settings, learnt = _learn(structure, data)
-    return Posterior(structure, data, offset[places], scale[places], settings, learnt, leave_out)
+    return Posterior(structure, data, offset, scale, settings, learnt, leave_out)
 
 
 def _learn(structure: Structure, data: Floats) -> tuple["LearntSettings", tuple[Level, ...]]:
@@ -75,17 +77,12 @@ def _learn(structure: Structure, data: Floats) -> tuple["LearntSettings", tuple[
     classes = [
         group._replace(variable=variable)
         for variable, sequence in _sequences(structure)
-        for group in _classes(places[sequence], counts, roughness, max(_SAMPLE, _SAMPLED_VALUES // data.shape[1]))
+        for group in _classes(places[sequence], counts, roughness)
     ]
 
-    def learn(group: _Class) -> Fit:
-        layout = TableLayout(rows.start, rows.parents, group.sample, _LEARNT_PARENTS)
-        arrays = _lanes.zeros(layout.offsets[-1]), layout.offsets, layout.families, layout.first
-        add_grams(*arrays, data, nuggets)
-        sample = Sample(*arrays, parent_attributes(structure, layout), space.points, layout.count, freedom)
-        return best_family(sample, layout, space, int(counts.max()) + 1, doubted % (MAP - OTHERS))
-
-    fits, of_row = thread_map(learn, classes), np.empty(len(data), np.int64)
+    samples, ranks = _samples(structure, classes, data, nuggets, space.points), int(counts.max()) + 1
+    fits = thread_map(lambda sample: best_family(sample, space, ranks, doubted % (MAP - OTHERS)), samples)
+    of_row = np.empty(len(data), np.int64)
     for number, group in enumerate(classes):
         of_row[group.rows] = number
     # α is ν/2, less the half that the vague intercept gives back.
@@ -97,6 +94,30 @@ def _learn(structure: Structure, data: Floats) -> tuple["LearntSettings", tuple[
     return LearntSettings(
         structure, space.points, np.array([fit.vector for fit in fits]), of_row, alpha, nuggets
     ), tuple(levels)
+
+
+def _samples(
+    structure: Structure, classes: list["_Class"], data: Floats, nuggets: Floats, points: Floats
+) -> list[Sample]:
+    """Each class's sample. They share one layout, in which each fills whole groups of lanes."""
+    padded = [
+        np.append(group.sample, np.full(-len(group.sample) % _lanes.WIDTH, group.sample[-1])) for group in classes
+    ]
+    layout = TableLayout(*structure.rows()[:2], np.concatenate(padded), _LEARNT_PARENTS)
+    grams, around = _lanes.zeros(layout.offsets[-1]), surroundings(structure, layout, points)
+    add_grams(grams, layout.offsets, layout.families, layout.first, data)
+    add_nuggets(grams, layout.offsets, layout.families, layout.first, nuggets)
+    ends = offsets_of(np.array([*map(len, padded)])) // _lanes.WIDTH
+    return [
+        Sample(
+            grams,
+            layout.offsets[a : b + 1],
+            around._replace(first=layout.first[a : b + 1]),
+            len(group.sample),
+            data.shape[1] - 1,
+        )
+        for group, (a, b) in zip(classes, pairwise(ends), strict=True)
+    ]
 
 
 class LearntSettings(NamedTuple):
@@ -115,9 +136,9 @@ class LearntSettings(NamedTuple):
 
     def matrices(self, layout: TableLayout) -> Floats:
         """L Lᵀ of the tables."""
-        tables = _lanes.zeros(layout.offsets[-1])
-        arrays, attributes = (layout.offsets, layout.families, layout.first), parent_attributes(self.structure, layout)
-        fill_matrices(tables, *arrays, attributes, self.points, self.vectors, self.of_row[layout.rows], self.nuggets)
+        tables, around = _lanes.zeros(layout.offsets[-1]), surroundings(self.structure, layout, self.points)
+        fill_matrices(tables, layout.offsets, around, self.vectors, self.of_row[layout.rows])
+        add_nuggets(tables, layout.offsets, layout.families, layout.first, self.nuggets)
         return tables
 
     def tables(self, layout: TableLayout) -> Floats:
@@ -130,16 +151,6 @@ class _Class(NamedTuple):
     rows: Ints
     sample: Ints
     variable: Mapping[str, Any] = {}
-
-
-def _standardise(data: Floats) -> tuple[Floats, Floats]:
-    """Standardise each row in place, and return its mean and standard deviation."""
-    offset = data.mean(axis=1)
-    data -= offset[:, None]
-    scale = root_sum_of_squares(data) / np.sqrt(data.shape[1] - 1)
-    scale[scale == 0] = 1.0
-    data /= scale[:, None]
-    return offset, scale
 
 
 def _flat_space(structure: Structure, order: Ints) -> FlatSpace:
@@ -179,7 +190,7 @@ def level_ends(count: int, with_parents: int) -> list[int]:
     return [*cuts, count]
 
 
-def _classes(sequence: Ints, counts: Ints, roughness: Floats, sample: int) -> list[_Class]:
+def _classes(sequence: Ints, counts: Ints, roughness: Floats) -> list[_Class]:
     """Cut the rows, given in the sequential order, into levels and those into classes."""
     classes = []
     for first, stop in pairwise(level_ends(len(sequence), int(np.count_nonzero(counts[sequence])))):
@@ -189,10 +200,12 @@ def _classes(sequence: Ints, counts: Ints, roughness: Floats, sample: int) -> li
         of_row = np.searchsorted(borders, roughness[rows])
         for number in range(len(borders) + 1):
             pool = rows[telling & (of_row == number)]
-            size = min(len(pool), sample)
+            size = min(len(pool), _SAMPLE)
+
             classes.append(
                 _Class(range(first, stop), rows[of_row == number], pool[np.arange(size) * len(pool) // size])
             )
+
     return classes
 
 
@@ -203,11 +216,11 @@ def _borders(values: Floats) -> Floats:
     for count in range(min(_CLASSES, len(values) // _NODES_A_CLASS), 1, -1):
         ends = np.arange(count + 1) * len(values) // count
         for _ in range(20):
-            centres = np.diff(sums[ends]) / np.diff(ends)
+            centres = (sums[ends[1:]] - sums[ends[:-1]]) / (ends[1:] - ends[:-1])
             borders = (centres[1:] + centres[:-1]) / 2 + 1e-6  # The margin keeps rounding from splitting equal values.
-            ends[1:-1] = np.searchsorted(ordered, borders, "right")
-            if np.diff(ends).min() < _NODES_A_CLASS // 4:
+            before, ends[1:-1] = ends.tolist(), np.searchsorted(ordered, borders, "right")
+            if (smallest := (ends[1:] - ends[:-1]).min()) < _NODES_A_CLASS // 4 or ends.tolist() == before:
                 break
-        else:
+        if smallest >= _NODES_A_CLASS // 4:
             return borders
     return np.empty(0)

@@ -30,7 +30,7 @@ class Models:
         start, parents, order = structure.rows()
         self.structure, self.count, self.order, self._shared = structure, count, order, shared
         own = (_lanes.zeros(len(each)) for each in (order, parents, order))
-        arrays: list[Floats] = list(own) if shared is None else [each.astype(dtype) for each in shared]
+        arrays: list[Floats] = list(own) if shared is None else [each.astype(dtype, copy=False) for each in shared]
         self.intercepts, weights, phi = arrays
         self.matrices = Triangular(start, parents, weights, phi)
 

@@ -102,7 +102,7 @@ class Posterior:
         if structure is not self.structure or len(ensemble) != self.data.shape[1]:
             return False
         order = structure.rows().order
-        standardised = (((member - self.offset) / self.scale)[order] for member in ensemble)
+        standardised = (((member - self.offset) * (1 / self.scale))[order] for member in ensemble)
         return all(map(np.array_equal, standardised, self.data.T))
 
     def draw_into(
@@ -165,9 +165,13 @@ class Posterior:
 
     def spans(self) -> list[tuple[int, int]]:
         """Runs of rows whose tables stay in the cache."""
-        sizes = np.diff(self.structure.rows().start) + 2
-        cuts = np.flatnonzero(np.diff(np.cumsum(sizes * (sizes + 1) // 2) // _CHUNK_ENTRIES)) + 1
-        return list(pairwise([0, *cuts, len(sizes)]))
+
+        def make() -> list[tuple[int, int]]:
+            sizes = np.diff(self.structure.rows().start) + 2
+            cuts = np.flatnonzero(np.diff(np.cumsum(sizes * (sizes + 1) // 2) // _CHUNK_ENTRIES)) + 1
+            return list(pairwise([0, *cuts, len(sizes)]))
+
+        return self.structure.memo.get("spans of tables", make)
 
     def _layout(self, rows: Ints) -> TableLayout:
         start, parents, _ = self.structure.rows()
@@ -200,6 +204,10 @@ def standard_normals(rngs: Sequence[np.random.Generator], size: int) -> Floats:
 
 def members_by_rows(structure: Structure, ensemble: ArrayLike) -> Floats:
     """A checked copy of an ensemble, with the rows of `structure.rows()` and a column for each member."""
+    return np.ascontiguousarray(checked_members(structure, ensemble).T[structure.rows().order])
+
+
+def checked_members(structure: Structure, ensemble: ArrayLike) -> Floats:
     largest = int(np.diff(structure.dag.start).argmax())
     count = len(structure.parents_of(largest))
     _memory.require(
@@ -212,7 +220,7 @@ def members_by_rows(structure: Structure, ensemble: ArrayLike) -> Floats:
         raise ValueError(
             f"ensemble must hold at least 2 members along its first axis, but has the shape {members.shape}"
         )
-    return np.ascontiguousarray(members.T[structure.rows().order])
+    return members
 
 
 def with_stand_ins(values: Floats, varying: Bools) -> Floats:

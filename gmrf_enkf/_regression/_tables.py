@@ -16,14 +16,14 @@ are padded with variables that are always 0, between their parents and themselve
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._runtime._compile import kernel
-from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, sqrt, store
+from gmrf_enkf._runtime._compile import inlined_kernel, kernel
+from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, sqrt, store
 
 
-@kernel
+@inlined_kernel
 def packed(row: int) -> int:
     """Where a row of a packed lower triangle starts."""
-    return row * (row + 1) // 2
+    return row * (row + 1) >> 1
 
 
 class TableLayout:
@@ -60,17 +60,22 @@ def _list_families(start: Ints, parents: Ints, rows: Ints, first: Ints, families
 
 @kernel
 def factor(table: Floats, width: int) -> None:
-    """Replace a packed symmetric matrix by its Cholesky factor."""
+    """Replace a packed symmetric matrix by its Cholesky factor. Two rows at a time keep the pipeline full."""
     for j in range(width):
-        pivot_row, inverse = packed(j), splat(0.0)
-        for i in range(j, width):
-            row = packed(i)
-            total = load(table, row + j)
+        pivot_row = packed(j)
+        pivot = load(table, pivot_row + j)
+        for k in range(j):
+            pivot -= load(table, pivot_row + k) * load(table, pivot_row + k)
+        inverse = 1.0 / sqrt(pivot)
+        store(table, pivot_row + j, pivot * inverse)
+        for i in range(j + 1, width, 2):
+            upper, lower = packed(i), packed(min(i + 1, width - 1))
+            a, b = load(table, upper + j), load(table, lower + j)
             for k in range(j):
-                total -= load(table, row + k) * load(table, pivot_row + k)
-            if i == j:
-                inverse = 1.0 / sqrt(total)
-            store(table, row + j, total * inverse)
+                value = load(table, pivot_row + k)
+                a, b = a - load(table, upper + k) * value, b - load(table, lower + k) * value
+            store(table, upper + j, a * inverse)
+            store(table, lower + j, b * inverse)
 
 
 @kernel
@@ -86,8 +91,9 @@ def gather(family: Ints, data: Floats, block: Floats) -> None:
     for i in range(len(family)):
         for lane in range(WIDTH):
             row = family[i, lane]
+            values, out = data[max(row, 0)], block[i * members : (i + 1) * members]
             for m in range(members):
-                block[np.uint64(i * members + m), lane] = data[np.uint64(row), m] if row >= 0 else i == 0
+                out[m, lane] = values[m] if row >= 0 else i == 0
 
 
 @kernel

@@ -1,5 +1,6 @@
 """How every numba kernel is compiled: cached on disk, free of the GIL, and announced."""
 
+import functools
 import hashlib
 import logging
 from collections.abc import Callable
@@ -9,6 +10,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+
+from gmrf_enkf._runtime._pipeline import INNER, OUTER
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,13 +43,17 @@ def _compile(function: Function, **options: Any) -> Function:
 
     An upgrade leaves the cache in place, so the stamp must cover every kernel. Where it cannot, nothing is cached.
     """
+    options = {**_OPTIONS, **options}
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
+        compiled = numba.njit(cache=True, **options, **OUTER)(function)
         index = compiled._cache._cache_file  # noqa: SLF001
         index._source_stamp = index._source_stamp, _DIGEST, numba.config.BOUNDSCHECK  # noqa: SLF001
     except (RuntimeError, AttributeError):  # No folder can be written to, or numba keeps its stamp elsewhere.
-        compiled = numba.njit(**_OPTIONS, **options)(function)
-    return cast(Function, compiled)
+        compiled = numba.njit(**options, **OUTER)(function)
+    both: Any = functools.update_wrapper(functools.partial(compiled), function)
+    both.inner = numba.njit(**options, **INNER)(function) if INNER else compiled  # It is what other kernels call.
+    both._numba_type_ = numba.typeof(both.inner)
+    return cast(Function, both)
 
 
 def kernel(function: Function) -> Function:

@@ -15,6 +15,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+_BLOCK = 2**16  # values that `over_spans` hands over at once
+_FEWEST_BLOCKS = 8  # that are worth starting threads for
+
+
 class _Context(threading.local):
     workers: int | None = None
     stop: threading.Event | None = None
@@ -84,6 +88,18 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 def spans(total: int, length: int) -> list[tuple[int, int]]:
     """Cut `range(total)` into (first, stop) pairs of at most `length` items."""
     return [(first, min(first + length, total)) for first in range(0, total, length)]
+
+
+def over_spans(function: Callable[[slice], object], total: int, values_each: float) -> None:
+    """Call a function on slices of `range(total)` whose values stay in the cache, on threads if they are many."""
+    slices = [slice(*span) for span in spans(total, 1 + int(_BLOCK / max(values_each, 1)))]
+    if len(slices) < _FEWEST_BLOCKS:
+        for each in slices:
+            function(each)
+        return
+    count = worker_count()
+    runs = (slices[len(slices) * i // count : len(slices) * (i + 1) // count] for i in range(count))
+    thread_map(lambda run: [*map(function, run)], runs)
 
 
 class Memo:

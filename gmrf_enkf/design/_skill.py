@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, moments
+from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._moments import moments
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import thread_map
 from gmrf_enkf._scoring import fair_crps
@@ -62,6 +63,6 @@ def _weights(domain: Domain, members: Floats) -> Floats:
 
 def _noise(obs: LinearData, rng: np.random.Generator) -> Floats:
     white = rng.standard_normal(len(obs))
-    if obs.noise.precision.nnz == len(obs):
+    if obs.noise.is_independent:
         return white * np.sqrt(obs.variance)
     return factorise(analyse_pattern(obs.noise.precision), obs.noise.precision.data).solve_upper(white[None])[0]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, has_spread, moments, rows_of
+from gmrf_enkf._arrays import Floats, rows_of
 from gmrf_enkf._labels._axes import Axes
+from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._regression._levels import fit_adaptive
 from gmrf_enkf._regression._posterior import with_stand_ins

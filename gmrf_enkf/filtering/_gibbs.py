@@ -127,10 +127,11 @@ class Job:
 def gibbs_job(settings: Settings, fitted: Fitted, seed: np.random.SeedSequence) -> Job:
     """Under the adaptive prior, the updates that work in lanes get a blend with the other members' covariance."""
     blend = None
-    if fitted.standardised and isinstance(settings.update, LaneMethod):
-        blend = Blend(fitted.data, held_out_share(fitted), extra_variances(fitted, predictions(fitted)))
     if fitted.standardised and settings.update.is_ours:
-        fitted = with_narrow_averages(fitted, blend.share if blend else 0.0)
+        predicted = predictions(fitted)
+        if isinstance(settings.update, LaneMethod):
+            blend = Blend(fitted.data, held_out_share(fitted), extra_variances(fitted, predicted))
+        fitted = with_narrow_averages(fitted, predicted, blend.share if blend else 0.0)
     if settings.executor is None:
         settings.update.require_memory(fitted.structure, fitted.obs, min(worker_count(), fitted.data.shape[1]))
         if isinstance(fitted.prior, Posterior):

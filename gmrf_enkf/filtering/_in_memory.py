@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, moments
+from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._moments import moments
 from gmrf_enkf.filtering._controls._innovations import Innovations
 from gmrf_enkf.filtering._controls._screen import Reach, compare_members
 from gmrf_enkf.filtering._iteration import update_members

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, has_spread
+from gmrf_enkf._arrays import Floats
+from gmrf_enkf._moments import has_spread
 from gmrf_enkf._runtime._executors import Grouped, run_groups
 from gmrf_enkf._runtime._progress import bar
+from gmrf_enkf._runtime._threads import over_spans
 from gmrf_enkf.filtering._gibbs import Job, gibbs_job
 from gmrf_enkf.filtering._guard._relations import find_relations
-from gmrf_enkf.filtering._guard._restore import restore, standardised
+from gmrf_enkf.filtering._guard._restore import restore
+from gmrf_enkf.filtering._guard._standardised import standardised
 from gmrf_enkf.filtering._guard._step import Widening, guard
 from gmrf_enkf.filtering._setup._control import ControlProblem, to_control_variables
 from gmrf_enkf.filtering._setup._cycle import Iteration
@@ -29,13 +32,14 @@ def update_members(settings: Settings, forecast: Floats, iteration: Iteration, t
         return np.array(forecast, order="C")
     prior = inflation.widen(forecast, varying)
     problem = to_control_variables(settings, prior, varying, obs, iteration.places)
-    change, widening = _change(settings, problem, iteration.seed, tally)
-    updated = prior + (change if problem.back is None else (problem.back @ change.T).T)
+    updated, widening = _change(settings, problem, iteration.seed, tally)
+    updated = updated if problem.back is None else np.ascontiguousarray((problem.back @ updated.T).T)
+    updated += prior
     if not settings.adaptive:
         inflation.confine(updated, forecast, varying, obs)
         return updated
     before = standardised(prior, varying, problem.linear)
-    members, relations = guard(prior, updated, widening, before.obs), find_relations(settings.domain, prior, varying)
+    members, relations = guard(before, updated, widening), find_relations(settings.domain, prior, varying)
     inflation.confine(members, forecast, varying, obs)
     restore(before, updated, members, relations, problem.derived)
     if relations and iteration.limits:
@@ -59,23 +63,31 @@ def _change(
     else:
         job, radius = gibbs_job(settings, fitted, seed), np.inf
     tally.fitted(fitted.learnt, job.blend.share if job.blend else 0.0, radius, time.perf_counter() - began)
-    rows = _run(settings, job, len(fitted.data), tally)
-    if settings.shared:  # Its lanes hold the deviations' changes, and then the mean's.
-        rows = rows[:-1] + (rows[-1] - rows[:-1].mean(axis=0))
-    else:
-        rows -= fitted.data.T
-    return rows.take(fitted.structure.places(), axis=1) * (fitted.scale * problem.varying), widening
+    data, places, units = fitted.data, fitted.structure.places(), fitted.scale * problem.varying
+    del fitted  # Its observations take much room.
+    groups, change = _run(settings, job, tally), np.empty(problem.members.shape)
+
+    def of_nodes(nodes: slice) -> None:
+        lanes = np.concatenate([group[places[nodes]].T for group in groups], dtype=float)
+        if settings.shared:  # Its lanes hold the deviations' changes, and then the mean's.
+            lanes = lanes[:-1] + (lanes[-1] - lanes[:-1].mean(axis=0))
+        else:
+            lanes -= data[places[nodes]].T
+        np.multiply(lanes, units[nodes], out=change[:, nodes])
+
+    over_spans(of_nodes, len(places), 2 * len(change))
+    return change, widening
 
 
-def _run(settings: Settings, job: Grouped, size: int, tally: Tally) -> Floats:
-    """The results of all groups, with a row for each lane."""
-    results = np.empty((job.groups()[-1][-1] + 1, size))
+def _run(settings: Settings, job: Grouped, tally: Tally) -> list[Floats]:
+    """The result of each group, with a column for each of its lanes."""
+    results: dict[int, Floats] = {}
 
     def collect(lanes: Sequence[int], outcome: Outcome) -> None:
-        results[lanes[0] : lanes[-1] + 1] = outcome.states.T
+        results[lanes[0]] = outcome.states
         tally.add(outcome.stats, outcome.seconds)
         advance(len(lanes))
 
-    with bar(settings.progress, len(results), "member") as advance:
+    with bar(settings.progress, job.groups()[-1][-1] + 1, "member") as advance:
         run_groups(job, settings.executor, settings.workers, collect)
-    return results
+    return [results[first] for first in sorted(results)]

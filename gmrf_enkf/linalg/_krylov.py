@@ -23,6 +23,7 @@ _FREE_STEPS = 400  # taken before `patience` is asked
 _ENTRIES_BETWEEN_CHECKPOINTS = 2e7
 _PEAK = 10.0  # times the tolerance: the most that any one entry of the residual may be
 _KEPT_BYTES, _KEPT_STEPS = 2**27, 128  # of the first residuals
+_FEWEST_KEPT = 8  # Fewer would seldom save the second pass.
 _FEW_ROWS, _ENTRIES_A_ROW = 1024, 64  # Beyond both, keeping the residuals orthogonal would cost too much.
 _ROUNDING = 1e-11  # The true residual need not fall below this share of the right-hand side.
 
@@ -39,7 +40,9 @@ class Krylov:
         self._r, self._p, self._y = (_lanes.zeros(len(K[0]) - 1, K[2].dtype) for _ in range(3))
         self._lifted, self._minus = Lifted.room(columns, self._additions), _lanes.zeros(1, K[2].dtype) - 1
         room = min(_KEPT_BYTES // max(self._r.nbytes, 1), _KEPT_STEPS)
+        room *= room >= _FEWEST_KEPT
         self._kept = np.empty((room * len(self._r), self._r.shape[1]), K[2].dtype)
+        self.result = self._lifted.vector  # where each solve leaves its vector
         self._rows: Ints | None = None
         self.steps, self.residual = 0, 0.0
 
@@ -156,13 +159,17 @@ def _iterate(
         store(alphas, step, alpha)
         store(minus_alpha, 0, 0.0 - alpha)
         keeping = (step + 1) * len(p) <= len(kept)
-        _descend(
-            K, vectors, lifted.vector, minus_alpha, gains[step:], terms, kept[step * len(p) : (step + keeping) * len(p)]
-        )
-        add_hidden(additions.start, additions.rows, additions.values, lifted.hidden, minus_alpha, r)
-        if orthogonal and keeping:
-            _orthogonalise(r, kept, squares[: step + 1], alphas[step:])
-        _measure(r, history, target, step)
+        slot = kept[step * len(p) : (step + keeping) * len(p)]
+        after, peak = _descend(K, vectors, lifted.vector, minus_alpha, gains[step:], terms, slot)
+        if len(additions.rows) or (orthogonal and keeping):
+            add_hidden(additions.start, additions.rows, additions.values, lifted.hidden, minus_alpha, r)
+            if orthogonal and keeping:
+                _orthogonalise(r, kept, squares[: step + 1], alphas[step:])
+            after, peak = _measure(r)
+        store(betas, step, if_above(load(sizes, step), load(target, 0), after / load(squares, step), 0.0))
+        store(squares, step + 1, after)
+        peak *= if_above(load(squares, 0), len(r), len(r), load(squares, 0)) * (1 / _PEAK**2)
+        store(sizes, step + 1, if_above(peak, after, peak, after))
     return steps[1]
 
 
@@ -179,9 +186,9 @@ def _extend(r: Floats, beta: Floats, p: Floats) -> Floats:
 @kernel
 def _descend(
     K: Csr, vectors: tuple[Floats, ...], x: Floats, minus_alpha: Floats, gain: Floats, terms: Floats, kept: Floats
-) -> None:
-    """In one pass: keep r if there is room, add gain × terms to y, and take α (p + K x) from r."""
-    (start, columns, data), (r, p, y) = K, vectors
+) -> tuple[Floats, Floats]:
+    """In one pass: keep r if there is room, add gain × terms to y, take α (p + K x) from r, and `_measure` it."""
+    (start, columns, data), (r, p, y), squares, peak = K, vectors, zero_like(x), zero_like(x)
     for i in range(len(p)):
         image = load(p, i)
         for entry in range(start[i], start[i + 1]):
@@ -190,19 +197,19 @@ def _descend(
             store(kept, i, load(r, i))
         store(y, i, load(y, i) + load(gain, 0) * load(terms, i))
         store(r, i, load(r, i) + load(minus_alpha, 0) * image)
+        square = load(r, i) * load(r, i)
+        squares, peak = squares + square, if_above(square, peak, square, peak)
+    return squares, peak
 
 
 @kernel
-def _measure(r: Floats, history: tuple[Floats, ...], target: Floats, step: int) -> None:
-    """Record the step's β, and the new residual's square and size."""
-    (_, betas, squares, sizes), after, peak = history, zero_like(r), zero_like(r)
+def _measure(r: Floats) -> tuple[Floats, Floats]:
+    """The lanes of the sum of r's squares, and of the largest."""
+    squares, peak = zero_like(r), zero_like(r)
     for i in range(len(r)):
         square = load(r, i) * load(r, i)
-        after, peak = after + square, if_above(square, peak, square, peak)
-    store(betas, step, if_above(load(sizes, step), load(target, 0), after / load(squares, step), 0.0))
-    store(squares, step + 1, after)
-    peak *= if_above(load(squares, 0), len(r), len(r), load(squares, 0)) * (1 / _PEAK**2)
-    store(sizes, step + 1, if_above(peak, after, peak, after))
+        squares, peak = squares + square, if_above(square, peak, square, peak)
+    return squares, peak
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""A numba value that holds 8 doubles or 32 singles, for running one kernel on that many problems at once.
+"""A numba value that holds 8 doubles or 16 singles, for running one kernel on that many problems at once.
 
 LLVM does not vectorise a short loop inside a sparse one, so these operations emit vector instructions themselves.
 It splits them to suit the processor. In memory a lane array has the shape (rows, lanes), and `load` and `store` move
@@ -18,7 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from gmrf_enkf._arrays import Floats
 
 WIDTH = 8  # in double precision
-_WIDTHS = {np.dtype(np.float64): WIDTH, np.dtype(np.float32): 32}
+_WIDTHS = {np.dtype(np.float64): WIDTH, np.dtype(np.float32): 16}
 
 
 class _LanesType(types.Type):

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from gmrf_enkf._arrays import Ints, offsets_of, ranges, rows_of, with_data
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import spans
-from gmrf_enkf.linalg._supernodal._factor import factorise
+from gmrf_enkf.linalg._supernodal._factor import describe_row, factorise
 from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern
 
 _DENSE_ENTRIES = 2**23  # of the right-hand sides that are solved together
@@ -72,8 +72,8 @@ def submatrix(A: sp.csr_array, rows: Ints, columns: Ints) -> sp.csr_array:
     return result
 
 
-def local_schur_complement(A: sp.csr_array, keep: Ints, describe: Callable[[int], str]) -> sp.csr_array:
-    """`schur_complement`, at a cost that need not grow with the size of A.
+def local_schur_complement(A: sp.csr_array, keep: Ints) -> sp.csr_array:
+    """`schur_complement` of a positive definite A, at a cost that need not grow with the size of A.
 
     Of the rest it takes only a band around `keep`, which doubles until its far side no longer matters.
     """
@@ -84,10 +84,8 @@ def local_schur_complement(A: sp.csr_array, keep: Ints, describe: Callable[[int]
             front = np.setdiff1d(neighbours, held)
             held = np.union1d(held, front)
         if 2 * len(held) > A.shape[0] or width > _WIDEST_BAND:
-            return schur_complement(A, keep, describe)
-        found = schur_complement(
-            submatrix(A, held, held), np.searchsorted(held, keep), lambda row: describe(int(held[row]))
-        )  # noqa: B023
+            return schur_complement(A, keep, describe_row)
+        found = schur_complement(submatrix(A, held, held), np.searchsorted(held, keep), describe_row)
         scale = sp.diags_array(found.diagonal() ** -0.5)
         if len(front) == 0 or (last is not None and abs(scale @ (found - last) @ scale).max() < _SETTLED):
             return found

@@ -3,16 +3,18 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, inverse_of, same_pattern, with_data
+from gmrf_enkf._arrays import Floats, Ints, index_arrays, same_pattern, with_data
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.linalg._penalised import Penalised
+from gmrf_enkf.linalg._products import reordered
 from gmrf_enkf.linalg._supernodal._factor import INTRINSIC, factorise
 from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern
 from gmrf_enkf.linalg._triangular import Csr
@@ -41,19 +43,25 @@ class Likelihood:
     def K(self) -> sp.csr_array:
         return sp.csr_array(self._noise.root @ self._H)
 
-    def by_rows(self, structure: Structure) -> tuple[Csr, Ints]:
+    def by_rows(self, structure: Structure, dtype: Any = np.float64) -> tuple[Csr, Ints]:
         """K for states that are arranged as `structure.rows()` is, and the order that its rows were put in.
 
         The rows follow their first entries, so that a product sweeps through the state once.
         """
 
         def renumbered() -> tuple[Csr, Ints]:
-            K, places = sp.csr_array(self._noise.root @ self._H), inverse_of(structure.rows().order)
-            order = np.argsort(places[K.indices[np.minimum(K.indptr[:-1], K.nnz - 1)]], kind="stable")
-            K = K[order]
-            return (K.indptr.astype(np.int64), places[K.indices], K.data), order
+            K, scales = (
+                (self._H, self._noise.root.data) if self._noise.is_independent else (self.K, np.ones(len(self.d)))
+            )
+            order = np.argsort(structure.places()[K.indices[np.minimum(K.indptr[:-1], K.nnz - 1)]], kind="stable")
+            return reordered((*index_arrays(K), K.data), order, scales, structure.places()), order
 
-        return self._memo.get("by rows", renumbered, structure)
+        (start, columns, entries), order = self._memo.get("by rows", renumbered, structure)
+        return (
+            start,
+            columns,
+            self._memo.get(f"in {np.dtype(dtype)}", lambda: entries.astype(dtype, copy=False), structure),
+        ), order
 
     def through(self, matrix: sp.csr_array) -> "Likelihood":
         """The likelihood of z, where x = matrix z."""

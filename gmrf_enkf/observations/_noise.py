@@ -20,6 +20,10 @@ class Noise(NamedTuple):
     root: sp.csr_array
     variance: Floats
 
+    @property
+    def is_independent(self) -> bool:
+        return bool(self.precision.nnz == len(self.variance))
+
 
 def diagonal(values: Floats) -> sp.csr_array:
     size = len(values)
@@ -93,9 +97,9 @@ def from_precision(precision: sp.csr_array, describe: Callable[[int], str] = des
 
 def subset(noise: Noise, kept: Ints) -> Noise:
     """The noise of some of the observations."""
-    if noise.precision.nnz == len(noise.variance) or len(kept) == 0:
+    if noise.is_independent or len(kept) == 0:
         return independent(noise.variance[kept])
-    return from_precision(local_schur_complement(noise.precision, kept, describe_row))
+    return from_precision(local_schur_complement(noise.precision, kept))
 
 
 def stack(noises: list[Noise]) -> Noise:

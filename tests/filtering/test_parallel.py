@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolEx
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster, futures_of
+from distributed import Client, LocalCluster, futures_of, get_task_stream
 from threadpoolctl import threadpool_info, threadpool_limits
 from worker_updates import Dies, Fails
 
@@ -70,7 +70,7 @@ def test_executors():
         for method in ("shared", "gibbs"):
             assert np.array_equal(analyse(executor=threads, method=method), analyse(method=method))
             assert np.array_equal(analyse(executor=processes, method=method), analyse(method=method))
-        assert processes.tasks == 1 + 2
+        assert processes.tasks == 2 + 2
         with pytest.raises(ZeroDivisionError, match="the user's own"):
             analyse(executor=processes, update=Fails())
 
@@ -147,8 +147,9 @@ def test_an_adaptive_cluster_that_has_no_workers_yet():
 
 
 def test_every_worker_gets_a_share(client):
-    analyse(executor=client, method="gibbs")
-    assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 2
+    with get_task_stream(client) as stream:
+        analyse(executor=client, method="gibbs")
+    assert {task["worker"] for task in stream.data if task["key"].startswith("_task")} == set(client.nthreads())
 
 
 @pytest.fixture

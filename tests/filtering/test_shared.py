@@ -83,7 +83,7 @@ def test_the_update_matches_a_dense_one(radius, local, whole, observed, solver, 
     structure, z = structure_of(design), members - mean
     model = Sequential(structure, centre_of(posterior_of(ge.AdaptivePrior().fit(design, members))))
     S = np.linalg.inv(model.precision.toarray()) * np.outer(spread, spread)
-    weights = regions_of(structure.geography(), radius).toarray()[:, structure.places()]
+    weights = regions_of(structure.geography(), radius).toarray()[structure.places()].T
 
     def precision(others):
         own = whole * np.cov(others.T) if whole else local * (weights.T @ weights) * np.cov(z.T)
@@ -99,7 +99,7 @@ def test_regions_share_each_node_and_stop_at_a_wall():
     mask[:-1, 10] = False
     graph = ge.lattice(mask.shape, mask=mask)
     structure = structure_of(ge.EnKF(graph).neighbourhood)
-    weights = regions_of(structure.geography(), 4.0).toarray()[:, structure.places()]
+    weights = regions_of(structure.geography(), 4.0).toarray()[structure.places()].T
     taper, (left, near, right) = weights.T @ weights, graph.indices([(2, 9), (2, 7), (2, 11)])
     assert_allclose(taper.diagonal(), 1)
     assert taper[left, right] == 0 and taper[left, near] > 0.4

@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gmrf_enkf._arrays import Bools, Floats, as_floats, moments, rows_of
+from gmrf_enkf._arrays import Bools, Floats, as_floats, rows_of
+from gmrf_enkf._moments import moments
 from gmrf_enkf.filtering._controls._innovations import Innovations
 from gmrf_enkf.observations._data import LinearData
 

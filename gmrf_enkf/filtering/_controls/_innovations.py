@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, moments
+from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._moments import moments
+from gmrf_enkf._runtime._threads import over_spans
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.observations._data import LinearData
 
@@ -39,7 +41,13 @@ class Innovations(NamedTuple):
 
 
 def innovations_of(members: Floats, obs: LinearData) -> Innovations:
-    mean, spread = moments(np.array([obs.H @ member for member in members]))
+    predicted = np.empty((len(members), len(obs)))
+
+    def predict(numbers: slice) -> None:
+        predicted[numbers] = (obs.H @ members[numbers].T).T
+
+    over_spans(predict, len(members), members.shape[1])
+    mean, spread = moments(predicted)
     return Innovations(obs.values - mean, mean, spread, np.sqrt(obs.variance))
 
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_positive, has_spread
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_positive
+from gmrf_enkf._moments import has_spread
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import ConvergenceError, NotPositiveDefiniteError, OutlierWarning
 from gmrf_enkf.filtering._controls._innovations import Innovations, innovations_of

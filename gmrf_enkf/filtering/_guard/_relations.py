@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, moments, root_sum_of_squares
+from gmrf_enkf._arrays import Bools, Floats, Ints, root_sum_of_squares
+from gmrf_enkf._moments import moments
 from gmrf_enkf.filtering._controls._bounds import Limits
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid

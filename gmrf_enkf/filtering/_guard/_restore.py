@@ -2,21 +2,24 @@
 
 import functools
 import operator
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, moments
+from gmrf_enkf._arrays import Floats, Ints, index_arrays, with_data
+from gmrf_enkf._moments import moments
 from gmrf_enkf._regression._models import Parameters
+from gmrf_enkf._runtime._compile import summing_kernel
+from gmrf_enkf._runtime._threads import over_spans
 from gmrf_enkf.filtering._guard._relations import Relations
+from gmrf_enkf.filtering._guard._standardised import Standardised
 from gmrf_enkf.filtering._updates._one_model import Solves
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._dag import Dag
 from gmrf_enkf.graphs._parents._structure import Structure
-from gmrf_enkf.observations._data import LinearData
+from gmrf_enkf.linalg._products import times
 from gmrf_enkf.observations._likelihood import Likelihood
-from gmrf_enkf.observations._noise import independent
+from gmrf_enkf.observations._noise import diagonal, independent
 
 _TOLERANCE = 0.03  # of the solves, in units of the noise, as in the update itself
 _MISSED = 0.05  # a sum's distance from its target, in units of the noise, that is worth mending. A judgement.
@@ -24,26 +27,6 @@ _LEAST_REACH = 3.0  # the least spread of such a sum over its noise, at which ni
 _FIRMNESS = 30.0  # a node's spread over the noise with which it is held at a smaller one. A judgement.
 _ROUNDS = 12  # of narrowing. Measured: the property tests need at most 8.
 _EXCESS = 1e-10  # of a node's spread over the prior's, which is taken away without regard to the rest
-
-
-class Standardised(NamedTuple):
-    """The prior members, their moments, and the observations in those units. A node without spread has `inverse` 0."""
-
-    members: Floats
-    mean: Floats
-    spread: Floats
-    inverse: Floats
-    obs: LinearData
-
-    def rows(self, members: Floats) -> Floats:
-        """Other members in these units, with a row for each node."""
-        return np.ascontiguousarray(((members - self.mean) * self.inverse).T)
-
-
-def standardised(members: Floats, varying: Bools, obs: LinearData) -> Standardised:
-    mean, spread = moments(members)
-    inverse = np.divide(1, spread, out=np.zeros(len(spread)), where=varying)
-    return Standardised(members, mean, spread * varying, inverse, obs.in_units(mean, spread * varying))
 
 
 def restore(
@@ -54,34 +37,51 @@ def restore(
     The relations and exact balances then hold, each observed sum is what the plain update made it in
     `updated`, and no node is wider than in the `prior`. Well known nodes, such as those observed directly, hardly move.
     """
-    obs, n = prior.obs, len(prior.mean)
-    if not (relations or derived is not None or (np.diff(obs.H.indptr) > 1).any()):
+    obs = prior.obs
+    if not ((exact := bool(relations) or derived is not None) or (np.diff(obs.H.indptr) > 1).any()):
         return
+    K = with_data(obs.H, obs.H.data * np.repeat(obs.variance**-0.5, np.diff(obs.H.indptr)))
+    gaps = times(arrays := (*index_arrays(K), K.data), prior.rows(updated))
+    _hold_back(obs.values / np.sqrt(obs.variance), times(arrays, prior.rows(prior.members)), gaps)
+    state = prior.rows(members)
     spread = (moments(members)[1] * prior.inverse + 1e-12) * (prior.spread > 0)
+    root = diagonal(spread)
+    if exact:
+        projector, before = _projector(prior, spread, relations, derived), prior.rows(prior.members)
+        state, root = before + projector @ (state - before), sp.csr_array(projector @ root)
+    gaps -= times(arrays, state)
+    seen = sp.csr_array(K @ root) if exact else with_data(K, K.data * spread[K.indices])
+    sums = np.diff(seen.indptr) > 1
+    missed = sums & (np.einsum("ij,ij->i", gaps, gaps) > len(members) * _MISSED**2)
+    if not (exact or missed.any()):
+        return
+    reach = np.sqrt(with_data(seen, seen.data**2) @ np.ones(len(spread)))
+    rows = np.flatnonzero(missed | sums & (reach > 1))
+    weights = diagonal(np.maximum(_LEAST_REACH / reach[rows], 1))
+    K, gaps = sp.csr_array(weights @ K[rows]), weights @ gaps[rows]
+    _move(state, K, root, gaps)
+    _narrow(state, K, root, spread)
+
+    def write(nodes: slice) -> None:
+        varies = prior.spread[nodes] > 0
+        np.copyto(members[:, nodes], prior.mean[nodes] + prior.spread[nodes] * state[nodes].T, where=varies)
+
+    over_spans(write, len(state), 2 * len(members))
+
+
+def _spreads(state: Floats) -> Floats:
+    return state.std(axis=1, ddof=1)
+
+
+def _projector(
+    prior: Standardised, spread: Floats, relations: list[Relations], derived: sp.csr_array | None
+) -> sp.csr_array:
+    """What makes a standardised change keep the exact balances and the relations."""
     projectors = [each.projector(spread**2) for each in relations]
     if derived is not None:
-        derived = sp.block_diag([derived, sp.eye_array(n - derived.shape[0])], "csr")
-        projectors.insert(0, sp.diags_array(prior.inverse) @ derived @ sp.diags_array(prior.spread))
-    projector = functools.reduce(operator.matmul, projectors, sp.eye_array(n, format="csr"))
-    K, root = sp.diags_array(obs.variance**-0.5) @ obs.H, sp.csr_array(projector @ sp.diags_array(spread))
-    seen = sp.csr_array(K @ root)
-    sums, reach = np.diff(seen.indptr) > 1, np.sqrt(seen.multiply(seen).sum(axis=1))
-    K, (before, plain, state) = (
-        sp.csr_array(K)[np.flatnonzero(sums)],
-        map(prior.rows, (prior.members, updated, members)),
-    )
-    state = before + projector @ (state - before)
-    targets = _targets(K @ before, K @ plain, (obs.values / np.sqrt(obs.variance))[sums])
-    gaps, reach = targets - K @ state, reach[sums]
-    missed = np.sqrt(np.square(gaps).mean(axis=1)) > _MISSED
-    if not (projectors or missed.any()):
-        return
-    rows = np.flatnonzero(missed | (reach > 1))
-    weights = sp.diags_array(np.maximum(_LEAST_REACH / reach[rows], 1))
-    K = sp.csr_array(weights @ K[rows])
-    state += _least_change(K, root, weights @ gaps[rows])
-    _narrow(state, K, root, spread)
-    np.copyto(members, prior.mean + prior.spread * state.T, where=prior.spread > 0)
+        derived = sp.block_diag([derived, sp.eye_array(len(spread) - derived.shape[0])], "csr")
+        projectors.insert(0, diagonal(prior.inverse) @ derived @ diagonal(prior.spread))
+    return functools.reduce(operator.matmul, projectors)
 
 
 def _narrow(state: Floats, K: sp.csr_array, root: sp.csr_array, spread: Floats) -> None:
@@ -89,18 +89,19 @@ def _narrow(state: Floats, K: sp.csr_array, root: sp.csr_array, spread: Floats) 
 
     A row that is too wide is observed to be narrower, by more in each round, and is held there.
     """
-    held = np.zeros(len(state), bool)
+    held, widths = np.empty(0, np.int64), np.maximum(_spreads(state), 1)
     for number in range(1, _ROUNDS + 1):
-        widths = np.maximum(state.std(axis=1, ddof=1), 1)
         if widths.max() < 1 + _EXCESS:
             break
-        held |= widths > 1
-        pins = sp.diags_array(_FIRMNESS / spread[held]) @ sp.eye_array(len(state), format="csr")[np.flatnonzero(held)]
-        gaps = pins @ _rescaling(state, np.maximum(1 - 2**number * (widths - 1), 0.5) / widths)
-        gaps = np.vstack([np.zeros((K.shape[0], state.shape[1])), gaps])
-        change = _least_change(sp.csr_array(sp.vstack([K, pins])), root, gaps)
-        state += change - change.mean(axis=1, keepdims=True)
-    state += _rescaling(state, 1 / np.maximum(state.std(axis=1, ddof=1), 1))
+        held = np.union1d(held, np.flatnonzero(widths > 1))
+        pins = sp.csr_array((_FIRMNESS / spread[held], held, np.arange(len(held) + 1)), (len(held), len(state)))
+        factors = np.maximum(1 - 2**number * (widths[held] - 1), 0.5) / widths[held]
+        gaps = np.vstack(
+            [np.zeros((K.shape[0], state.shape[1])), pins.data[:, None] * _rescaling(state[held], factors)]
+        )
+        moved = _move(state, sp.csr_array(sp.vstack([K, pins])), root, gaps, keep_means=True)
+        widths[moved] = np.maximum(_spreads(state[moved]), 1)
+    state[widths > 1] += _rescaling(state[widths > 1], 1 / widths[widths > 1])
 
 
 def _rescaling(state: Floats, factors: Floats) -> Floats:
@@ -108,22 +109,33 @@ def _rescaling(state: Floats, factors: Floats) -> Floats:
     return (state - state.mean(axis=1, keepdims=True)) * (factors[:, None] - 1)
 
 
-def _targets(before: Floats, updated: Floats, innovations: Floats) -> Floats:
-    """The whitened sums. One that the update left wider than its own value alone would, gets what that would give.
+@summing_kernel
+def _hold_back(innovations: Floats, before: Floats, targets: Floats) -> None:
+    """A whitened sum that the update left wider than its own value alone would, gets what that would give.
 
     That keeps a sum in which the members agree, such as a conserved total, although the sparse model is unsure of it.
     """
-    prior = before.var(axis=1, ddof=1, keepdims=True)
-    alone = prior / (1 + prior) * innovations[:, None] + before / np.sqrt(1 + prior)
-    return np.where(updated.var(axis=1, ddof=1, keepdims=True) > prior / (1 + prior), alone, updated)
+    count = before.shape[1]
+    for i in range(len(before)):
+        prior = total = squares = 0.0
+        for m in range(count):
+            change = targets[i, m] - targets[i, 0]
+            prior, total, squares = prior + before[i, m] ** 2, total + change, squares + change**2
+        left = 1 / (1 + prior / (count - 1))  # of the prior's variance
+        if (squares - total**2 / count) / (count - 1) > 1 - left:
+            for m in range(count):
+                targets[i, m] = (1 - left) * innovations[i] + np.sqrt(left) * before[i, m]
 
 
-def _least_change(K: sp.csr_array, root: sp.csr_array, gaps: Floats) -> Floats:
-    """The Kalman gain for the covariance root rootᵀ, times columns of whitened innovations."""
+def _move(state: Floats, K: sp.csr_array, root: sp.csr_array, gaps: Floats, keep_means: bool = False) -> Ints:
+    """Add the Kalman gain for the covariance root rootᵀ, times the whitened `gaps`. Return the rows that moved."""
     seen = sp.csr_array(K @ root)
     if (n := len(used := np.unique(seen.indices))) == 0:
-        return np.zeros((root.shape[0], gaps.shape[1]))
+        return used
     dag = Dag(np.zeros(n + 1, np.int64), np.empty(0, np.int32), np.arange(n, dtype=np.int32))
     white = Structure(Domain(sp.csr_array((n, n))), dag), Parameters(np.zeros(n), np.empty(0), np.ones(n))
     likelihood = Likelihood(np.zeros(K.shape[0]), seen[:, used], independent(np.ones(K.shape[0])))
-    return root[:, used] @ Solves(*white, likelihood, np.empty((n, 0)), gaps.T, _TOLERANCE).everything()
+    moved = np.flatnonzero(np.diff((root := root[:, used]).indptr))
+    change = root[moved] @ Solves(*white, likelihood, np.empty((n, 0)), gaps.T, _TOLERANCE).everything()
+    state[moved] += change - keep_means * change.mean(axis=1, keepdims=True)
+    return moved

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats
+from gmrf_enkf._arrays import Floats, for_kernels
 from gmrf_enkf._runtime._compile import kernel
-from gmrf_enkf.observations._data import LinearData
+from gmrf_enkf._runtime._threads import over_spans
+from gmrf_enkf.filtering._guard._standardised import Standardised
 
 _POWER = 4  # Measured: with 1, a persistent state's error is a quarter larger, and single analyses are no better.
+_LOOSEST = 2.0  # times the spread that its own observations would leave, which no node exceeds. A judgement.
 _STILL = 1e-12  # A smaller change in the deviations, beside themselves, is rounding and shows nothing.
 
 
@@ -20,36 +22,55 @@ class Widening(NamedTuple):
     lacking: float = 1.0
 
 
-def guard(prior: Floats, updated: Floats, widening: Widening, obs: LinearData) -> Floats:
+def guard(prior: Standardised, updated: Floats, widening: Widening) -> Floats:
     """At each node, take the part of the update that leaves the least variance, and at most all of it.
 
     Under a right model that part is at least 1. The widening then stops at the prior's variance, and at what the node's
-    own observations would leave of it. `obs` is in standardised units.
+    own observations would leave of it.
     """
-    direct, result = np.diff(obs.H.indptr) == 1, np.empty(prior.shape)
+    obs, result = prior.obs, np.empty(updated.shape)
+    direct = np.diff(obs.H.indptr) == 1
     entries = obs.H.indptr[:-1][direct]
-    precisions = np.bincount(obs.H.indices[entries], obs.H.data[entries] ** 2 / obs.variance[direct], prior.shape[1])
+    precisions = np.bincount(obs.H.indices[entries], obs.H.data[entries] ** 2 / obs.variance[direct], len(prior.mean))
     ceilings = 1 / np.maximum(1 / widening.lacking + precisions, 1)
-    _guard(np.ascontiguousarray(prior), np.ascontiguousarray(updated), widening, ceilings, result)
+
+    arrays = for_kernels(prior.members), for_kernels(updated), prior.mean, prior.inverse
+    over_spans(
+        lambda nodes: _guard(*arrays, ceilings, widening, nodes.start, nodes.stop, result),
+        len(ceilings),
+        4 * len(result),
+    )
     return result
 
 
 @kernel
-def _guard(prior: Floats, updated: Floats, widening: Widening, ceilings: Floats, out: Floats) -> None:
-    count, z, change = len(prior), np.empty(len(prior)), np.empty(len(prior))
-    for i in range(prior.shape[1]):
-        mean = shift = unit = 0.0
-        for m in range(count):
-            z[m], change[m] = prior[m, i] - prior[0, i], updated[m, i] - prior[m, i]
-            mean, shift, unit = mean + z[m] / count, shift + change[m] / count, max(unit, abs(z[m]))
-        before = along = length = 0.0
-        for m in range(count):  # In this unit the squares neither overflow nor underflow.
-            z[m], change[m] = z[m] - mean, change[m] - shift
-            a, b = z[m] / unit, change[m] / unit
-            before, along, length = before + a * a, along - a * b, length + b * b
-        step = min(max(along / length, 0.0), 1.0) if length > _STILL**2 * before else 1.0
-        removed = min(max(step * (2 * along - step * length) / before, 0.0), 1.0) if unit else 0.0
+def _guard(
+    prior: Floats,
+    updated: Floats,
+    mean: Floats,
+    inverse: Floats,
+    ceilings: Floats,
+    widening: Widening,
+    first: int,
+    stop: int,
+    out: Floats,
+) -> None:
+    count = len(prior)
+    for i in range(np.uint64(first), np.uint64(stop)):
+        origin, shift, along, length = updated[0, i] - prior[0, i], 0.0, 0.0, 0.0
+        for m in range(count):  # The changes are measured from the first member's, so that little cancels.
+            z, change = (prior[m, i] - mean[i]) * inverse[i], (updated[m, i] - prior[m, i] - origin) * inverse[i]
+            shift, along, length = shift + (updated[m, i] - prior[m, i]), along - z * change, length + change * change
+        shift, along = shift / count, along / (count - 1)
+        length = (length - count * ((shift - origin) * inverse[i]) ** 2) / (count - 1)
+        step = min(max(along / length, 0.0), 1.0) if length > _STILL**2 else 1.0
+        removed = min(max(step * (2 * along - step * length), 0.0), 1.0)
         factor = np.sqrt(widening.lacking) * (1 + widening.linear * removed + widening.steep * removed**_POWER)
-        wider = max(min(factor, np.sqrt(ceilings[i] / max(1 - removed, _STILL))) - 1, 0.0)
+        left = 0.0  # 1 − removed, without the cancelling
         for m in range(count):
-            out[m, i] = prior[m, i] + step * (shift + change[m]) + wider * (z[m] + step * change[m])
+            left += ((prior[m, i] - mean[i] + step * (updated[m, i] - prior[m, i] - shift)) * inverse[i]) ** 2
+        room = np.sqrt(ceilings[i] * (count - 1) / left) if left else 1.0
+        wider = min(max(min(factor, room), 1.0), _LOOSEST * room) - 1
+        for m in range(count):
+            change = updated[m, i] - prior[m, i]
+            out[m, i] = prior[m, i] + step * change + wider * (prior[m, i] - mean[i] + step * (change - shift))

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, has_spread
+from gmrf_enkf._arrays import Bools, Floats, Ints
+from gmrf_enkf._moments import has_spread
 from gmrf_enkf._regression._balance import learn_balance
 from gmrf_enkf._regression._linearised import Linearised, linearise, slopes_on_unplaced
 from gmrf_enkf.filtering._setup._settings import Settings

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, has_spread, moments
+from gmrf_enkf._arrays import Floats
+from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf.filtering._updates._conditioner import SolverStats
 
 _adding = threading.Lock()

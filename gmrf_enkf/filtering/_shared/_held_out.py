@@ -15,9 +15,9 @@ from gmrf_enkf.filtering._updates._one_model import Solves
 from gmrf_enkf.observations._likelihood import Likelihood
 from gmrf_enkf.observations._noise import independent
 
-_SHARES = np.array([[0.0, 0.15, 0.55, 0.9], [0.97, 0.99, 0.998, 0.9995]])  # A row is tried in the lanes of one solve.
+_SHARES = np.array([[0.0, 0.15, 0.55, 0.9], [0.97, 0.99, 0.998, 0.9995]])  # The shares of a row are tried together.
 _PROMISING = 1.1  # times the least error, within which the next row is tried. Measured: more changes no score.
-_MOST_HELD_OUT = 8  # members, and at most a third of all. With four shares they fill the lanes.
+_MOST_HELD_OUT = 8  # members, and at most a third of all. With four shares they fill two groups of lanes.
 _SHARPEST = 30.0  # the spread over the noise above which an observation counts as no more precise, to save steps
 _TOLERANCE = 0.05  # of the solves. A judgement: the errors that are compared are far larger.
 

@@ -40,7 +40,7 @@ def shared_job(fitted: Fitted, tol: float) -> Shared:
     )
     blend = Blend(fitted.data, local or whole, extra_variances(fitted, predicted), regions)
     likelihood, members = (
-        with_narrow_averages(fitted, blend.share, centre).obs.likelihood(),
+        with_narrow_averages(fitted, predicted, blend.share, centre).obs.likelihood(),
         np.append(np.arange(count), -1),
     )
     solves = Solves(structure, centre, likelihood, fitted.data, likelihood.d[None], tol, blend, members)

@@ -10,12 +10,16 @@ from gmrf_enkf._regression._texture import HEAVY
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf.filtering._setup._fit import Fitted
 from gmrf_enkf.graphs._regions._overlap import Geography, balls, taper
+from gmrf_enkf.linalg._triangular import Csr
 
 _FILLED = 0.4  # the part of the members' spare dimensions that a region fills. Measured: 0.33 costs chaos up to 5%.
 _MOST_SHARE = 0.75  # Measured on the chaotic models: 0.6 and 0.8 are within 3% of it.
+_LEAST_SHARE = 0.15  # Regions triple the cost of a step. Measured: a smaller share changes no score by 0.5%.
 _MOST_USED = 0.2  # the part of the members used up by the data, at which it is 0. Measured: 0.28 costs A1B 5%.
 _CENTRES = 6  # of the sample regions. A judgement.
+_CENTRE_MEMBERS = 300  # centres times members, at most. A judgement: many members need few, each at the cost M³.
 _ROWS_A_MEMBER = 8  # that stand for a sample region. A judgement: their dimension then exceeds the members' by far.
+_TAILS = 4096  # rows that the kurtosis is measured on. A judgement.
 _RUNGS = 4  # radii that are tried in each doubling, so that the regions of one radius serve many steps
 
 
@@ -26,7 +30,7 @@ class Localisation(NamedTuple):
 
 def effective_dimension(gram: Floats) -> Any:
     """(Σλ)² / Σλ² over the eigenvalues of each matrix."""
-    return np.einsum("...ii", gram) ** 2 / np.maximum(np.einsum("...ij,...ij", gram, gram), 1e-300)
+    return gram.trace(0, -2, -1) ** 2 / ((gram * gram).sum(axis=(-2, -1)) + 1e-300)
 
 
 def useful_dimension(members: int) -> float:
@@ -35,9 +39,13 @@ def useful_dimension(members: int) -> float:
 
 def whole_gram(data: Floats, counted: Bools) -> Floats:
     """The members' products over an even sample of the counted rows."""
-    rows = np.flatnonzero(counted)
-    sample = data[rows[:: 1 + len(rows) // (_CENTRES * _ROWS_A_MEMBER * data.shape[1])]]
+    sample = _even_sample(data, counted, _CENTRES * _ROWS_A_MEMBER * data.shape[1])
     return sample.T @ sample
+
+
+def _even_sample(data: Floats, counted: Bools, most: int) -> Floats:
+    rows = np.flatnonzero(counted)
+    return data[rows[:: 1 + len(rows) // most]]
 
 
 def localise(fitted: Fitted, predicted: Floats) -> Localisation:
@@ -47,27 +55,32 @@ def localise(fitted: Fitted, predicted: Floats) -> Localisation:
     they do, and under heavy tails, where a few members rule P.
     """
     data, geography, target = fitted.data, fitted.structure.geography(), useful_dimension(predicted.shape[1])
-    dimension, used = _judged(whole_gram(data, fitted.counted)[None], (predicted.T @ predicted)[None])
-    radius = np.inf
+    state = whole_gram(data, fitted.counted)
+    dimension, radius, used = effective_dimension(state), np.inf, 0.0
+    if dimension < target or geography.step == np.inf:
+        dimension, used = _judged(state[None], (predicted.T @ predicted)[None])
     if dimension >= target and geography.step < np.inf:
         radius, used = _search(_Samples(fitted, geography, predicted), geography.step, target)
-    kurtosis = (
-        np.mean(np.square(np.square(data[fitted.counted][:: 1 + len(data) // 4096]))) / (1 - 1 / data.shape[1]) ** 2
-    )
-    return Localisation(radius, _MOST_SHARE * max(1 - (used / _MOST_USED) ** 2, 0) * min(HEAVY / kurtosis, 1) ** 2)
+    squares = np.square(_even_sample(data, fitted.counted, _TAILS)).ravel()
+    kurtosis = squares @ squares / len(squares) / (1 - 1 / data.shape[1]) ** 2
+    share = _MOST_SHARE * max(1 - (used / _MOST_USED) ** 2, 0) * min(HEAVY / kurtosis, 1) ** 2
+    return Localisation(radius, share * (share >= _LEAST_SHARE))
 
 
 def _search(samples: "_Samples", step: float, target: float) -> tuple[float, float]:
-    """Double the radius until it is too large, and then bisect. It ends sooner if no region can grow."""
+    """Bracket the largest rung whose dimension is below the target. It ends sooner if no region can grow.
+
+    Each guess takes the dimension to grow in proportion to the radius, or as it did between the last two guesses.
+    """
+    low, high, rung, slope, last = 0, np.inf, 2 * _RUNGS, 1.0, None
     judged = functools.cache(lambda rung: samples.judged(step * 2 ** (rung / _RUNGS)))
-    low, high = 0, 2 * _RUNGS
-    while judged(high)[0] < target:
-        if samples.are_whole(step * 2 ** (high / _RUNGS)):
-            return step * 2 ** (high / _RUNGS), judged(high)[1]
-        low, high = high, high + _RUNGS
     while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if judged(middle)[0] < target else (low, middle)
+        lacking = _RUNGS * np.log2(target / max(judged(rung)[0], 1))
+        low, high = (rung, high) if lacking > 0 else (low, rung)
+        if lacking > 0 and samples.are_whole(step * 2 ** (rung / _RUNGS)):
+            break
+        slope = slope if last is None else max((last[1] - lacking) / (rung - last[0]), 0.1)
+        last, rung = (rung, lacking), int(np.clip(rung + min(lacking / slope, 2 * _RUNGS), low + 1, high - 1))
     return step * 2 ** (low / _RUNGS), judged(low)[1]
 
 
@@ -76,10 +89,11 @@ def _judged(state: Floats, observed: Floats) -> tuple[float, float]:
 
     An observed direction with the eigenvalue λ is used by λ / (1 + λ), which is how much of its variance goes.
     """
-    eigenvalues = np.maximum(np.linalg.eigvalsh(observed), 0)
-    used = eigenvalues / (1 + eigenvalues)
-    dimensions = effective_dimension(state), used.sum(axis=1) ** 2 / np.maximum(np.square(used).sum(axis=1), 1e-300)
-    return float(np.mean(dimensions, axis=1).max()), float(used.sum(axis=1).mean() / (used.shape[1] - 1))
+    identity = np.eye(count := observed.shape[1])
+    unit = 1 + 1e-12 * np.einsum("kii->k", observed)[:, None, None]  # It keeps the matrices from being singular.
+    used = identity - np.linalg.inv(identity + observed / unit)
+    dimension = max(effective_dimension(state).sum(), effective_dimension(used).sum()) / len(used)
+    return float(dimension), float(np.einsum("kii->", used) / (len(used) * (count - 1)))
 
 
 class _Samples:
@@ -87,23 +101,33 @@ class _Samples:
 
     def __init__(self, fitted: Fitted, geography: Geography, predicted: Floats) -> None:
         (start, columns, entries), _ = fitted.obs.likelihood().by_rows(fitted.structure)
-        places = np.append(geography.hosts[columns], -1)[_largest_entries(start, entries)]
-        self._geography, nodes = geography, len(geography.paths[0]) - 1
-        self._state = *_by_host(np.where(fitted.counted, geography.hosts, -1), nodes), fitted.data
-        self._observed = *_by_host(places, nodes), predicted
+        largest, memo, nodes = _largest_entries(start, entries), fitted.structure.memo, len(geography.paths[0]) - 1
+        places = np.where(largest < 0, -1, geography.hosts[columns[largest]])
+        hosts = memo.get(
+            "rows by host",
+            lambda: _by_host(np.where(fitted.counted, geography.hosts, -1), nodes),
+            fitted.counted.tobytes(),
+        )
+        placed = memo.get("observations by host", lambda: _by_host(places, nodes), places.tobytes())
+        self._geography, self._rows = geography, ((*hosts, fitted.data), (*placed, predicted))
         self._everywhere = predicted[places < 0].T @ predicted[places < 0]
-        places = np.sort(places[places >= 0]) if places.max() >= 0 else geography.order
-        self._centres = places[(2 * np.arange(_CENTRES) + 1) * len(places) // (2 * _CENTRES)]
-        self._reach, self._balls = 0.0, balls(geography, self._centres, 0.0)
+        places = places[placed[1]] if len(placed[1]) else geography.order
+        count = min(max(_CENTRE_MEMBERS // predicted.shape[1], 2), _CENTRES)
+        self._centres = places[(2 * np.arange(count) + 1) * len(places) // (2 * count)]
+        self._known: dict[float, Csr] = memo.get("sample regions", dict, self._centres.tobytes())
+
+    def _tapers(self, radius: float) -> Csr:
+        """Each region's nodes and their weights. They are kept, since observations often stay where they are."""
+        if radius not in self._known:
+            start, nodes, distances = balls(self._geography, self._centres, 2 * radius)
+            self._known[radius] = start, nodes, taper(distances, radius)
+        return self._known[radius]
 
     def are_whole(self, radius: float) -> bool:
-        return bool(self._balls[2].max() < radius / 2)
+        return bool(self._tapers(radius)[2].min() > taper(0.5, 1.0))
 
     def judged(self, radius: float) -> tuple[float, float]:
-        if 2 * radius > self._reach:
-            self._reach, self._balls = 2 * radius, balls(self._geography, self._centres, 2 * radius)
-        weights, most = taper(self._balls[2], radius), _ROWS_A_MEMBER * self._state[2].shape[1]
-        rows = (_sample(*self._balls[:2], weights, *each, most) for each in (self._state, self._observed))
+        rows = (_sample(*self._tapers(radius), *each, _ROWS_A_MEMBER * len(self._everywhere)) for each in self._rows)
         state, observed = (each.transpose(0, 2, 1) @ each for each in rows)
         return _judged(state, observed + self._everywhere)
 
@@ -140,7 +164,8 @@ def _sample(start: Ints, nodes: Ints, weights: Floats, first: Ints, items: Ints,
             for item in range(first[nodes[p]], first[nodes[p] + 1] if weights[p] > 0 else 0):
                 seen += 1
                 if seen >= (taken + 0.5) * every:
-                    for m in range(data.shape[1]):
-                        found[ball, taken, m] = np.sqrt(every * weights[p]) * data[items[item], m]
+                    factor, row, out = np.sqrt(every * weights[p]), data[items[item]], found[ball, taken]
+                    for m in range(len(row)):
+                        out[m] = factor * row[m]
                     taken += 1
     return found

@@ -1,10 +1,10 @@
 """What the innovations say of the ensemble: that it is too narrow at some nodes, or as a whole."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, rows_of
 from gmrf_enkf.filtering._setup._fit import Fitted
+from gmrf_enkf.linalg._products import times
 
 _SURPRISING = 3.0  # normalised innovations, in units of their usual size. Measured: 4 costs the plume 1%.
 _NEVER = 5.0  # standard deviations of the noise, which chance exceeds once in two million values
@@ -17,8 +17,8 @@ _MEDIAN_OF_CHI_SQUARED = 0.455  # with one degree of freedom
 
 def predictions(fitted: Fitted) -> Floats:
     """K z / √(M − 1), with a column for each member, and with K's rows as the kernels order them."""
-    K, order = fitted.obs.likelihood().by_rows(fitted.structure)
-    return sp.csr_array(K[::-1], (len(order), len(fitted.data))) @ fitted.data / np.sqrt(fitted.data.shape[1] - 1)
+    (start, columns, entries), _ = fitted.obs.likelihood().by_rows(fitted.structure)
+    return times((start, columns, entries / np.sqrt(fitted.data.shape[1] - 1)), fitted.data)
 
 
 def extra_variances(fitted: Fitted, predicted: Floats) -> Floats:
@@ -30,6 +30,8 @@ def extra_variances(fitted: Fitted, predicted: Floats) -> Floats:
     (start, columns, entries), order = fitted.obs.likelihood().by_rows(fitted.structure)
     variances, extra = np.einsum("ij,ij->i", predicted, predicted), np.zeros(len(fitted.data))
     squares = fitted.obs.likelihood().d[order] ** 2
+    if not (squares > _SURPRISING**2 * variances + _NEVER**2).any():
+        return extra
     typical = np.median(np.append(squares / (variances + 1), np.zeros(_MANY))) / _MEDIAN_OF_CHI_SQUARED
     expected = np.clip(typical, 1, _MOST_USUAL) * (_SURPRISING**2 * variances + _NEVER**2)
     excess = _WEIGHT * np.maximum(squares - expected, 0) / predicted.shape[1]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, has_spread, moments
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats
+from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf.filtering._controls._bounds import Limits
 from gmrf_enkf.filtering._setup._tally import narrowing
 from gmrf_enkf.filtering._tiling._tiled import Mosaic

@@ -1,4 +1,4 @@
-"""What an ensemble in chunks needs of a Dask cluster beyond its task graphs: data apart from them, and a fresh start."""
+"""What chunks need of a Dask cluster beside task graphs: sending data apart from them, and forgetting them."""
 
 import pickle
 import uuid

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, has_spread, moments
+from gmrf_enkf._arrays import Bools, Floats, Ints
+from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._executors import run_each
 from gmrf_enkf._runtime._progress import bar

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, index_arrays
+from gmrf_enkf._arrays import Floats, Ints, index_arrays, offsets_of
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.linalg import _lanes
@@ -27,7 +27,7 @@ from gmrf_enkf.linalg._triangular import Csr
 class Blend:
     """`data` is the standardised ensemble by rows, and `extra` holds each row's extra variance.
 
-    `regions` has a row w_r for each region. Without it there is one region, and a lane's P leaves its own member out.
+    `regions` has a column w_r for each region. Without it there is one, and a lane's P leaves its own member out.
     """
 
     data: Floats
@@ -66,14 +66,14 @@ class Blend:
             white[:, member] = white[member] = 0.0
             white -= np.outer(white.sum(axis=1), white.sum(axis=0)) / (count - 1)
         white *= np.sqrt(share / max(count - 1 - self._leaves_out(member), 1))
-        blocks = [sp.csr_array(white)] * self._regions().shape[0]
+        blocks = [sp.csr_array(white)] * self._regions().shape[1]
         return sp.csr_array(sp.block_diag([*blocks, sp.diags_array(np.sqrt(self.extra[self.extra > 0]))]))
 
     def columns(self) -> sp.csr_array:
         """V, for drawing and for the direct solvers."""
 
         def make() -> sp.csr_array:
-            entries, (n, count) = self._regions().tocoo(), self.directions.shape
+            entries, (n, count) = self._regions().T.tocoo(), self.directions.shape
             ends = np.repeat(entries.col, count), (entries.row[:, None] * count + np.arange(count)).ravel()
             values = (entries.data[:, None] * self.directions[entries.col]).ravel()
             members = sp.csr_array((values, ends), shape=(n, entries.shape[0] * count))
@@ -88,44 +88,41 @@ class Blend:
         if self.regions is not None:
             return self.regions
         n = len(self.data)
-        return self.memo.get("everywhere", lambda: sp.csr_array((np.ones(n), np.arange(n), [0, n])))
+        return self.memo.get("everywhere", lambda: sp.csr_array(np.ones((n, 1))))
 
     def _seen_by(self, K: Csr) -> tuple[Ints, Ints, Floats]:
         """The rows of each K V_r that are not 0."""
         if not self.share:
             return np.zeros(1, np.int64), np.empty(0, np.int32), np.empty((0, 0), K[2].dtype)
-        regions, touched = (
-            self._regions(),
-            sp.csr_array((np.ones(len(K[1])), K[1], K[0]), (len(K[0]) - 1, len(self.data))),
-        )
-        start, rows = index_arrays((touched @ regions.T.tocsr()).T.tocsr())
-        values = np.zeros((len(rows), self.data.shape[1]), K[2].dtype)
-        _see_regions(K, (*index_arrays(regions), regions.data), self.data, start, rows, values)
+        regions, count = (*index_arrays(self._regions()), self._regions().data), self._regions().shape[1]
+        ends, rows, values = np.zeros(count, np.int64), np.empty(0, np.int32), np.empty((0, 0), K[2].dtype)
+        _see_regions(K, regions, self.data, ends, np.full(count, -1), rows, values)
+        start = offsets_of(ends)
+        rows, values = np.empty(start[-1], np.int32), np.zeros((start[-1], self.data.shape[1]), K[2].dtype)
+        _see_regions(K, regions, self.data, start[:-1].copy(), np.full(count, -1), rows, values)
         return start, rows, values
 
 
 @kernel
-def _see_regions(K: Csr, regions: Csr, data: Floats, start: Ints, rows: Ints, values: Floats) -> None:
-    (k_start, k_columns, k), (w_start, w_columns, w), weights = K, regions, np.zeros(len(data))
-    for r in range(len(start) - 1):
-        for p in range(w_start[r], w_start[r + 1]):
-            weights[w_columns[p]] = w[p]
-        for pair in range(start[r], start[r + 1]):
-            for p in range(k_start[rows[pair]], k_start[rows[pair] + 1]):
-                weight = k[p] * weights[k_columns[p]]
-                if weight != 0:
-                    row, out = data[k_columns[p]], values[pair]
+def _see_regions(K: Csr, regions: Csr, data: Floats, ends: Ints, last: Ints, rows: Ints, values: Floats) -> None:
+    """Append each row of K V_r to those of its region, at `ends`. Without room for `rows`, it only counts them."""
+    (k_start, k_columns, k), (w_start, w_regions, w) = K, regions
+    for i in range(len(k_start) - 1):
+        for p in range(k_start[i], k_start[i + 1]):
+            for q in range(w_start[k_columns[p]], w_start[k_columns[p] + 1]):
+                r = w_regions[q]
+                ends[r], last[r] = ends[r] + (last[r] != i), i
+                if len(rows):
+                    rows[ends[r] - 1], weight, row, out = i, k[p] * w[q], data[k_columns[p]], values[ends[r] - 1]
                     for m in range(len(row)):
                         out[m] += weight * row[m]
-        for p in range(w_start[r], w_start[r + 1]):
-            weights[w_columns[p]] = 0.0
 
 
 @kernel
-def _add_regions(start: Ints, rows: Ints, weights: Floats, data: Floats, hidden: Floats, states: Floats) -> None:
-    for r in range(len(start) - 1):
-        for p in range(start[r], start[r + 1]):
+def _add_regions(start: Ints, regions: Ints, weights: Floats, data: Floats, hidden: Floats, states: Floats) -> None:
+    for i in range(len(data)):
+        for p in range(start[i], start[i + 1]):
             total = zero_like(states)
             for m in range(data.shape[1]):
-                total += data[np.uint64(rows[p]), np.uint64(m)] * load(hidden, r * data.shape[1] + m)
-            store(states, rows[p], load(states, rows[p]) + weights[p] * total)
+                total += data[i, m] * load(hidden, regions[p] * data.shape[1] + m)
+            store(states, i, load(states, i) + weights[p] * total)

@@ -1,5 +1,6 @@
 """Conditioning a group of models on one observation, by Krylov steps or by Cholesky, whichever costs less."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -52,9 +53,8 @@ class Conditioner:
         shares: Any = None,
     ) -> None:
         self._models, self._likelihood, self._blend, self._members = models, likelihood, blend, members
-        (start, columns, entries), self._order = likelihood.by_rows(models.structure)
         self._dtype = models.matrices.diagonal.dtype
-        self._K, self._d = (start, columns, entries.astype(self._dtype, copy=False)), likelihood.d[self._order, None]
+        self._K, self._order = likelihood.by_rows(models.structure, self._dtype)
         self._additions = blend.additions(self._K, members, shares) if blend else Additions.none(self._dtype)
         self._krylov = Krylov(self._K, len(models.order), self._additions)
         self._misfit = _lanes.zeros(len(likelihood.d), self._dtype)
@@ -64,6 +64,14 @@ class Conditioner:
     @property
     def stats(self) -> SolverStats:
         return SolverStats(self._krylov.steps, self._krylov.residual, self._fallbacks)
+
+    @functools.cached_property
+    def _d(self) -> Floats:
+        return self._likelihood.d[self._order, None]
+
+    def room(self) -> Floats:
+        """Lanes of zeros for `changes`. In single precision no Cholesky reads them again, so the result's serve."""
+        return self._krylov.result if self._dtype == np.float32 else _lanes.zeros(len(self._models.order))
 
     def draw(self, states: Floats, rngs: Sequence[np.random.Generator]) -> None:
         """x ← a draw from the prior."""

@@ -1,5 +1,6 @@
-"""Solves in which all lanes share one sparse model: 32 at a time in single precision, or else 8 in double."""
+"""Solves in which all lanes share one sparse model: 16 at a time in single precision, or else 8 in double."""
 
+import dataclasses
 import functools
 import time
 from collections.abc import Sequence
@@ -9,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, rows_of
+from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._regression._models import Models, Parameters
 from gmrf_enkf._runtime._blas_threads import serial_blas
-from gmrf_enkf._runtime._threads import spans, thread_map
+from gmrf_enkf._runtime._threads import Memo, spans, thread_map
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.filtering._updates._blend import Blend
 from gmrf_enkf.filtering._updates._conditioner import Conditioner, SolverStats
@@ -47,18 +48,16 @@ class Solves:
     blend: Blend | None = None
     members: Ints | None = None
     shares: Floats | None = None
+    memo: Memo = dataclasses.field(default_factory=Memo, init=False)
 
     def groups(self) -> list[list[int]]:
         count = self.deviations.shape[1] + len(self.innovations)
         return [[*range(*span)] for span in spans(count, _lanes.width_of(np.float32))]
 
     def run(self, lanes: Sequence[int]) -> Outcome:
-        began, (start, _, entries) = time.perf_counter(), self.likelihood.by_rows(self.structure)[0]
-        largest = max(
-            np.abs(self.innovations).max(initial=1), np.bincount(rows_of(start), np.abs(entries)).max(initial=1)
-        )
+        began = time.perf_counter()
         with serial_blas():
-            if _ROUNDING * largest < self.tol:
+            if _ROUNDING * self.memo.get("largest", self._largest) < self.tol:
                 with suppress(ConvergenceError):
                     return Outcome(*self._solve(lanes, np.float32), {"update": time.perf_counter() - began})
             found = thread_map(
@@ -67,18 +66,27 @@ class Solves:
         stats = functools.reduce(SolverStats.joined, (stats for _, stats in found))
         return Outcome(np.hstack([states for states, _ in found]), stats, {"update": time.perf_counter() - began})
 
+    def _largest(self) -> float:
+        """A bound on the right-hand sides, in units of the noise."""
+        start, _, entries = self.likelihood.by_rows(self.structure)[0]
+        sums = np.add.reduceat(np.abs(entries), np.minimum(start[:-1], len(entries) - 1)) if len(entries) else entries
+        return float(max(np.abs(self.innovations).max(initial=1), sums.max(initial=1)))
+
     def everything(self) -> Floats:
         """The results of all groups, on threads."""
         return np.hstack([outcome.states for outcome in thread_map(self.run, self.groups())])
 
     def _solve(self, lanes: Sequence[int], dtype: type) -> tuple[Floats, SolverStats]:
-        (n, count), chosen = self.deviations.shape, slice(lanes[0], lanes[-1] + 1)
+        count, chosen = self.deviations.shape[1], slice(lanes[0], lanes[-1] + 1)
         members, shares = (None if each is None else each[chosen] for each in (self.members, self.shares))
-        models = Models(self.structure, len(lanes), self.model, dtype)
+        model = self.memo.get(
+            f"in {dtype}", lambda: Parameters(*(each.astype(dtype, copy=False) for each in self.model))
+        )
+        models = Models(self.structure, len(lanes), model, dtype)
         conditioner = Conditioner(
             models, self.likelihood, self.blend, () if members is None else members.tolist(), shares
         )
-        own, deviations = self.deviations[:, chosen], _lanes.zeros(n, dtype)
+        own, deviations = self.deviations[:, chosen], conditioner.room()
         deviations[:, : own.shape[1]] = own
         innovations = self.innovations[max(chosen.start - count, 0) : max(chosen.stop - count, 0)]
         return conditioner.changes(deviations, innovations, self.tol)[:, : len(lanes)], conditioner.stats

@@ -10,7 +10,7 @@ from gmrf_enkf.graphs._parents._nearest import Metric
 from gmrf_enkf.graphs._parents._structure import Distance, Structure
 
 PARENTS = 12  # Measured: 6 and 24 score within 0.3% of it on the snapshot tests, and cost grows with their number.
-_SAMPLE = 4_000  # edges that the stretch is learnt from. A judgement: it is rounded to a power of two anyway.
+_SAMPLE = 1_000  # edges that the stretch is learnt from. A judgement: it is rounded to a power of two anyway.
 _FEWEST_EDGES = 20  # along a direction, for it to get a stretch of its own. A judgement.
 _LONGEST = 7  # doublings of one direction beside another. A judgement: beyond 128, layers are as good as apart.
 

@@ -11,7 +11,8 @@ import zlib
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, has_spread, moments
+from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import Variables

@@ -49,16 +49,16 @@ def balls(geography: Geography, centres: Ints, reach: float, separation: float =
 
 
 def regions_of(geography: Geography, radius: float) -> sp.csr_array:
-    """A row of weights for each region, whose squares sum to 1 in each column. A row without a place is in all."""
+    """A column of weights for each region, whose squares sum to 1 in each row. A row without a place is in all."""
     hosts, count = geography.hosts, len(geography.paths[0]) - 1
     if radius == np.inf:
-        return sp.csr_array(np.ones((1, len(hosts))))
+        return sp.csr_array(np.ones((len(hosts), 1)))
     start, nodes, distances = balls(geography, geography.order, _REACH * radius, _SEPARATION * radius)
     weights = sp.csr_array(
         ((1 - (distances / (_REACH * radius)) ** 2) ** _POWER, nodes, start), (len(start) - 1, count)
     )
     by_row = sp.vstack([weights.T, np.ones((1, weights.shape[0]))], "csr")[np.where(hosts < 0, count, hosts)]
-    return sp.csr_array((sp.diags_array(1 / np.sqrt(by_row.multiply(by_row) @ np.ones(by_row.shape[1]))) @ by_row).T)
+    return sp.csr_array(sp.diags_array(1 / np.sqrt(by_row.multiply(by_row) @ np.ones(by_row.shape[1]))) @ by_row)
 
 
 @kernel

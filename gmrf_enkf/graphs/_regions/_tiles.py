@@ -76,7 +76,7 @@ def _cut_variables(state: Variables, size: int, halo: int) -> Iterator[Tile]:
 
 
 class _Guest(NamedTuple):
-    """For each node of the largest variable: the nodes of another that go with it, and of a surface the one above it."""
+    """For each node of the largest variable: the nodes of another that go with it, and a surface's above it."""
 
     hosted: sp.csr_array
     above: Ints | None
@@ -95,7 +95,7 @@ class _Guest(NamedTuple):
 
 
 def _regions(domain: Domain, size: int, halo: int, uncut: int = 0) -> Iterator[tuple[Ints, Floats]]:
-    """Sorted columns, with weights that fall to 0 half way through the halo. A lattice's first `uncut` axes stay whole."""
+    """Sorted columns, with weights that fall to 0 half way through the halo. The first `uncut` axes stay whole."""
 
     def taper(distances: Ints) -> Floats:
         return np.maximum(1 - distances / ((halo + 1) // 2 + 1), 0)
