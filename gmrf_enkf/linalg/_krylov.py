@@ -23,7 +23,7 @@ _FREE_STEPS = 400  # taken before `patience` is asked
 _ENTRIES_BETWEEN_CHECKPOINTS = 2e7
 _PEAK = 10.0  # times the tolerance: the most that any one entry of the residual may be
 _KEPT_BYTES, _KEPT_STEPS = 2**27, 128  # of the first residuals
-_FEWEST_KEPT = 8  # Fewer would seldom save the second pass.
+_FEWEST_KEPT = 16  # Fewer would seldom save the second pass.
 _FEW_ROWS, _ENTRIES_A_ROW = 1024, 64  # Beyond both, keeping the residuals orthogonal would cost too much.
 _ROUNDING = 1e-11  # The true residual need not fall below this share of the right-hand side.
 
@@ -32,16 +32,16 @@ class Krylov:
     """Solves with T, and raises `ConvergenceError` when that would take more than `patience()` steps.
 
     It works in the precision of K's entries. `steps` and `residual` hold the most steps that a solve has taken, and the
-    largest residual that one has left. All the matrices that it is given must have one pattern.
+    largest residual that one has left. All the matrices that it is given must have one pattern. `spare`
+    bytes may be spent on saving time, and never change a result.
     """
 
-    def __init__(self, K: Csr, columns: int, additions: Additions | None = None) -> None:
+    def __init__(self, K: Csr, columns: int, additions: Additions | None = None, spare: int = 0) -> None:
         self._K, self._additions = K, additions or Additions.none(K[2].dtype)
         self._r, self._p, self._y = (_lanes.zeros(len(K[0]) - 1, K[2].dtype) for _ in range(3))
         self._lifted, self._minus = Lifted.room(columns, self._additions), _lanes.zeros(1, K[2].dtype) - 1
-        room = min(_KEPT_BYTES // max(self._r.nbytes, 1), _KEPT_STEPS)
-        room *= room >= _FEWEST_KEPT
-        self._kept = np.empty((room * len(self._r), self._r.shape[1]), K[2].dtype)
+        self._spare = spare
+
         self.result = self._lifted.vector  # where each solve leaves its vector
         self._rows: Ints | None = None
         self.steps, self.residual = 0, 0.0
@@ -53,7 +53,7 @@ class Krylov:
         the others f(t) = 1 / t. The first is a sum over the residuals of conjugate gradients. Where they are too many
         to keep, a second pass forms them again.
         """
-        kept = self._kept if roots or self._is_short(matrices) else self._kept[:0]
+        kept = self._room(matrices, roots)
         history, target = self._converge(matrices, b, tol, patience, kept)
         if roots:
             gains, solutions = _gains(history, roots), self._y[:, roots:].copy()
@@ -66,6 +66,13 @@ class Krylov:
             self._y[:, roots:] = solutions
         lift(matrices, self._additions, self._K, every_row(matrices), self._y, self._lifted)
         return self._lifted
+
+    def _room(self, matrices: Triangular, roots: int) -> Floats:
+        """For the first residuals."""
+        short = self._is_short(matrices)
+        steps = min((_KEPT_BYTES if short else max(_KEPT_BYTES, self._spare)) // max(self._r.nbytes, 1), _KEPT_STEPS)
+        steps *= short or (roots > 0 and steps >= _FEWEST_KEPT)
+        return np.empty((steps * len(self._r), self._r.shape[1]), self._r.dtype)
 
     def _converge(
         self, matrices: Triangular, b: Floats, tol: float, patience: Patience, kept: Floats

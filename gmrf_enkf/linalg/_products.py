@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, offsets_of
+from gmrf_enkf._arrays import Floats, Ints, for_kernels, offsets_of
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import over_spans
 from gmrf_enkf.linalg._triangular import Csr
@@ -42,3 +42,24 @@ def _copy_rows(K: Csr, order: Ints, scales: Floats, places: Ints, out: Csr) -> N
         for p in range(K[0][row], K[0][row + 1]):
             q = out[0][i] + p - K[0][row]
             out[1][q], out[2][q] = places[K[1][p]], scales[row] * K[2][p]
+
+
+def times_each(K: Csr, members: Floats) -> Floats:
+    """K times each member, from an ensemble with a row for each member, and in the same form."""
+    members, out = for_kernels(members), np.empty((len(members), len(K[0]) - 1))
+    over_spans(lambda fours: _by_fours(K, members, out, fours.start, fours.stop), -(-len(out) // 4), len(K[1]))
+    return out
+
+
+@kernel
+def _by_fours(K: Csr, members: Floats, out: Floats, first: int, stop: int) -> None:
+    (start, columns, entries), last = K, len(members) - 1
+    for four in range(4 * first, 4 * stop, 4):
+        k, m, n = min(four + 1, last), min(four + 2, last), min(four + 3, last)
+        w, x, y, z = members[four], members[k], members[m], members[n]
+        for i in range(len(start) - 1):
+            a = b = c = d = 0.0
+            for p in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+                j, entry = np.uint64(columns[p]), entries[p]
+                a, b, c, d = a + entry * w[j], b + entry * x[j], c + entry * y[j], d + entry * z[j]
+            out[four, i], out[k, i], out[m, i], out[n, i] = a, b, c, d

@@ -139,3 +139,12 @@ def test_the_workers_and_the_seed_change_nothing(seed, members):
     obs = observe(rng, "blurred", fields[0])[0]
     one, three = (ge.EnKF(GRAPH, workers=count).analyse(fields[1:], obs, rng=count).ensemble for count in (1, 3))
     assert np.array_equal(one, three)
+
+
+def test_keeping_the_residuals_changes_no_bit(monkeypatch):
+    p, found = gallery.paper_linear(40, steps=1, rng=0), []
+    monkeypatch.setattr(_krylov, "_KEPT_BYTES", 0)
+    for parts in (1, 10**12):
+        monkeypatch.setattr(_one_model, "_SPARE", parts)
+        found.append(ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0]).ensemble)
+    assert np.array_equal(*found)

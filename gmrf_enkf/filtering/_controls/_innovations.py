@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._arrays import Floats, Ints, index_arrays
 from gmrf_enkf._moments import moments
-from gmrf_enkf._runtime._threads import over_spans
 from gmrf_enkf._runtime._warn import warn
+from gmrf_enkf.linalg._products import times_each
 from gmrf_enkf.observations._data import LinearData
 
 _LARGEST = 3.0  # A normalised innovation counts as no more, so that a few wild ones prove nothing. 0.3% are larger.
@@ -41,13 +41,7 @@ class Innovations(NamedTuple):
 
 
 def innovations_of(members: Floats, obs: LinearData) -> Innovations:
-    predicted = np.empty((len(members), len(obs)))
-
-    def predict(numbers: slice) -> None:
-        predicted[numbers] = (obs.H @ members[numbers].T).T
-
-    over_spans(predict, len(members), members.shape[1])
-    mean, spread = moments(predicted)
+    mean, spread = moments(times_each((*index_arrays(obs.H), obs.H.data), members))
     return Innovations(obs.values - mean, mean, spread, np.sqrt(obs.variance))
 
 

@@ -51,12 +51,13 @@ class Conditioner:
         blend: Blend | None = None,
         members: Sequence[int] = (),
         shares: Any = None,
+        spare: int = 0,
     ) -> None:
         self._models, self._likelihood, self._blend, self._members = models, likelihood, blend, members
         self._dtype = models.matrices.diagonal.dtype
         self._K, self._order = likelihood.by_rows(models.structure, self._dtype)
         self._additions = blend.additions(self._K, members, shares) if blend else Additions.none(self._dtype)
-        self._krylov = Krylov(self._K, len(models.order), self._additions)
+        self._krylov = Krylov(self._K, len(models.order), self._additions, spare)
         self._misfit = _lanes.zeros(len(likelihood.d), self._dtype)
         self._stalled, self._fallbacks = False, 0
         self._direct_failure: Exception | None = None

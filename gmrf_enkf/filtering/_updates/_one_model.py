@@ -12,8 +12,9 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._regression._models import Models, Parameters
+from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._blas_threads import serial_blas
-from gmrf_enkf._runtime._threads import Memo, spans, thread_map
+from gmrf_enkf._runtime._threads import Memo, spans, thread_map, worker_count
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.filtering._updates._blend import Blend
 from gmrf_enkf.filtering._updates._conditioner import Conditioner, SolverStats
@@ -22,6 +23,9 @@ from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.observations._likelihood import Likelihood
 
 _ROUNDING = 3e-5  # Single precision serves while this, times the right-hand side, is under the tolerance. A judgement.
+
+
+_SPARE = 16  # The threads together may spend one part in this many of the memory on saving a pass.
 
 
 class Outcome(NamedTuple):
@@ -48,6 +52,7 @@ class Solves:
     blend: Blend | None = None
     members: Ints | None = None
     shares: Floats | None = None
+    spare: int = dataclasses.field(default_factory=lambda: _memory.capacity() // (_SPARE * worker_count()))
     memo: Memo = dataclasses.field(default_factory=Memo, init=False)
 
     def groups(self) -> list[list[int]]:
@@ -84,7 +89,7 @@ class Solves:
         )
         models = Models(self.structure, len(lanes), model, dtype)
         conditioner = Conditioner(
-            models, self.likelihood, self.blend, () if members is None else members.tolist(), shares
+            models, self.likelihood, self.blend, () if members is None else members.tolist(), shares, self.spare
         )
         own, deviations = self.deviations[:, chosen], conditioner.room()
         deviations[:, : own.shape[1]] = own
