@@ -1,15 +1,17 @@
 """The default filter, with no settings, beside an LETKF whose radius and inflation are tuned with hindsight.
 
-Expect a CRPS near or below the LETKF's on every single analysis, and within 5% of the Kalman filter's on the paper's
-linear example. Expect a loss to the LETKF on the small chaotic models. The defaults were chosen on the seeds from 100
+Expect a CRPS near or below the LETKF's on every single analysis, within 5% of the Kalman filter's on the paper's linear
+example, and an error within about a tenth of the LETKF's when cycled. The defaults were chosen on the seeds from 100
 on, and this uses those from 0.
 """
 
 import argparse
+import dataclasses
 import functools
 import warnings
 
 import numpy as np
+import walks
 from tables import add_write_option, table
 
 import gmrf_enkf as ge
@@ -108,10 +110,12 @@ def snapshot_tests(seeds):
     return {(name, members): make(members) for members in (25, 10) for name, make in sources.items()}
 
 
-def awkward_tests(kind, seeds):
+def awkward_tests(kind, seeds, observed=0.15, noise=0.2):
     fields = [gallery.awkward_fields(kind, rng=1000 + seed) for seed in range(seeds)]
     graph = ge.lattice((24, 24))
-    return [gallery.snapshot_test(graph, fields[seed], observed=0.15, noise=0.2, rng=seed) for seed in range(seeds)]
+    return [
+        gallery.snapshot_test(graph, fields[seed], observed=observed, noise=noise, rng=seed) for seed in range(seeds)
+    ]
 
 
 def snapshots(args):
@@ -124,6 +128,19 @@ def awkward(args):
     with table("awkward", *SINGLE) as row:
         for kind in AWKWARD:
             single(row, kind.capitalize(), awkward_tests(kind, 8 * args.seeds))
+
+
+def weak(args):
+    """Single analyses whose observations are few, or twice as noisy as the spread."""
+    sources = {"OSTIA": gallery.sea_temperature(), "A1B": gallery.air_temperature()}
+    kinds = {"few": ({"observed": 0.005}, {"observed": 0.02}), "noisy": ({"noise": 2.0}, {"noise": 2.0})}
+    with table("weak", *SINGLE) as row:
+        for kind, (large, small) in kinds.items():
+            for name, (graph, values, *_) in sources.items():
+                tests = [gallery.snapshot_test(graph, values, rng=seed, **large) for seed in range(4 * args.seeds)]
+                single(row, f"{name}, {kind}", tests)
+            for name in "gaussian", "rain":
+                single(row, f"{name.capitalize()}, {kind}", awkward_tests(name, 8 * args.seeds, **small))
 
 
 def linear(args):
@@ -187,6 +204,21 @@ def turbulence(args):
         chaotic(row, "Turbulence", problems, 30, 17, 1.07)
 
 
+def persistent(args):
+    """The later half of each run counts."""
+    cases = {"Gauges": (walks.gauged, 6), "Temperature": (walks.tendencies, 12), "Area averages": (walks.averaged, 8)}
+    header = "Case", "No assimilation", "Default", "Its spread", "Gibbs", "LETKF (radius, inflation)", "Ratio"
+    with table("persistent", *header) as row, warnings.catch_warnings(action="ignore", category=UserWarning):
+        for name, (make, radius) in cases.items():
+            problems = [make(seed) for seed in range(2 * args.seeds)]
+            steps = len(problems[0].truth)
+            spin_up, blind = steps // 2, [dataclasses.replace(p, observations=[None] * steps) for p in problems]
+            error, _, width = cycled(ge.EnKF, problems, spin_up)
+            best, described = rival(problems, spin_up, radius, 1)
+            gibbs = cycled(functools.partial(ge.EnKF, method="gibbs"), problems, spin_up)[0]
+            row(name, cycled(ge.EnKF, blind, spin_up)[0], error, width, gibbs, described, f"{error / best:.2f}")
+
+
 def wrong(args):
     adaptive = functools.partial(ge.EnKF, inflation="adaptive")
     starts = {8: (17, 1.02), 7.5: (6, 1.07), 7: (6, 1.1), 6: (4, 1.18)}
@@ -203,10 +235,11 @@ def wrong(args):
 def settings(args):
     """Why the defaults are what they are. Each cell is the mean over the six snapshot tests."""
     variants = {"Default": (12, {})} | {f"{k} parents": (k, {}) for k in (6, 24)}
-    variants |= {f"`leave_out={share}`": (12, {"prior": ge.AdaptivePrior(leave_out=share)}) for share in (0, 1)}
     variants |= {
-        "`gibbs_iterations=1`": (12, {"gibbs_iterations": 1}),
-        "Five rounds, and solves to 1e-6": (12, {"gibbs_iterations": 5, "gibbs_tol": 1e-6, "update": ge.Whitened()}),
+        "`Whitened(tol=1e-6)`": (12, {"update": ge.Whitened(tol=1e-6)}),
+        '`method="gibbs"`': (12, {"method": "gibbs"}),
+        "`gibbs_iterations=5`": (12, {"gibbs_iterations": 5}),
+        **{f"`leave_out={share}`": (12, {"prior": ge.AdaptivePrior(leave_out=share)}) for share in (0, 1)},
         "`Stochastic()`": (12, {"update": ge.Stochastic()}),
         "`ConjugatePrior()`": (12, {"prior": ge.ConjugatePrior()}),
     }
@@ -225,7 +258,10 @@ def settings(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (snapshots, awkward, chaos, turbulence, wrong, linear, settings)}
+    parts = {
+        part.__name__: part
+        for part in (snapshots, awkward, weak, chaos, turbulence, persistent, wrong, linear, settings)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument(

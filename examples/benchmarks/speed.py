@@ -149,17 +149,48 @@ def beside_peers(row, name, problems, radius):
         row(name, peer, seconds, *ratios)
 
 
+def two_variables():
+    """A small state on 2×19×30 with 8 members, of which every third cell along both axes is observed."""
+    rng, grid, seen = np.random.default_rng(0), ge.lattice((2, 19, 30)), np.zeros((2, 19, 30), bool)
+    a, b = 5 * ndimage.gaussian_filter(rng.standard_normal((2, 9, *grid.shape)), (0, 0, 0.5, 1, 1))
+    fields, seen[:, 1::3, 1::3] = {"z": a, "t": 0.6 * a + 0.8 * b}, True
+    obs = [ge.Observation.at(seen, rng.normal(x[0][seen], 0.5), std=0.5, variable=name) for name, x in fields.items()]
+    return ge.variables({"z": grid, "t": grid}), {name: x[1:] for name, x in fields.items()}, obs
+
+
 def analysis():
     p = ge.gallery.lorenz96(20, 100, rng=0)
-    enkf, letkf = ge.EnKF(p.graph, workers=1), ge.gallery.LETKF(p.graph, 17, inflation=1.02)
-    *_, last = enkf.run(p.ensemble, p.forecast, p.observations[:-1], rng=0)
-    small = p.forecast(last.ensemble, 99), p.observations[-1]
+    *_, last = ge.EnKF(p.graph).run(p.ensemble, p.forecast, p.observations[:-1], rng=0)
+    small = {
+        "Lorenz-96": (17, p.graph, p.forecast(last.ensemble, 99), p.observations[-1]),
+        "Two variables": (1.5, *two_variables()),
+    }
+
     header = "Work", "Peer", "Peer's (s)", "Our first analysis, over that", "A later one", "CRPS over the peer's"
     with table("analysis", *header) as row, threadpool_limits(1):
         beside_peers(row, "The paper's field", [ge.gallery.paper_linear(steps=1, rng=seed) for seed in range(3)], 3)
         beside_peers(row, "Ocean-like", [ocean(seed) for seed in range(3)], 8)
-        ours, theirs = side_by_side(partial(enkf.analyse, *small, rng=0), partial(letkf.analyse, *small), repeats=50)
-        row("Lorenz-96", "the gallery's LETKF", theirs, "", f"{ours / theirs:.2f}", "")
+        for name, (radius, graph, *given) in small.items():
+            filters = ge.EnKF(graph, workers=1), ge.gallery.LETKF(graph, radius)
+            ours, theirs = side_by_side(*(partial(each.analyse, *given) for each in filters), repeats=50)
+            row(name, "the gallery's LETKF", theirs, "", f"{ours / theirs:.2f}", "")
+
+
+def growth():
+    """Later analyses of the paper's example. Its non-linear twin starts alike, and holds no covariance."""
+
+    def work(size, members=25):
+        p = ge.gallery.paper_nonlinear(size, members, steps=1, rng=0)
+        return partial(ge.EnKF(p.graph, workers=1).analyse, p.ensemble, p.observations[0])
+
+    with table("growth", "From", "To", "Seconds", "Growth") as row:
+        for names, works in {
+            ("25 members on 60×60", "250"): ((60,), (60, 250)),
+            ("100×100", "316×316"): ((100,), (316,)),
+            ("316×316", "1000×1000"): ((316,), (1000,)),
+        }.items():
+            small, large = side_by_side(*(work(*each) for each in works), repeats=4)
+            row(*names, f"{small:#.3g} → {large:#.3g}", f"{large / small:.1f}×")
 
 
 @cache
@@ -179,10 +210,10 @@ def threads():
         for name, tiles in (("Whole", None), ("`Tiles(79, 6)`", ge.Tiles(79, 6))):
             filters = [ge.EnKF(p.graph, workers=workers, tiles=tiles) for workers in (1, 2)]
             works = (partial(enkf.analyse, p.ensemble, p.observations[0], rng=0) for enkf in filters)
-            one, two = side_by_side(*works, repeats=4)
+            one, two = side_by_side(*works, repeats=9)
             row(name, one, two, f"{one / two:.2f}×")
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            one, two = side_by_side(*(lambda n=n: list(pool.map(analyse_alone, range(n))) for n in (1, 2)), repeats=5)
+            one, two = side_by_side(*(lambda n=n: list(pool.map(analyse_alone, range(n))) for n in (1, 2)), repeats=9)
         row("Separate analyses, a process each", one, two / 2, f"{2 * one / two:.2f}×")
 
 
@@ -195,7 +226,7 @@ def measure(shape, tiles):
 
     def problem(shape):
         if len(shape) == 2:
-            p = ge.gallery.paper_linear(shape[0], steps=1, rng=0)
+            p = ge.gallery.paper_nonlinear(shape[0], steps=1, rng=0)
             return p.ensemble, p.observations[0]
         rng = np.random.default_rng(0)
         fields = [ndimage.gaussian_filter(rng.standard_normal(shape), 1.5) for _ in range(26)]
@@ -215,7 +246,7 @@ def in_new_process(*arguments):
 
 
 def scale():
-    in_new_process((160, 160), None)  # Large models have kernels of their own to compile.
+    in_new_process((160, 160), None)  # This compiles the kernels.
     with table("scale", "Lattice", "Tiles", "Seconds", "Krylov steps", "Peak (GiB)", "Above idle") as row:
         for shape, tiles in (
             ((100, 100), None),
@@ -254,7 +285,7 @@ def start():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cholesky, updates, analysis, threads, start, scale)}
+    parts = {part.__name__: part for part in (cholesky, updates, analysis, growth, threads, start, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     add_write_option(parser)

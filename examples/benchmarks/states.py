@@ -46,7 +46,7 @@ def letkf(make, case, name, iterations=1):
     obs = ge.Observation.at(case.cells, case.values, std=case.std * np.sqrt(iterations), variable="seen")
     for _ in range(iterations):
         seen = case.seen(state) if callable(case.seen) else state[case.seen]
-        state[name] = GRID.to_grid(rival.analyse({name: state[name], "seen": seen}, obs)[:, : len(GRID)])
+        state[name] = rival.analyse({name: state[name], "seen": seen}, obs, keep_form=True)[name]
     return state
 
 

@@ -68,6 +68,12 @@ def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
+def observed(truth, cells):
+    """The values at these sorted cells, read a band of rows at a time."""
+    bands = [(first, cells[cells[:, 0] // 250 == first // 250]) for first in range(0, len(truth), 250)]
+    return np.concatenate([truth[first : first + 250].compute()[own[:, 0] - first, own[:, 1]] for first, own in bands])
+
+
 def stores(args):
     import dask.array as da
     import xarray as xr
@@ -82,8 +88,9 @@ def stores(args):
             f"{folder}/forecast", consolidated=False
         )
         forecast, rng = xr.open_zarr(f"{folder}/forecast", consolidated=False), np.random.default_rng(0)
-        truth, seen = forecast.truth.values, rng.random((side, side)) < 0.1
-        obs, began = ge.Observation.at(seen, rng.normal(truth[seen], 0.25), std=0.25), time.perf_counter()
+        cells = np.column_stack(np.divmod(np.unique(rng.integers(side**2, size=side**2 // 10)), side))
+        values = observed(forecast.truth.data, cells)
+        obs, began = ge.Observation.at(cells, rng.normal(values, 0.25), std=0.25), time.perf_counter()
 
         enkf = ge.EnKF(ge.lattice((side, side)), tiles=ge.Tiles(250, 8), executor=client)
         analysis = enkf.analyse(forecast.x, obs, rng=0)
@@ -94,7 +101,7 @@ def stores(args):
             xr.open_zarr(f"{folder}/analysis", consolidated=False).x.mean("member"),
         )
         errors = " → ".join(
-            f"{np.sqrt(np.mean((own.values - truth) ** 2)):.2f}" for own in (forecast.x.mean("member"), mean)
+            f"{float(((own - forecast.truth) ** 2).mean()) ** 0.5:.2f}" for own in (forecast.x.mean("member"), mean)
         )
         header = "Lattice", "Ensemble (GiB)", "Seconds", "RMSE", "Client's peak (GiB)", "A worker's peak (GiB)"
         with table("stores", *header) as row:

@@ -1,0 +1,63 @@
+"""States that persist: x ← ρ x + noise, with a perfect model, and seen in the same places at every step."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import ndimage
+
+import gmrf_enkf as ge
+
+SIDE = 30
+
+
+def _walk(graph, noise, H, std, rng, memory=1.0):
+    """`noise` has the shape (steps, members + 1, nodes). Its last member drives the truth."""
+    truth = [noise[0, -1]]
+    for step in noise[1:]:
+        truth.append(memory * truth[-1] + step[-1])
+    return ge.gallery.Problem(
+        graph=graph,
+        ensemble=noise[0, :-1],
+        forecast=lambda members, step: memory * members + noise[step, :-1],
+        observations=[ge.Observation(rng.normal(H @ state, std), H, std=std) for state in truth],
+        truth=np.array(truth),
+    )
+
+
+def _two_scales(steps, rng, members=20):
+    """Smooth noise of variance 1 and a width of 8 cells, and finer noise of variance 0.16."""
+    white = rng.standard_normal((2, steps, members + 1, SIDE, SIDE))
+    wide, fine = (
+        2 * np.sqrt(np.pi) * width * ndimage.gaussian_filter(each, (0, 0, width, width), mode="wrap")
+        for each, width in zip(white, (8, 1.5), strict=True)
+    )
+    return (wide + 0.4 * fine).reshape(steps, members + 1, -1)
+
+
+def _gauges(nodes, count, rng):
+    return sp.eye_array(nodes, format="csr")[rng.choice(nodes, count, replace=False)]
+
+
+def gauged(seed):
+    """A random walk of 70 steps, with 35 gauges."""
+    rng = np.random.default_rng(seed)
+    return _walk(ge.lattice((SIDE, SIDE)), _two_scales(70, rng), _gauges(SIDE**2, 35, rng), 0.3, rng)
+
+
+def tendencies(seed):
+    """A walk of 50 steps, each one year's change in modelled air temperature, with 60 stations."""
+    rng, (graph, values, *_) = np.random.default_rng(seed), ge.gallery.air_temperature()
+    changes = np.diff(values, axis=0).reshape(len(values) - 1, -1)
+    noise = np.array([rng.choice(changes, 26, replace=False) for _ in range(50)])
+    return _walk(graph, noise, _gauges(len(graph), 60, rng), 0.2, rng)
+
+
+def block_means(side):
+    """H for the means of the squares of this side."""
+    blocks = np.ravel_multi_index(np.indices((SIDE, SIDE)).reshape(2, -1) // side, (SIDE // side,) * 2)
+    return sp.csr_array((np.full(SIDE**2, side**-2.0), (blocks, np.arange(SIDE**2))))
+
+
+def averaged(seed):
+    """A walk of 40 steps with ρ = 0.9, seen through the means of 6 × 6 cells."""
+    rng = np.random.default_rng(seed)
+    return _walk(ge.lattice((SIDE, SIDE)), _two_scales(40, rng), block_means(6), 0.1, rng, 0.9)
