@@ -3,10 +3,12 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from gmrf_enkf._arrays import Floats
+from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._regression._models import Models
 from gmrf_enkf._regression._posterior import Posterior
 from gmrf_enkf._runtime._blas_threads import serial_blas
@@ -21,11 +23,12 @@ from gmrf_enkf.filtering._shared._surprise import extra_variances, predictions
 from gmrf_enkf.filtering._updates._blend import Blend
 from gmrf_enkf.filtering._updates._conditioner import Conditioner
 from gmrf_enkf.filtering._updates._methods import LaneMethod, Method
-from gmrf_enkf.filtering._updates._one_model import Outcome
+from gmrf_enkf.filtering._updates._one_model import Outcome, Solves
 from gmrf_enkf.linalg import _lanes
 
 _EXPLODED = 1e6  # A draw this many times the ensemble's largest value comes from an unstable model. A judgement.
 _FURTHEST = 6.0  # standard deviations, beyond which an auxiliary state would outweigh all the members. A judgement.
+_STEADY_TOLERANCE = 0.03  # as in the default filter
 _GIBBS_STREAM, _UPDATE_STREAM = range(2)
 
 
@@ -138,3 +141,11 @@ def gibbs_job(settings: Settings, fitted: Fitted, seed: np.random.SeedSequence) 
             fitted.prior.chunks()
     blend = blend if blend and (blend.share or blend.extra.any()) else None
     return Job(fitted, settings.update, settings.rounds, settings.tol, seed, blend)
+
+
+def steady_solves(job: Job) -> Solves:
+    """The deviations' update under the model at the posterior's centre, which has none of the sampler's noise."""
+    fitted, likelihood = job.fitted, job.fitted.obs.likelihood()
+    centre, members = centre_of(cast(Posterior, fitted.prior)), np.arange(fitted.data.shape[1])
+    nothing = np.empty((0, len(likelihood.d)))
+    return Solves(fitted.structure, centre, likelihood, fitted.data, nothing, _STEADY_TOLERANCE, job.blend, members)

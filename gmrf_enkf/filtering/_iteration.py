@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats
+from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._moments import has_spread
 from gmrf_enkf._runtime._executors import Grouped, run_groups
 from gmrf_enkf._runtime._progress import bar
-from gmrf_enkf._runtime._threads import over_spans
-from gmrf_enkf.filtering._gibbs import Job, gibbs_job
+from gmrf_enkf._runtime._threads import over_spans, use_workers
+from gmrf_enkf.filtering._gibbs import Job, gibbs_job, steady_solves
 from gmrf_enkf.filtering._guard._relations import find_relations
 from gmrf_enkf.filtering._guard._restore import restore
 from gmrf_enkf.filtering._guard._standardised import standardised
@@ -21,7 +21,10 @@ from gmrf_enkf.filtering._setup._fit import fit_prior
 from gmrf_enkf.filtering._setup._settings import Settings
 from gmrf_enkf.filtering._setup._tally import Tally
 from gmrf_enkf.filtering._shared._job import shared_job
+from gmrf_enkf.filtering._updates._methods import StochasticMethod
 from gmrf_enkf.filtering._updates._one_model import Outcome, Solves
+
+_WORTH_THREADS = 10_000  # values in the ensemble. With fewer, starting threads costs about what they save.
 
 
 def update_members(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Floats:
@@ -32,14 +35,16 @@ def update_members(settings: Settings, forecast: Floats, iteration: Iteration, t
         return np.array(forecast, order="C")
     prior = inflation.widen(forecast, varying)
     problem = to_control_variables(settings, prior, varying, obs, iteration.places)
-    updated, widening = _change(settings, problem, iteration.seed, tally)
-    updated = updated if problem.back is None else np.ascontiguousarray((problem.back @ updated.T).T)
-    updated += prior
+    with use_workers(1 if settings.shared and forecast.size < _WORTH_THREADS else None):
+        changes, widening = _changes(settings, problem, iteration.seed, tally)
+    if problem.back is not None:
+        changes = [np.ascontiguousarray((problem.back @ change.T).T) for change in changes]
+    updated, *steady = (np.add(change, prior, out=change) for change in changes)
     if not settings.adaptive:
         inflation.confine(updated, forecast, varying, obs)
         return updated
     before = standardised(prior, varying, problem.linear)
-    members, relations = guard(before, updated, widening), find_relations(settings.domain, prior, varying)
+    members, relations = guard(before, updated, widening, *steady), find_relations(settings.domain, prior, varying)
     inflation.confine(members, forecast, varying, obs)
     restore(before, updated, members, relations, problem.derived)
     if relations and iteration.limits:
@@ -49,13 +54,16 @@ def update_members(settings: Settings, forecast: Floats, iteration: Iteration, t
     return members
 
 
-def _change(
+def _changes(
     settings: Settings, problem: ControlProblem, seed: np.random.SeedSequence, tally: Tally
-) -> tuple[Floats, Widening]:
-    """The change in each member's control variables, and the widening that the guard should add."""
-    began, widening = time.perf_counter(), Widening()
+) -> tuple[list[Floats], Widening]:
+    """The change in each member's control variables, perhaps a steady one for the guard to judge, and its widening."""
+    began, widening = (
+        time.perf_counter(),
+        Widening(most=np.inf if isinstance(settings.update, StochasticMethod) else 1.0),
+    )
     if not problem.varying[problem.obs.H.indices].any():
-        return np.zeros(problem.members.shape), widening
+        return [np.zeros(problem.members.shape)], widening
     fitted = fit_prior(settings, problem)
     job: Solves | Job
     if settings.shared:
@@ -65,18 +73,24 @@ def _change(
     tally.fitted(fitted.learnt, job.blend.share if job.blend else 0.0, radius, time.perf_counter() - began)
     data, places, units = fitted.data, fitted.structure.places(), fitted.scale * problem.varying
     del fitted  # Its observations take much room.
-    groups, change = _run(settings, job, tally), np.empty(problem.members.shape)
+    groups = _run(settings, job, tally)
+    if isinstance(job, Solves):
+        return [_by_members(groups, places, units, with_mean=True)], widening
+    found = [np.hstack(groups) - data, *([steady_solves(job).everything()] if settings.adaptive else [])]
+    return [_by_members([each], places, units, with_mean=False) for each in found], widening
+
+
+def _by_members(groups: list[Floats], places: Ints, units: Floats, with_mean: bool) -> Floats:
+    """Changes in lanes, in the state's order and units. `with_mean`, they are the deviations' and then the mean's."""
+    change = np.empty((sum(group.shape[1] for group in groups) - with_mean, len(places)))
 
     def of_nodes(nodes: slice) -> None:
         lanes = np.concatenate([group[places[nodes]].T for group in groups], dtype=float)
-        if settings.shared:  # Its lanes hold the deviations' changes, and then the mean's.
-            lanes = lanes[:-1] + (lanes[-1] - lanes[:-1].mean(axis=0))
-        else:
-            lanes -= data[places[nodes]].T
+        lanes = lanes[:-1] + (lanes[-1] - lanes[:-1].mean(axis=0)) if with_mean else lanes
         np.multiply(lanes, units[nodes], out=change[:, nodes])
 
     over_spans(of_nodes, len(places), 2 * len(change))
-    return change, widening
+    return change
 
 
 def _run(settings: Settings, job: Grouped, tally: Tally) -> list[Floats]:

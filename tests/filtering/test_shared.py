@@ -1,5 +1,7 @@
 """The default method, in which all members share one model."""
 
+from unittest import mock
+
 import dense
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from numpy.testing import assert_allclose
 import gmrf_enkf as ge
 from gmrf_enkf import gallery, scores
 from gmrf_enkf._regression._centre import centre_of
+from gmrf_enkf._runtime import _threads
 from gmrf_enkf.fields._sequential import Sequential
 from gmrf_enkf.filtering import _iteration
 from gmrf_enkf.filtering._shared import _job
@@ -125,6 +128,13 @@ def test_lorenz96_is_tracked_without_inflation(members, most):
     assert np.mean([scores.rmse(analysis.ensemble, truth) for analysis, truth in run][100:]) < most
 
 
+@pytest.mark.parametrize(("update", "most"), [(ge.Whitened(tol=0.03), 0.26), (ge.Stochastic(tol=0.03), 0.35)])
+def test_the_samplers_noise_does_not_mislead_the_guard(update, most):
+    p = gallery.lorenz96(20, 250, rng=0)
+    run = ge.EnKF(p.graph, "gibbs", update=update).run(p.ensemble, p.forecast, p.observations, rng=0)
+    assert np.mean([scores.rmse(analysis.ensemble, p.truth[analysis.step]) for analysis in run][100:]) < most
+
+
 def test_noise_alone_is_no_surprise(rng):
     members = 0.1 * smooth_fields(rng, 16, (6, 7))
     moved = [ge.EnKF(GRAPH).analyse(members, ge.Observation.at([(2, 3)], [y], std=1)).mean for y in (1, 4)]
@@ -132,7 +142,9 @@ def test_noise_alone_is_no_surprise(rng):
 
 
 @settings(max_examples=8)
-@given(seed=seeds, members=st.sampled_from([5, 31, 32, 70]))
+@given(seed=seeds, members=st.sampled_from([5, 15, 16, 70]))
+@mock.patch.multiple(_threads, _BLOCK=64, _FEWEST_BLOCKS=1)
+@mock.patch.object(_iteration, "_WORTH_THREADS", 0)
 def test_the_workers_and_the_seed_change_nothing(seed, members):
     rng = np.random.default_rng(seed)
     fields = smooth_fields(rng, members + 1, (6, 7), 1).reshape(members + 1, -1)

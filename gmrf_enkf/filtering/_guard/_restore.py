@@ -25,7 +25,7 @@ _TOLERANCE = 0.03  # of the solves, in units of the noise, as in the update itse
 _MISSED = 0.05  # a sum's distance from its target, in units of the noise, that is worth mending. A judgement.
 _LEAST_REACH = 3.0  # the least spread of such a sum over its noise, at which nine tenths are mended. A judgement.
 _FIRMNESS = 30.0  # a node's spread over the noise with which it is held at a smaller one. A judgement.
-_ROUNDS = 12  # of narrowing. Measured: the property tests need at most 8.
+_ROUNDS = 12  # of narrowing, after which what is left is scaled away. A judgement.
 _EXCESS = 1e-10  # of a node's spread over the prior's, which is taken away without regard to the rest
 
 

@@ -20,13 +20,14 @@ class Widening(NamedTuple):
     linear: float = 0.0
     steep: float = 0.0
     lacking: float = 1.0
+    most: float = 1.0  # of the prior's spread
 
 
-def guard(prior: Standardised, updated: Floats, widening: Widening) -> Floats:
+def guard(prior: Standardised, updated: Floats, widening: Widening, steady: Floats | None = None) -> Floats:
     """At each node, take the part of the update that leaves the least variance, and at most all of it.
 
     Under a right model that part is at least 1. The widening then stops at the prior's variance, and at what the node's
-    own observations would leave of it.
+    own observations would leave of it. Where the update has random noise in it, the part is judged on a `steady` one.
     """
     obs, result = prior.obs, np.empty(updated.shape)
     direct = np.diff(obs.H.indptr) == 1
@@ -34,7 +35,11 @@ def guard(prior: Standardised, updated: Floats, widening: Widening) -> Floats:
     precisions = np.bincount(obs.H.indices[entries], obs.H.data[entries] ** 2 / obs.variance[direct], len(prior.mean))
     ceilings = 1 / np.maximum(1 / widening.lacking + precisions, 1)
 
-    arrays = for_kernels(prior.members), for_kernels(updated), prior.mean, prior.inverse
+    arrays = (
+        *map(for_kernels, (prior.members, updated, updated if steady is None else steady)),
+        prior.mean,
+        prior.inverse,
+    )
     over_spans(
         lambda nodes: _guard(*arrays, ceilings, widening, nodes.start, nodes.stop, result),
         len(ceilings),
@@ -47,6 +52,7 @@ def guard(prior: Standardised, updated: Floats, widening: Widening) -> Floats:
 def _guard(
     prior: Floats,
     updated: Floats,
+    steady: Floats,
     mean: Floats,
     inverse: Floats,
     ceilings: Floats,
@@ -57,20 +63,22 @@ def _guard(
 ) -> None:
     count = len(prior)
     for i in range(np.uint64(first), np.uint64(stop)):
-        origin, shift, along, length = updated[0, i] - prior[0, i], 0.0, 0.0, 0.0
+        origin, shift, moved, along, length = steady[0, i] - prior[0, i], 0.0, 0.0, 0.0, 0.0
         for m in range(count):  # The changes are measured from the first member's, so that little cancels.
-            z, change = (prior[m, i] - mean[i]) * inverse[i], (updated[m, i] - prior[m, i] - origin) * inverse[i]
-            shift, along, length = shift + (updated[m, i] - prior[m, i]), along - z * change, length + change * change
+            z, change = (prior[m, i] - mean[i]) * inverse[i], (steady[m, i] - prior[m, i] - origin) * inverse[i]
+            shift, moved = shift + (updated[m, i] - prior[m, i]), moved + change
+            along, length = along - z * change, length + change * change
         shift, along = shift / count, along / (count - 1)
-        length = (length - count * ((shift - origin) * inverse[i]) ** 2) / (count - 1)
+        length = (length - moved**2 / count) / (count - 1)
         step = min(max(along / length, 0.0), 1.0) if length > _STILL**2 else 1.0
         removed = min(max(step * (2 * along - step * length), 0.0), 1.0)
         factor = np.sqrt(widening.lacking) * (1 + widening.linear * removed + widening.steep * removed**_POWER)
         left = 0.0  # 1 − removed, without the cancelling
         for m in range(count):
             left += ((prior[m, i] - mean[i] + step * (updated[m, i] - prior[m, i] - shift)) * inverse[i]) ** 2
-        room = np.sqrt(ceilings[i] * (count - 1) / left) if left else 1.0
-        wider = min(max(min(factor, room), 1.0), _LOOSEST * room) - 1
+        room = np.sqrt((count - 1) / left)  # the factor that gives the prior's spread
+        ceiling = room * np.sqrt(ceilings[i])
+        wider = min(max(min(factor, ceiling), 1.0), _LOOSEST * ceiling, room * widening.most) - 1 if left else 0.0
         for m in range(count):
             change = updated[m, i] - prior[m, i]
             out[m, i] = prior[m, i] + step * change + wider * (prior[m, i] - mean[i] + step * (change - shift))
