@@ -28,9 +28,10 @@ plot_include_source, plot_html_show_formats, plot_html_show_source_link, plot_fo
 
 
 def arguments(settings, script):
-    """An example's own copy of its figure goes to a scratch file."""
-    draws = "--figure" in Path(script["src_file"]).read_text("utf-8")
-    return ["--figure", os.path.join(tempfile.gettempdir(), "gmrf_enkf_example.png")] * draws
+    """An example's own copy of its figure, and any files that it writes, go to a scratch folder."""
+    source, scratch = Path(script["src_file"]).read_text("utf-8"), tempfile.mkdtemp()
+    places = {"--figure": os.path.join(scratch, "figure.png"), "--folder": scratch}
+    return [word for option, place in places.items() if option in source for word in (option, place)]
 
 
 sphinx_gallery_conf = {

@@ -22,4 +22,4 @@ class FailedMemberWarning(UserWarning):
 
 
 class OutlierWarning(UserWarning):
-    """An observation is absurdly far from the ensemble, as a fill value or one in the wrong unit would be."""
+    """An observation or a member's value is absurdly far from the rest, as a fill value would be."""

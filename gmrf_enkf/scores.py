@@ -2,22 +2,28 @@
 
 An ensemble has its members along the first axis, and the truth has the shape of one member. Labelled arrays are
 aligned by their dimensions and labels, and the members may then lie along any axis. Cells where the truth or every
-member is NaN or masked are left out, and so are members that are NaN everywhere.
+member is NaN or masked are left out, and so are members that are NaN everywhere. A dict or a Dataset gets a
+dict of scores, with one for each variable that has members and that the truth has too.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmrf_enkf._arrays import Floats, Ints, Seed
+from gmrf_enkf._arrays import Floats, Seed
+from gmrf_enkf._labels._axes import Axis
+from gmrf_enkf._labels._containers import is_dataset, named_members
 from gmrf_enkf._labels._truth import members_first, with_truth
 from gmrf_enkf._scoring import central_interval, fair_crps, working_members
 
 __all__ = ["coverage", "crps", "ks_statistic", "rank_histogram", "rmse", "spread", "spread_over_error"]
 
 
-def rmse(ensemble: ArrayLike, truth: ArrayLike) -> float:
+def rmse(ensemble: Any, truth: Any) -> Any:
     """Give the root mean square error of the ensemble's mean.
 
     Parameters
@@ -29,8 +35,9 @@ def rmse(ensemble: ArrayLike, truth: ArrayLike) -> float:
 
     Returns
     -------
-    float
+    float, or a dict of them
         In the state's units.
+        Several variables, in a dict or a Dataset, get one each.
 
     Examples
     --------
@@ -38,11 +45,13 @@ def rmse(ensemble: ArrayLike, truth: ArrayLike) -> float:
     >>> ge.scores.rmse([[0.0], [2.0]], [3.0])
     2.0
     """
+    if isinstance(ensemble, Mapping):
+        return _by_variable(rmse, ensemble, truth)
     members, target = _paired(ensemble, truth)
     return float(np.sqrt(np.mean((members.mean(axis=0) - target) ** 2)))
 
 
-def crps(ensemble: ArrayLike, truth: ArrayLike) -> float:
+def crps(ensemble: Any, truth: Any) -> Any:
     """Give the fair continuous ranked probability score, averaged over the nodes. Lower is better.
 
     It is the mean distance from a member to the truth, less half of that between two distinct members. So it does not
@@ -57,8 +66,9 @@ def crps(ensemble: ArrayLike, truth: ArrayLike) -> float:
 
     Returns
     -------
-    float
+    float, or a dict of them
         In the state's units.
+        Several variables, in a dict or a Dataset, get one each.
 
     References
     ----------
@@ -70,12 +80,14 @@ def crps(ensemble: ArrayLike, truth: ArrayLike) -> float:
     >>> ge.scores.crps([[0.0], [2.0]], [3.0])
     1.0
     """
+    if isinstance(ensemble, Mapping):
+        return _by_variable(crps, ensemble, truth)
     members, target = _paired(ensemble, truth)
     errors = np.sort(members - target, axis=0)
     return float(np.mean(fair_crps(errors, errors)))
 
 
-def spread(ensemble: ArrayLike) -> float:
+def spread(ensemble: Any) -> Any:
     """Give the root mean square, over the nodes, of the members' standard deviation.
 
     Parameters
@@ -85,8 +97,9 @@ def spread(ensemble: ArrayLike) -> float:
 
     Returns
     -------
-    float
+    float, or a dict of them
         In the state's units.
+        Several variables, in a dict or a Dataset, get one each.
 
     Examples
     --------
@@ -94,12 +107,14 @@ def spread(ensemble: ArrayLike) -> float:
     >>> ge.scores.spread([[0.0], [2.0], [4.0]])
     2.0
     """
+    if isinstance(ensemble, Mapping):
+        return _by_variable(spread, ensemble)
     members, _ = members_first(ensemble, "ensemble")
     members, _ = _paired(members, np.zeros(members.shape[1:]))
     return float(np.sqrt(members.var(axis=0, ddof=1).mean()))
 
 
-def spread_over_error(ensemble: ArrayLike, truth: ArrayLike) -> float:
+def spread_over_error(ensemble: Any, truth: Any) -> Any:
     """Give `spread` over `rmse`. For a calibrated ensemble of M members it is about √(M / (M + 1)).
 
     Parameters
@@ -111,8 +126,9 @@ def spread_over_error(ensemble: ArrayLike, truth: ArrayLike) -> float:
 
     Returns
     -------
-    float
+    float, or a dict of them
         It is lower for an ensemble that is too sure of itself.
+        Several variables, in a dict or a Dataset, get one each.
 
     Examples
     --------
@@ -120,12 +136,14 @@ def spread_over_error(ensemble: ArrayLike, truth: ArrayLike) -> float:
     >>> ge.scores.spread_over_error([[0.0], [2.0], [4.0]], [6.0])
     0.5
     """
+    if isinstance(ensemble, Mapping):
+        return _by_variable(spread_over_error, ensemble, truth)
     members, target = _paired(ensemble, truth)
     error = rmse(members, target)
     return spread(members) / error if error else np.inf
 
 
-def coverage(ensemble: ArrayLike, truth: ArrayLike, level: float = 0.9) -> float:
+def coverage(ensemble: Any, truth: Any, level: float = 0.9) -> Any:
     """Give the share of the nodes at which the truth lies in the ensemble's central interval.
 
     Member i of M, sorted, is taken as the quantile i / (M + 1). A calibrated ensemble then covers `level`, up to the
@@ -142,8 +160,9 @@ def coverage(ensemble: ArrayLike, truth: ArrayLike, level: float = 0.9) -> float
 
     Returns
     -------
-    float
+    float, or a dict of them
         From 0 to 1.
+        Several variables, in a dict or a Dataset, get one each.
 
     Examples
     --------
@@ -151,12 +170,14 @@ def coverage(ensemble: ArrayLike, truth: ArrayLike, level: float = 0.9) -> float
     >>> ge.scores.coverage([[0.0, 0.0], [2.0, 2.0]], [1.0, 3.0])
     0.5
     """
+    if isinstance(ensemble, Mapping):
+        return _by_variable(coverage, ensemble, truth, level=level)
     members, target = _paired(ensemble, truth)
     low, high = central_interval(members, level)
     return float(np.mean((low <= target) & (target <= high)))
 
 
-def rank_histogram(ensemble: ArrayLike, truth: ArrayLike, *, rng: Seed = 0) -> Ints:
+def rank_histogram(ensemble: Any, truth: Any, *, rng: Seed = 0) -> Any:
     """Count how often the truth has each rank among the members. A calibrated ensemble gives even counts.
 
     Parameters
@@ -170,8 +191,9 @@ def rank_histogram(ensemble: ArrayLike, truth: ArrayLike, *, rng: Seed = 0) -> I
 
     Returns
     -------
-    numpy.ndarray of int, of shape (members + 1,)
+    numpy.ndarray of int, of shape (members + 1,), or a dict of them
         Entry r is the number of nodes with r members below the truth.
+        Several variables, in a dict or a Dataset, get one each.
 
     Examples
     --------
@@ -179,12 +201,14 @@ def rank_histogram(ensemble: ArrayLike, truth: ArrayLike, *, rng: Seed = 0) -> I
     >>> ge.scores.rank_histogram([[0.0, 0.0], [2.0, 2.0]], [1.0, 3.0])
     array([0, 1, 1])
     """
+    if isinstance(ensemble, Mapping):
+        return _by_variable(rank_histogram, ensemble, truth, rng=rng)
     members, target = _paired(ensemble, truth)
     ranks = (members < target).sum(axis=0) + np.random.default_rng(rng).integers((members == target).sum(axis=0) + 1)
     return np.bincount(ranks, minlength=len(members) + 1)
 
 
-def ks_statistic(first: ArrayLike, second: ArrayLike) -> Floats:
+def ks_statistic(first: Any, second: Any) -> Any:
     """Give the Kolmogorov-Smirnov statistic of two ensembles, at each node.
 
     Parameters
@@ -194,8 +218,9 @@ def ks_statistic(first: ArrayLike, second: ArrayLike) -> Floats:
 
     Returns
     -------
-    numpy.ndarray of shape (...)
+    numpy.ndarray of shape (...), or a dict of them
         The largest gap between the two empirical distribution functions, from 0 to 1.
+        Several variables, in a dict or a Dataset, get one each.
 
     Examples
     --------
@@ -203,6 +228,8 @@ def ks_statistic(first: ArrayLike, second: ArrayLike) -> Floats:
     >>> ge.scores.ks_statistic([[0.0], [2.0]], [[1.0], [3.0]])
     array([0.5])
     """
+    if isinstance(first, Mapping):
+        return _by_variable(ks_statistic, first, second)
     one, axes = members_first(first, "first")
     one, other = (
         working_members(one, "first"),
@@ -216,6 +243,25 @@ def ks_statistic(first: ArrayLike, second: ArrayLike) -> Floats:
     ends_a_tie = np.diff(np.take_along_axis(pooled, order, axis=0), axis=0) > 0
     largest = (gaps[:-1] * ends_a_tie).max(axis=0) / (len(one) * len(other))
     return np.where(np.isnan(pooled).any(axis=0), np.nan, largest)
+
+
+def _by_variable(
+    score: Callable[..., Any], ensemble: Mapping[Any, Any], *others: Any, **options: Any
+) -> dict[Any, Any]:
+    if not all(isinstance(other, Mapping) for other in others):
+        raise TypeError(
+            "The ensemble holds several variables, so what it is compared with must be a dict or a Dataset too"
+        )
+    names = [name for name in ensemble if all(name in other for other in others)]
+    if is_dataset(ensemble):  # Its other variables, such as a mask or the bounds of cells, are no part of the state.
+        with_members = [name for name in names if named_members(tuple(map(Axis, ensemble[name].dims)))]
+        longer = [name for name in names if any(ensemble[name].ndim > np.ndim(other[name]) for other in others)]
+        names = [name for name in with_members or longer or names if ensemble[name].dtype.kind in "iuf"]
+    if not names:
+        raise ValueError(
+            f"There is no variable to score: the ensemble has {list(ensemble)}, and the other {[*map(list, others)]}"
+        )
+    return {name: score(ensemble[name], *(other[name] for other in others), **options) for name in names}
 
 
 def _paired(ensemble: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import gmrf_enkf as ge
 
@@ -40,6 +41,16 @@ def test_sea_temperature(run, capsys):
     run("sea_temperature.py")
     before, after = map(float, re.findall(r"(?:before|after) +([\d.]+)", capsys.readouterr().out))
     assert before > 1 and after < 0.25 and Path("sea_temperature.png").exists()
+
+
+def test_files_come_out_as_they_went_in(run, capsys):
+    run("files_to_files.py", "--steps", "2")
+    before, after = map(float, re.findall(r"([\d.]+) K before, ([\d.]+)", capsys.readouterr().out)[0])
+    given, found = (
+        xr.load_dataset(f"files_to_files/{name}_03.nc").surface_temperature for name in ("forecast", "analysis")
+    )
+    assert after < 0.5 * before and (found.sizes, found.attrs, found.dtype) == (given.sizes, given.attrs, given.dtype)
+    assert np.array_equal(found.isnull(), given.isnull())
 
 
 def test_the_designed_neighbourhood_wins(run, capsys):

@@ -95,7 +95,7 @@ def _array(values: Any, name: str) -> NDArray[Any]:
 
 
 def _of_index(index: Any) -> Axis:
-    if isinstance(index, sys.modules["pandas"].RangeIndex) and (index.start, index.step) == (0, 1):
+    if isinstance(index, sys.modules["pandas"].RangeIndex) and (index.start, index.step, index.name) == (0, 1, None):
         return Axis(index.name, range(len(index)), firm=False)
     return Axis(index.name, index.tolist(), levels=tuple(index.names) if index.nlevels > 1 else ())
 

@@ -8,8 +8,7 @@ import numpy as np
 from gmrf_enkf._arrays import as_labels
 from gmrf_enkf._labels._axes import Arrangement, Axes, Axis, arrange, order_of
 from gmrf_enkf._labels._containers import Labelled, is_labelled, named_members, read, square
-
-_LATITUDES, _LONGITUDES = {"lat", "latitude"}, {"lon", "lng", "long", "longitude"}
+from gmrf_enkf._labels._meaning import matches
 
 
 class Entries:
@@ -47,13 +46,22 @@ def by_node(nodes: Any) -> Entries:
 
 
 def in_dimensions(coordinates: Any, spherical: bool, dimensions: Axes = ()) -> Any:
-    """Labelled coordinates with their columns as in `dimensions`, and on the sphere with the longitude first."""
+    """Labelled coordinates with their columns as in `dimensions`, by name or by meaning. The rest keep their order."""
     if not is_labelled(coordinates) or not (data := read(coordinates, "coordinates")).axes:
         return coordinates
-    names = [str(label).lower() for label in data.axes[-1].labels or ()]
-    order = order_of(data.axes[-1], [axis._replace(firm=False) for axis in dimensions], "coordinates", "the graph")
-    if spherical and len(names) == 2 and names[0] in _LATITUDES and names[1] in _LONGITUDES:
-        order = np.array([1, 0])
+    if not data.axes[-1].firm or not (columns := data.axes[-1].labels):
+        return data
+    known = dimensions[0].labels if dimensions else None
+    wanted = known if known is not None and len(known) == len(columns) else [None] * len(columns)
+    if set(wanted) == set(columns) and len(set(columns)) == len(columns):
+        found = [[list(columns).index(name)] for name in wanted]
+    else:
+        found = matches(wanted, columns, spherical)
+    taken = [own[0] for own in found if len(own) == 1]
+    rest = iter(place for place in range(len(columns)) if place not in taken)
+    order = (
+        np.array([own[0] if len(own) == 1 else next(rest) for own in found]) if len(set(taken)) == len(taken) else None
+    )
     unmoved = Arrangement.none(len(data.axes))
     return data.arranged(unmoved._replace(orders=(*unmoved.orders[1:], order)))
 

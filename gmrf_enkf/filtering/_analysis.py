@@ -1,7 +1,7 @@
 """The result of one analysis."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -127,6 +127,28 @@ class Analysis(Stored):
     step: int
     inflation: np.ndarray | None = None
 
+    _INTERNAL = ("_table",)
+
+    @property
+    def table(self) -> dict[str, np.ndarray]:
+        """A dict of columns, with a row for each observed value that was given, in order.
+
+        "value" and "noise_std" are as given. "prior_mean" and "prior_std" are the members' predictions of the value
+        before any inflation, and "mean" and "std" those after the analysis. "status" is "used", "missing", "outside",
+        "screened" or "withheld". What is unknown is NaN. The first reading calls a non-linear ``predict`` once more.
+        """
+        if (table := vars(self).get("_table")) is None:
+            raise AttributeError("This analysis has no table, since it was made by hand or by an earlier release")
+        if callable(table):
+            vars(self)["_table"] = table = table()
+        return dict(table)
+
+    def _saved(self) -> dict[str, Any]:
+        return {"table": getattr(self, "table", None)}
+
+    def _load(self, value: dict[str, Any]) -> None:
+        vars(self)["_table"] = value.get("table")
+
     def __repr__(self) -> str:
         found = self.diagnostics
         rows = {"observations": f"{found.observations:,} used, {found.missing_observations:,} missing"}
@@ -154,8 +176,19 @@ class Analysis(Stored):
         return "\n".join([title, *(f"  {name:<14}{text}" for name, text in rows.items())])
 
 
+def with_table(analysis: Analysis, make: Callable[[], dict[str, np.ndarray]]) -> Analysis:
+    vars(analysis)["_table"] = make
+    return analysis
+
+
 def diagnose(
-    failed: Ints, sums: Mapping[Any, Floats], observed: Augmented, seen: Screened, inflation: Fixed, tally: Tally
+    failed: Ints,
+    missing: int,
+    sums: Mapping[Any, Floats],
+    observed: Augmented,
+    seen: Screened,
+    inflation: Fixed,
+    tally: Tally,
 ) -> Diagnostics:
     """`sums` holds `narrowing` for each variable, summed over its nodes."""
     if tally.seam > _WIDEST_SEAM:
@@ -165,7 +198,7 @@ def diagnose(
         )
     diagnostics = Diagnostics(
         innovations=seen.innovations.normalised(inflation.factor),
-        missing_observations=seen.obs.missing,
+        missing_observations=missing,
         failed_members=tuple(failed.tolist()),
         **_of_spread(*sum(sums.values(), np.zeros(3))),
         prior=tally.learnt,

@@ -1,23 +1,31 @@
 """An ensemble in memory, during an analysis."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._arrays import Floats, Ints, index_arrays, offsets_of, rows_of
+from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._moments import moments
 from gmrf_enkf.filtering._controls._innovations import Innovations
 from gmrf_enkf.filtering._controls._screen import Reach, compare_members
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._setup._augmented import Augmented
 from gmrf_enkf.filtering._setup._cycle import Iteration
+from gmrf_enkf.filtering._setup._members import Predicted
 from gmrf_enkf.filtering._setup._settings import Settings
 from gmrf_enkf.filtering._setup._tally import Tally, narrowing
 from gmrf_enkf.filtering._tiling._tiled import update_tiles
 from gmrf_enkf.graphs._domains._variables import spans_of
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
-from gmrf_enkf.graphs._states._layout import Layout
+from gmrf_enkf.graphs._states._fill_values import find_fill, warn_of_fill
+from gmrf_enkf.graphs._states._layout import Layout, private_copy
+from gmrf_enkf.graphs._states._predictions import Predictor
+from gmrf_enkf.linalg._products import times_each
+from gmrf_enkf.observations._data import stacked
+from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 
 
 class MembersInMemory:
@@ -27,6 +35,11 @@ class MembersInMemory:
         self._settings, self._form = settings, (form := ArrayForm(ensemble, settings.domain, member_dim, layout))
         self._values, self.frame, bounded = form.values, form.layout.frame, settings.bounds(form.layout.frame)
         self._limits = bounded and bounded.at(np.arange(len(settings.domain)))
+        self._updated = False
+        self._moved: Predicted | None = None
+        for span in spans_of(settings.domain).values():
+            if fill := find_fill(form.values[:, span]):
+                warn_of_fill(form.working[fill.member], settings.domain.label(span.start + fill.column), fill.value)
         if self._limits:
             self._limits.check(form.values, form.working, settings.domain.label)
 
@@ -42,14 +55,54 @@ class MembersInMemory:
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         move = update_tiles if self._settings.tiles else update_members
-        self._values = move(self._settings, self._values, iteration._replace(limits=self._limits), tally)[
-            :, : len(self._settings.domain)
-        ]
+        count = len(self._settings.domain)
+        updated = move(self._settings, self._values, iteration._replace(limits=self._limits), tally)
+        self._values, self._updated, obs = updated[:, :count], True, iteration.obs
+        rows = np.flatnonzero(obs.H.indices >= count)  # A prediction's row of H has one entry.
+        self._moved = (
+            (obs.numbers[rows_of(obs.H.indptr)[rows]], *moments(updated[:, obs.H.indices[rows]])) if len(rows) else None
+        )
+
         if self._limits:
             self._limits.impose(self._values)
+
+    def predicted(self, parts: list[Unplaced]) -> Callable[[], list[Predicted]]:
+        """Linear predictions are made at once, since the user may change the members. A simulator gets a copy later.
+
+        Predictions that came as an array have moved with the members, if they were used.
+        """
+        form, values, updated = self._form, self._values[:, : len(self._settings.domain)], self._updated
+        linear = stacked(
+            placed_on(selected(parts, lambda part: part.predictor is None), form.domain, self.frame), len(form.domain)
+        )
+        found = [(linear.numbers, *moments(times_each((*index_arrays(linear.H), linear.H.data), values)))]
+        found += [self._moved] if self._moved else []
+        firsts = offsets_of(np.array([len(part.data) + part.data.missing for part in parts], np.int64))
+        others = [
+            (first + part.data.numbers, part.predictor, part.data.numbers)
+            for first, part in zip(firsts, parts, strict=False)
+            if part.predictor is not None and (callable(part.predictor.source) or not updated)
+        ]
+        ensemble = private_copy(form.restore(values)) if others else None
+        return functools.partial(_with_simulated, found, others, ensemble, form.members, form.count, form.working)
 
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
         form, (mean, std) = self._form, moments(self._values)
         terms = narrowing(form.values, std)
         sums = {name: terms[:, span].sum(axis=1) for name, span in spans_of(form.domain).items()}
         return form.restore(self._values), form.restore_state(mean), form.restore_state(std, is_difference=True), sums
+
+
+def _with_simulated(
+    found: list[Predicted],
+    others: list[tuple[Ints, Predictor, Ints]],
+    ensemble: Any,
+    members: Axis,
+    count: int,
+    working: Ints,
+) -> list[Predicted]:
+    """`others` holds the numbers of some values among all, their predictor, and their numbers among its own."""
+    return found + [
+        (numbers, *moments(predictor(private_copy(ensemble), members, count)[working][:, used]))
+        for numbers, predictor, used in others
+    ]

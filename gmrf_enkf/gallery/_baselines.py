@@ -20,8 +20,9 @@ from gmrf_enkf.graphs._geometry._space import in_one_period, periodic_tree
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of
 from gmrf_enkf.graphs._regions._overlap import taper
 from gmrf_enkf.graphs._states._alignment import as_it_came, as_state, frame_of
+from gmrf_enkf.graphs._states._ensemble import AnyMembers
 from gmrf_enkf.observations._data import LinearData
-from gmrf_enkf.observations._observation import Observation, combine
+from gmrf_enkf.observations._observation import Observations, combine
 
 _NODES_AT_ONCE = 1024
 
@@ -195,7 +196,7 @@ class LETKF(Stored):
         self._points = in_one_period(points, self._periods)
         self._global = np.zeros(len(domain), bool) if index is None else index.everywhere
 
-    def analyse(self, ensemble: ArrayLike, obs: Observation | None) -> Floats:
+    def analyse(self, ensemble: ArrayLike, obs: Observations, *, keep_form: bool = False) -> Any:
         """Update an ensemble with observations.
 
         Parameters
@@ -204,10 +205,12 @@ class LETKF(Stored):
             The members. A labelled array is aligned with the graph, and several variables come as a dict or a Dataset.
         obs : Observation or None
             Linear observations with independent noise.
+        keep_form : bool, default False
+            Whether the members come back in the container and the shape in which they came, as from `EnKF.analyse`.
 
         Returns
         -------
-        numpy.ndarray of shape (members, nodes)
+        numpy.ndarray of shape (members, nodes), or the form of `ensemble`
             The updated members.
 
         Examples
@@ -217,6 +220,10 @@ class LETKF(Stored):
         >>> ge.gallery.LETKF(p.graph, 3).analyse(p.ensemble, p.observations[0]).shape
         (25, 64)
         """
+        if keep_form:
+            form = AnyMembers(ensemble, self._domain)
+            data = combine(obs, self._domain, form.layout.frame)
+            return form.restore(self._update(as_finite(form.values, "ensemble"), data))
         prior = as_finite(as_state(self._domain, ensemble, "ensemble"), "ensemble")
         posterior = self._update(prior, combine(obs, self._domain, frame_of(self._domain, ensemble, "ensemble")))
         return as_it_came(self._domain, ensemble, posterior, "ensemble")

@@ -152,8 +152,9 @@ class Graph(Stored):
         ----------
         points : array_like of shape (nodes, dimensions)
             The vertices, in up to three dimensions.
-        cells : array_like of int, of shape (cells, 3 or 4)
-            Each cell's corners, counted from 0. In a mixed mesh a triangle's fourth corner is −1, masked or lacking.
+        cells : array_like of int, of shape (cells, corners)
+            Each cell's corners, counted from 0. In a mixed mesh the spare ones are −1, masked or lacking. A polygon
+            with over four must have them in order round it, and is cut into triangles.
         spherical : bool, default False
             Whether the points are (longitude, latitude) in degrees.
 
@@ -176,11 +177,14 @@ class Graph(Stored):
         return graph_of(read_mesh(points, cells, spherical))
 
     @staticmethod
-    def from_xarray(array: Any, *, member_dim: str | None = None) -> Graph:
+    def from_xarray(
+        array: Any, *, member_dim: str | None = None, coordinates: Iterable[Hashable] | None = None
+    ) -> Graph:
         """Read the lattice of a DataArray, or the `variables` of a Dataset.
 
         With a longitude and a latitude, the coordinates are (longitude, latitude, any others), and a longitude that
-        goes all round is periodic. Otherwise the coordinates follow the dimensions.
+        goes all round is periodic. Otherwise the coordinates follow the dimensions. They are found by the CF
+        conventions, and the graph's ``repr`` names them.
 
         Parameters
         ----------
@@ -189,11 +193,18 @@ class Graph(Stored):
             members or of times is no part of the state.
         member_dim : str, optional
             The name of the members' dimension in an xarray object, where it is not a usual one such as "member".
+        coordinates : sequence of str, optional
+            The names of the coordinates to take, where there are several, such as ``("XLONG", "XLAT")``.
 
         Returns
         -------
         Graph
-            A `Lattice`, a graph of stations, or several variables.
+            A `Lattice`, a graph of stations or of levels over unstructured cells, or several variables.
+
+        Raises
+        ------
+        ValueError
+            If the coordinates are ambiguous. The message names the candidates.
 
         Examples
         --------
@@ -202,9 +213,9 @@ class Graph(Stored):
         >>> import xarray as xr
         >>> places = {"lat": [-30, 0, 30], "lon": [0, 90, 180, 270]}
         >>> ge.Graph.from_xarray(xr.DataArray(np.ones((3, 4)), places))
-        Lattice of shape (3, 4) with 12 nodes on the sphere, periodic along the axes [1]
+        Lattice of shape (3, 4) with 12 nodes on the sphere, periodic along the axes [1], at (lon, lat)
         """
-        return graph_of(read_xarray(array, member_dim))
+        return graph_of(read_xarray(array, member_dim, coordinates))
 
     def to_networkx(self) -> nx.Graph:
         """Convert to networkx, for editing, drawing or saving.
@@ -212,7 +223,7 @@ class Graph(Stored):
         Returns
         -------
         networkx.Graph
-            With "pos" on its nodes, where there are coordinates, and "length" on its edges.
+            With "pos" on its nodes, where there are coordinates, and "length" and any "weight" on its edges.
 
         Examples
         --------
@@ -220,9 +231,11 @@ class Graph(Stored):
         >>> ge.lattice(2, spacing=5).to_networkx().edges[(0,), (1,)]
         {'length': 5.0}
         """
-        from gmrf_enkf.graphs._readers._networkx import write_graph
+        from gmrf_enkf.graphs._readers._networkx import with_weights, write_graph
 
-        return write_graph(self._domain, self._domain.lengths, directed=False, attribute="length")
+        return with_weights(
+            write_graph(self._domain, self._domain.lengths, directed=False, attribute="length"), self._domain
+        )
 
     @property
     def nodes(self) -> list[Any]:

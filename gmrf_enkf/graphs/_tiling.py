@@ -16,7 +16,8 @@ class Tiles(Stored):
     Parameters
     ----------
     size : int
-        On a lattice, the side of a tile in cells. On other graphs, about how many nodes a tile has.
+        On a lattice, the side of a tile in cells. On other graphs, about how many nodes a tile has. A volume that has
+        a surface beside it is not cut along its depth.
     halo : int
         How many cells, or on other graphs how many hops, a tile reaches beyond that. It must reach as far as an
         observation tells of other nodes.

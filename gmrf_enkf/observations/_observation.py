@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from typing import Any, Literal
 
 import scipy.sparse as sp
@@ -16,7 +17,8 @@ from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._states._observed import GivenNoise, Mask
 from gmrf_enkf.observations._data import LinearData, stacked
 from gmrf_enkf.observations._reading import read_direct, read_interpolated, read_linear, read_nonlinear
-from gmrf_enkf.observations._unplaced import Unplaced, placed_on
+from gmrf_enkf.observations._table import read_table
+from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 
 
 class Observation(Stored):
@@ -168,6 +170,61 @@ class Observation(Stored):
         return _wrapped(cls, read_interpolated(domain_of(graph), coordinates, values, noise, outside, variable))
 
     @classmethod
+    def from_table(
+        cls,
+        graph: Any,
+        table: Any,
+        value: Hashable = "value",
+        std: Hashable | float = "std",
+        variable: Hashable = None,
+        outside: Literal["raise", "drop"] = "raise",
+        *,
+        coordinates: Iterable[Hashable] | None = None,
+    ) -> Observation:
+        """Observe the places in a table, which has a row for each value.
+
+        The rows are interpolated as by `interpolate`, and keep their order in `Analysis.table`. Other columns are
+        ignored.
+
+        Parameters
+        ----------
+        graph : Graph or networkx.Graph
+            The graph of the state, which must have coordinates.
+        table : pandas.DataFrame, dict of columns or xarray.Dataset
+            The places are in the columns with the names of the graph's coordinates, or with a usual name for the
+            longitude, the latitude and the level. A row without a place lies outside, unless it sees a global variable.
+        value : str, default "value"
+            The column of the values. Rows where it is NaN are left out.
+        std : str or float, default "std"
+            The column of the noise's standard deviation, or one number for all rows.
+        variable : str, optional
+            In a state of several variables, the column that names each row's. Or the one variable that all rows see.
+        outside : {"raise", "drop"}, default "raise"
+            Whether a place outside the graph is an error, or is left out.
+        coordinates : sequence of str, optional
+            The columns of the places, in the order of the graph's coordinates, where their names do not tell.
+
+        Returns
+        -------
+        Observation
+            It has independent noise.
+
+        Raises
+        ------
+        ValueError
+            If a column is missing, ambiguous or text, or a place is outside and `outside` is "raise".
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> stations = ge.Graph.from_points([[10, 50], [11, 50], [10, 51]], spherical=True)
+        >>> table = {"lat": [50.0, 51.0], "lon": [11.0, 10.0], "value": [3.2, 2.9], "std": [0.1, 0.2]}
+        >>> ge.Observation.from_table(stations, table).H.indices.tolist()
+        [1, 2]
+        """
+        return _wrapped(cls, read_table(domain_of(graph), table, value, std, variable, outside, coordinates))
+
+    @classmethod
     def nonlinear(
         cls,
         values: ArrayLike,
@@ -273,8 +330,53 @@ class Observation(Stored):
             return self
         labelled = given.columns or given.as_state or isinstance(given.nodes, Mask)
         placed = object.__new__(type(self))
-        vars(placed).update(vars(self), _given=Unplaced(data, origin=given if labelled else None))
+        vars(placed).update(
+            vars(self),
+            _given=Unplaced(data, origin=given if labelled else None, outside=given.outside, withheld=given.withheld),
+        )
         return placed
+
+    def withheld(self) -> Observation:
+        """Keep these values out of the analysis, to check it by.
+
+        Returns
+        -------
+        Observation
+            The same values. A filter reports them in `Analysis.table`, and nothing assimilates them.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> ge.Observation.at([(0,)], [1.0], std=0.1).withheld()
+        Observation of 1 value, withheld, with independent noise
+        """
+        held = object.__new__(type(self))
+        vars(held).update(vars(self), _given=replace(self._given, withheld=True))
+        return held
+
+    def predict(self, graph: Any, ensemble: Any) -> Floats:
+        """Give what each member would have observed, without the noise.
+
+        Parameters
+        ----------
+        graph : Graph or networkx.Graph
+            The graph of the state.
+        ensemble : array_like, dict or xarray.Dataset
+            The members, in any form that `EnKF.analyse` takes.
+
+        Returns
+        -------
+        numpy.ndarray of shape (members, values)
+            A column for each of `values`, so none for those that are missing or outside.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> line = ge.lattice(2)
+        >>> ge.Observation.interpolate(line, [[0.5]], [1.0], std=0.1).predict(line, [[0, 2], [4, 6]]).tolist()
+        [[1.0], [5.0]]
+        """
+        return self._given.predictions(domain_of(graph), ensemble)
 
     def __len__(self) -> int:
         return len(self._given.data)
@@ -283,6 +385,7 @@ class Observation(Stored):
         missing = f" ({self.missing:,} missing)" if self.missing else ""
         kind = "correlated" if self.precision.nnz > len(self) else "independent"
         kind += " noise and a non-linear operator" if self._given.predictor else " noise"
+        missing += ", withheld" * self._given.withheld
         return f"Observation of {len(self):,} value{'s' * (len(self) != 1)}{missing}, with {kind}"
 
     def _saved(self) -> dict[str, Any]:
@@ -311,8 +414,8 @@ def listed(obs: Observations) -> list[Unplaced]:
 
 
 def combine(obs: Observations, domain: Domain, frame: Axes = ()) -> LinearData:
-    """The data on this domain, from no observation, one or several."""
-    return stacked(placed_on(listed(obs), domain, frame), len(domain))
+    """The data on this domain, from no observation, one or several. What is withheld is left out."""
+    return stacked(placed_on(selected(listed(obs), lambda part: not part.withheld), domain, frame), len(domain))
 
 
 def _wrapped(kind: type[Observation], given: Unplaced) -> Observation:

@@ -27,7 +27,7 @@ from gmrf_enkf.graphs._states._observed import (
 from gmrf_enkf.graphs._states._predictions import Predictor
 from gmrf_enkf.observations._data import LinearData
 from gmrf_enkf.observations._noise import read_noise
-from gmrf_enkf.observations._unplaced import Unplaced
+from gmrf_enkf.observations._unplaced import Outside, Unplaced
 
 
 def read_linear(values: Any, H: Any, noise: GivenNoise, variable: Hashable = None) -> Unplaced:
@@ -63,19 +63,40 @@ def read_direct(nodes: Any, values: Any, noise: GivenNoise, variable: Hashable) 
 def read_interpolated(
     domain: Domain, coordinates: Any, values: Any, noise: GivenNoise, outside: str, variable: Hashable
 ) -> Unplaced:
-    if outside not in ("raise", "drop"):
-        raise ValueError(f'outside must be "raise" or "drop", not {outside!r}')
     domain = one_variable(domain, variable)[0] if isinstance(domain, Variables) else domain
     entries, coordinates = Entries("coordinates"), by_rows(coordinates, values, "coordinates")
     coordinates = entries.join(in_dimensions(coordinates, domain.spherical, domain.dimensions), "coordinates")
-    data = _read(*join_values(entries, values, noise))
-    places = np.atleast_1d(as_floats(coordinates, "coordinates"))
-    places = places[None] if places.ndim == len(data) + data.missing == 1 else places
-    _check_count(data, len(places), "coordinates", "rows")
-    data = replace(data, H=interpolation_matrix(domain, places[data.numbers], data.numbers, refuse=outside == "raise"))
-    if len(kept := np.flatnonzero(np.diff(data.H.indptr))) < len(data):
-        data = replace(data.only(kept), missing=data.missing + len(data) - len(kept))
-    return Unplaced(data, variable)
+    given, noise = join_values(entries, values, noise)
+    array, places = (
+        np.atleast_1d(as_floats(given.array, "values")),
+        np.atleast_1d(as_floats(coordinates, "coordinates")),
+    )
+    places = places[None] if places.ndim == array.size == 1 else places
+    if len(places) != array.size:
+        raise ValueError(f"coordinates has {len(places)} rows, but there are {array.size} values")
+    numbers = np.flatnonzero(~np.isnan(array))
+    H = interpolation_matrix(domain, places[numbers], numbers, refuses(outside))
+    return replace(located(array, noise, H), variable=variable)
+
+
+def refuses(outside: str) -> bool:
+    if outside not in ("raise", "drop"):
+        raise ValueError(f'outside must be "raise" or "drop", not {outside!r}')
+    return outside == "raise"
+
+
+def located(values: Floats, noise: GivenNoise, H: sp.csr_array) -> Unplaced:
+    """H has a row for each value that is not NaN, which is empty where that lies outside."""
+    inside, numbers, kept = np.diff(H.indptr) > 0, np.flatnonzero(~np.isnan(values)), values.copy()
+    kept.flat[lost := numbers[~inside]] = np.nan
+    data = replace(_read(Labelled(kept), noise), H=H[np.flatnonzero(inside)])
+    if len(lost) == 0:
+        return Unplaced(data)
+    try:
+        std = np.sqrt(read_noise(~np.isnan(values), **noise).variance[~inside])
+    except ValueError:  # A value that is not used needs no noise.
+        std = np.full(len(lost), np.nan)
+    return Unplaced(data, outside=Outside(lost, values.flat[lost], std))
 
 
 def read_nonlinear(values: Any, predict: Any, at: Any, noise: GivenNoise, variable: Hashable) -> Unplaced:

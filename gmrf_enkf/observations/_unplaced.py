@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import rows_of
+from gmrf_enkf._arrays import Floats, Ints, rows_of
 from gmrf_enkf._labels._axes import Axes, Axis, Frames, axes_from, own_frame, plain_axes
 from gmrf_enkf._labels._containers import Labelled, labelled_from, plain_labelled
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._variables import Variables, part_of
 from gmrf_enkf.graphs._states._alignment import frame_of, in_order
+from gmrf_enkf.graphs._states._ensemble import AnyMembers
+from gmrf_enkf.graphs._states._layout import private_copy
 from gmrf_enkf.graphs._states._observed import Mask
 from gmrf_enkf.graphs._states._predictions import Predictor
 from gmrf_enkf.observations._data import LinearData
 from gmrf_enkf.observations._noise import Noise
+
+
+class Outside(NamedTuple):
+    """The values that were left out for their places: their numbers among those given, and their noise's spread."""
+
+    numbers: Ints
+    values: Floats
+    std: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +43,13 @@ class Unplaced:
     as_state: tuple[Labelled, sp.csr_array] | None = None  # values that lie as a state, numbered, and the whole of H
     predictor: Predictor | None = None
     origin: Unplaced | None = None  # what this was placed from, since an ensemble's labels may tell more
+    outside: Outside | None = None
+    withheld: bool = False
+
+    def as_missing(self) -> Unplaced:
+        """With every value missing, so that those of later observations keep their numbers."""
+        nothing = self.data.only(np.empty(0, np.int64), sp.csr_array((0, 0)))
+        return Unplaced(replace(nothing, missing=len(self.data) + self.data.missing), nodes=[])
 
     def on(self, domain: Domain, frame: Axes) -> LinearData:
         """With a column of H for each node."""
@@ -45,12 +62,19 @@ class Unplaced:
         part, span = part_of(domain, self.variable)
         return self._on_whole(part, own_frame(frame, self.variable)).moved(span.start, len(domain))
 
+    def predictions(self, domain: Domain, ensemble: Any) -> Floats:
+        """With a row for each member, and a column for each value that is used."""
+        form = AnyMembers(ensemble, domain)
+        if self.predictor is None:
+            return (self.on(domain, form.layout.frame).H @ form.values.T).T
+        return self.predictor(private_copy(ensemble), form.members, form.count)[:, self.data.numbers]
+
     def _on_whole(self, domain: Domain, frame: Axes) -> LinearData:
         H = self._aligned(domain, frame) if self.nodes is None else self._of_nodes(domain, frame)
         if H.shape[1] == len(domain):
             return self.data if H is self.data.H else replace(self.data, H=H)
-        if isinstance(domain, Grid) and H.shape[1] == domain.mask.size:
-            return replace(self.data, H=self._on_active_cells(H, domain))
+        if domain.array is not None and H.shape[1] == domain.array.mask.size:
+            return replace(self.data, H=self._on_active_cells(H, domain.array))
         hint = ". If they are one variable's, name it with variable=." * isinstance(domain, Variables)
         raise ValueError(f"H has {H.shape[1]} columns, but must have one for each of the {len(domain)} nodes{hint}")
 
@@ -98,6 +122,8 @@ class Unplaced:
             "as_state": self.as_state and (plain_labelled(self.as_state[0]), self.as_state[1]),
             "predictor": predictor and (source, predictor.shape, plain_axes(predictor.axes), *predictor[3:]),
             "origin": self.origin and self.origin.plain(),
+            "outside": self.outside and tuple(self.outside),
+            "withheld": self.withheld,
         }
 
     @staticmethod
@@ -114,6 +140,8 @@ class Unplaced:
             state["as_state"] and (labelled_from(state["as_state"][0]), state["as_state"][1]),
             predictor,
             state["origin"] and Unplaced.from_plain(state["origin"]),
+            state.get("outside") and Outside(*state["outside"]),
+            state.get("withheld", False),
         )
 
 
@@ -123,3 +151,7 @@ def placed_on(parts: list[Unplaced], domain: Domain, frame: Axes) -> list[Linear
         masks = (part.nodes for part in parts if isinstance(part.nodes, Mask) and part.variable is None)
         frame = next((frame_of(domain, mask.numbers, "the boolean mask") for mask in masks if mask.numbers.axes), ())
     return [part.on(domain, frame) for part in parts]
+
+
+def selected(parts: list[Unplaced], wanted: Callable[[Unplaced], bool]) -> list[Unplaced]:
+    return [part if wanted(part) else part.as_missing() for part in parts]

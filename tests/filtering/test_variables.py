@@ -234,7 +234,7 @@ def test_interpolation_takes_a_variable():
         (lambda e: ge.EnKF(STATE).analyse({**e, "drag": 0.1}, None), "a value for each member"),
         (lambda e: ge.EnKF(STATE).analyse({**e, "u": e["u"] * np.nan}, None), "'u' is NaN in every member"),
         (lambda e: ge.EnKF(GRID).analyse(e, None), "several variables"),
-        (lambda e: ge.scores.rmse(e, e), "several variables"),
+        (lambda e: ge.scores.rmse(e["h"], e), "several variables"),
         (lambda e: ge.Observation.at([(1, 1)], [0], std=1).on(STATE), "variable="),
         (lambda e: ge.Observation.at([(1, 1)], [0], std=1, variable="w").on(STATE), "no variable 'w'"),
         (lambda e: ge.Observation.at([(1, 1)], [0], std=1, variable="h").on(GRID), "several variables"),

@@ -107,7 +107,7 @@ def test_a_curved_surface_of_quadrilaterals_is_not_taken_for_tetrahedra():
         (np.eye(3), [[0, 1, 1.5]], "corner 1.5"),
         (np.ones((2, 9)), [[0, 1, 2]], "Transpose"),
         (np.eye(3), np.zeros((3, 8)), "Transpose"),
-        (np.eye(3), [], "3 or 4 corners"),
+        (np.eye(3), [], "3 or more corners"),
     ],
 )
 def test_bad_meshes_are_refused(points, cells, message):

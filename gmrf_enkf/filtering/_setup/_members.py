@@ -1,6 +1,6 @@
 """What the driver needs of an ensemble, wherever that is kept."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Protocol
 
 from gmrf_enkf._arrays import Floats, Ints
@@ -10,6 +10,10 @@ from gmrf_enkf.filtering._controls._screen import Reach
 from gmrf_enkf.filtering._setup._augmented import Augmented
 from gmrf_enkf.filtering._setup._cycle import Iteration
 from gmrf_enkf.filtering._setup._tally import Tally
+from gmrf_enkf.observations._unplaced import Unplaced
+
+# The numbers of some values among all that were given, and the members' means and standard deviations of them.
+Predicted = tuple[Ints, Floats, Floats]
 
 
 class Members(Protocol):
@@ -34,3 +38,6 @@ class Members(Protocol):
 
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
         """The ensemble, its mean and its spread in the user's form, and each variable's sums of `narrowing`."""
+
+    def predicted(self, parts: list[Unplaced]) -> Callable[[], list[Predicted]]:
+        """What gives the present members' predictions of these values. It does the dear part only if it is called."""

@@ -17,8 +17,8 @@ from gmrf_enkf.filtering._updates._one_model import Solves
 from gmrf_enkf.graphs._regions._overlap import regions_of
 
 # The members were in the fit, so the update narrows them too much. These mend that, over the root of their number.
-_SPARSE_INBREEDING = 1.1  # Measured: it brings the spread over the error to about 1 on the snapshot tests.
-_OWN_INBREEDING = 0.7  # Measured: at 0.45 Kuramoto-Sivashinsky loses the truth at times, and 1 costs Lorenz-96 3%.
+_SPARSE_INBREEDING = 1.1  # Measured: with 10 members it takes the spread over the error from 0.8 to 1 on real fields.
+_OWN_INBREEDING = 0.7  # Measured on Lorenz-96: 0 costs a third with 7 members, and 0.9 costs 3% with 20.
 
 
 class Shared(NamedTuple):

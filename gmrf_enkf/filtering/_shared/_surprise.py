@@ -6,12 +6,12 @@ from gmrf_enkf._arrays import Floats, rows_of
 from gmrf_enkf.filtering._setup._fit import Fitted
 from gmrf_enkf.linalg._products import times
 
-_SURPRISING = 3.0  # normalised innovations, in units of their usual size. Measured: 4 costs the plume 1%.
+_SURPRISING = 3.0  # normalised innovations, in units of their usual size. Measured: 2 and 4 score within 1% of it.
 _NEVER = 5.0  # standard deviations of the noise, which chance exceeds once in two million values
-_WEIGHT = 0.25  # of the excess, as a member. Measured: 1 costs rain and the log-normal field 2%, and 0 the plume 8%.
+_WEIGHT = 0.25  # of the excess, as a member. Measured: 1 costs rain and the log-normal field 2%, and 0 the plume 4%.
 _MANY = 10  # innovations that it takes to show a bias of the whole ensemble. A judgement.
 _MOST_USUAL = 9.0  # the largest mean square that such a bias excuses. A judgement.
-_BEYOND_DOUBT = 2.0  # standard errors. Measured: 1 costs Lorenz-96 4%, and 3 costs it 15% under a wrong forcing.
+_BEYOND_DOUBT = 2.0  # standard errors. Measured: 1 costs Lorenz-96 5%, and 3 costs it 15% under a wrong forcing.
 _MEDIAN_OF_CHI_SQUARED = 0.455  # with one degree of freedom
 
 

@@ -12,6 +12,7 @@ from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf.filtering._controls._bounds import Limits
 from gmrf_enkf.filtering._setup._tally import narrowing
 from gmrf_enkf.filtering._tiling._tiled import Mosaic
+from gmrf_enkf.graphs._states._fill_values import Fill, find_fill
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Survey(NamedTuple):
     faulty: Bools
     excess: Floats
     largest: Floats
+    fill: Fill | None
 
 
 def take(offsets: Packed, working: Ints | slice, chunk: Any) -> Floats:
@@ -48,7 +50,15 @@ def survey(offsets: Packed, limits: Limits | None, chunk: Any) -> Survey:
     values = take(offsets, slice(None), chunk)
     excess = np.zeros(len(values)) if limits is None else limits.excess(values).max(axis=1, initial=0)
     largest = np.abs(values).max(axis=1, initial=0)
-    return Survey(np.isnan(values).sum(axis=1) == values.shape[1], ~np.isfinite(largest), excess, largest)
+    sound = np.flatnonzero(np.isfinite(largest))
+    fill = find_fill(values[sound])
+    return Survey(
+        np.isnan(values).sum(axis=1) == values.shape[1],
+        ~np.isfinite(largest),
+        excess,
+        largest,
+        fill and fill._replace(member=int(sound[fill.member])),
+    )
 
 
 def join(places: list[Packed], *pieces: Floats) -> Floats:

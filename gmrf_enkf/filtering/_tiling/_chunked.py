@@ -1,6 +1,7 @@
 """A dask-backed ensemble, during an analysis by tiles."""
 
-from collections.abc import Hashable
+import warnings
+from collections.abc import Callable, Hashable
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -16,6 +17,7 @@ from gmrf_enkf.filtering._controls._innovations import Innovations
 from gmrf_enkf.filtering._controls._screen import Reach
 from gmrf_enkf.filtering._setup._augmented import Augmented
 from gmrf_enkf.filtering._setup._cycle import Iteration
+from gmrf_enkf.filtering._setup._members import Predicted
 from gmrf_enkf.filtering._setup._settings import Settings
 from gmrf_enkf.filtering._setup._tally import Tally
 from gmrf_enkf.filtering._tiling import _chunk_tasks
@@ -25,7 +27,9 @@ from gmrf_enkf.filtering._tiling._cluster import client_of, detached
 from gmrf_enkf.filtering._tiling._tiled import Tiling, seam, without_inflation
 from gmrf_enkf.graphs._states._chunks import chunked_form
 from gmrf_enkf.graphs._states._ensemble import all_nan, check_enough, check_finite, warn_of_failed
+from gmrf_enkf.graphs._states._fill_values import warn_of_fill
 from gmrf_enkf.graphs._states._layout import Layout
+from gmrf_enkf.observations._unplaced import Unplaced
 
 
 class MembersInChunks:
@@ -63,6 +67,9 @@ class MembersInChunks:
             if (each.faulty | ~is_rounding(each.excess, largest))[self._working].any():
                 self._explain(*chunk, largest)
         warn_of_failed(self.failed, fault)
+        for (name, index), fill in [(chunk, each.fill) for chunk, each in found.items() if each.fill][:1]:
+            column = self._parts[name].nodes_in(index)[1][fill.column]
+            warn_of_fill(fill.member, self._settings.domain.label(int(column)), fill.value)
 
     def _explain(self, name: Hashable, index: Index, largest: float) -> None:
         """Fetch a faulty chunk, and raise the error that names its member and its node."""
@@ -136,6 +143,11 @@ class MembersInChunks:
         if last and self._in_run and (client := client_of(next(iter(self.arrays.values())))):
             self.arrays = {name: detached(client, array) for name, array in self.arrays.items()}
 
+    def predicted(self, parts: list[Unplaced]) -> Callable[[], list[Predicted]]:
+        """It takes another pass over the chunks, and holds on to the present ones alone."""
+        arrays = {name: self._parts[name].as_given(array) for name, array in self.arrays.items()}
+        return partial(_predicted, self._settings, self._form.as_ensemble(arrays), self._form.layout, parts)
+
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
         """The mean and the standard deviation are lazy."""
         form, arrays = self._form, {name: self._parts[name].as_given(array) for name, array in self.arrays.items()}
@@ -169,3 +181,11 @@ class MembersInChunks:
             name: graph.array(blocks[name], old.chunks[1:], np.empty((0,) * (old.ndim - 1)))()
             for name, old in self.arrays.items()
         }
+
+
+def _predicted(settings: Settings, ensemble: Any, layout: Layout, parts: list[Unplaced]) -> list[Predicted]:
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The analysis has given them.
+        members = MembersInChunks(settings, ensemble, None, layout)
+    members.predict(observed := Augmented(parts, settings.domain, members.frame, 1))
+    found = members.compare(observed)[0]
+    return [(observed.obs.numbers, found.predicted, found.spread)]

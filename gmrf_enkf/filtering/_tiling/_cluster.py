@@ -1,6 +1,7 @@
 """What chunks need of a Dask cluster beside task graphs: sending data apart from them, and forgetting them."""
 
 import pickle
+import threading
 import uuid
 import zlib
 from collections.abc import Callable, Iterator
@@ -35,24 +36,24 @@ def detached(client: Any, array: Any) -> Any:
     from distributed import Queue, futures_of
 
     name, chunks = f"analysis-{uuid.uuid4().hex}", futures_of(array)
-    queue = Queue(name, client)
-    try:
-        client.gather([client.submit(_hand_over, name, chunk.key[1:], chunk, pure=False) for chunk in chunks])
-        futures = queue.get(batch=True)
-    finally:
-        queue.close()
+    # The scheduler never forgets a queue's name, so one serves every step.
+    queue = Queue(f"gmrf_enkf-{client.id}-{threading.get_ident()}", client)
+    client.gather(
+        [client.submit(_hand_over, queue.name, (name, *chunk.key[1:]), chunk, pure=False) for chunk in chunks]
+    )
+    futures = [future for future in queue.get(batch=True) if future.key[0] == name]
     return da.Array(
         {future.key: future for future in futures}, name, array.chunks, meta=da.utils.meta_from_array(array)
     )
 
 
-def _hand_over(name: str, index: tuple[int, ...], chunk: np.ndarray) -> None:
+def _hand_over(queue: str, key: tuple[Any, ...], chunk: np.ndarray) -> None:
     """A task that scatters keeps the data on its own worker. The queue holds it until the client takes it."""
     from distributed import Queue, get_client
 
     client = get_client()
-    (future,) = client.scatter({(name, *index): chunk}).values()
-    Queue(name, client).put(future)
+    (future,) = client.scatter({key: chunk}).values()
+    Queue(queue, client).put(future)
 
 
 @contextmanager

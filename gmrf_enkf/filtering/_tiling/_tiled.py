@@ -31,7 +31,7 @@ _TILE_STREAMS = 2**30  # keeps the tiles' random streams apart from the iteratio
 
 @dataclass(frozen=True)
 class Task:
-    """All that the update of one tile needs, beside its members. `kept` marks the nodes that have a weight."""
+    """All that the update of one tile needs, beside its members. `kept` marks the columns that have a weight."""
 
     settings: Settings
     iteration: Iteration
@@ -39,7 +39,7 @@ class Task:
     name: str
 
     def __call__(self, forecast: Floats) -> tuple[Floats, Tally]:
-        """The change in the members at the kept nodes."""
+        """The change in the members at the kept columns."""
         tally, settings, varying = Tally(), _with_shared_graph(self.settings), has_spread(forecast)
         obs, inflation = self.iteration.obs, self.iteration.inflation
         if not varying[obs.H.indices].any():  # The inflation still holds, as it does far from all observations.
@@ -52,7 +52,7 @@ class Task:
             except Exception as error:
                 error.add_note(f"This happened in the tile of node {self.name}, which numbers its nodes anew.")
                 raise
-        return (members - forecast)[:, : len(self.kept)][:, self.kept], tally
+        return (members - forecast)[:, self.kept], tally
 
 
 class Tiling:
@@ -76,6 +76,17 @@ class Tiling:
         nodes = tile.columns[chosen]
         return np.append(nodes, len(self._settings.domain) + np.flatnonzero(np.isin(self._places, nodes)))
 
+    def weights(self, tile: Tile) -> Floats:
+        """Of its columns. A prediction has that of its node."""
+        return np.append(tile.weights, tile.weights[self._hosts(tile)])
+
+    def _hosts(self, tile: Tile) -> Ints:
+        """The tile's own number for the node of each prediction in it."""
+        if len(places := self._places[np.isin(self._places, tile.columns)]) == 0:
+            return places
+        order = np.argsort(tile.columns)
+        return order[np.searchsorted(tile.columns, places, sorter=order)]
+
     def matrix(self, tile: Tile, rows: Ints) -> sp.csr_array:
         """These rows of H, on a tile's own columns."""
         return submatrix(self._obs.H, rows, self.columns(tile))
@@ -86,16 +97,15 @@ class Tiling:
         design = whole.design and whole.design.cropped(tile.domain, tile.columns)
         alone = {"executor": None, "progress": False, "tiles": None, "bounds": _no_bounds}
         settings = whole._replace(domain=tile.domain, memo=Memo(), design=design, **alone)  # type: ignore[arg-type]
-        order, places = np.argsort(tile.columns), self._places[np.isin(self._places, tile.columns)]
         iteration = Iteration(
             self._obs.only(rows, self.matrix(tile, rows)),
-            order[np.searchsorted(tile.columns, places, sorter=order)],
+            self._hosts(tile),
             inflation,
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _TILE_STREAMS + number)),
             limits,
         )
         name = repr(whole.domain.label(int(tile.columns[tile.weights.argmax()])))
-        return Task(settings, iteration, tile.weights > 0, name)
+        return Task(settings, iteration, self.weights(tile) > 0, name)
 
     def held(self, tile: Tile) -> Ints:
         """The rows of H that lie wholly in a tile."""
@@ -126,6 +136,7 @@ class Mosaic:
     def finish(self) -> tuple[Floats, Floats]:
         """The members, and the two sums that `seam` takes."""
         members, (total, squares, shifts) = self._changes, self._sums
+        squares[total == 0] = total[total == 0] = 1.0  # A prediction without a place is in no tile.
         members /= total
         between = shifts / total - (members.mean(axis=0) / self._units) ** 2
         members += self._forecast
@@ -139,8 +150,8 @@ def seam(sums: Floats) -> float:
 
 
 def update_tiles(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Floats:
-    """`update_members`, by tiles, for members that are in memory. The predictions do not come back."""
-    tiling, mosaic = Tiling(settings, iteration.obs, iteration.places), Mosaic(forecast[:, : len(settings.domain)])
+    """`update_members`, by tiles, for members that are in memory."""
+    tiling, mosaic = Tiling(settings, iteration.obs, iteration.places), Mosaic(forecast)
     tiles, limits = list(tiling.tiles(keep=True)), iteration.limits
     if not has_spread(forecast)[iteration.obs.H.indices].any():
         iteration = without_inflation(iteration)
@@ -153,7 +164,8 @@ def update_tiles(settings: Settings, forecast: Floats, iteration: Iteration, tal
     with bar(settings.progress, len(tiles), "tile") as advance:
         results = run_each(make, len(tiles), settings.executor, advance)
     for tile, (changes, _) in zip(tiles, results, strict=True):
-        mosaic.add(tile.columns[tile.weights > 0], tile.weights[tile.weights > 0], changes)
+        weights = tiling.weights(tile)
+        mosaic.add(tiling.columns(tile)[weights > 0], weights[weights > 0], changes)
     members, sums = mosaic.finish()
     tally.add_tiles([own for _, own in results], seam(sums))
     return members

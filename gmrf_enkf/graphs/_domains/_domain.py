@@ -123,7 +123,16 @@ class Domain:
     def where(self) -> str:
         if self.coordinates is None:
             return "without coordinates"
-        return "on the sphere" if self.spherical else f"in {self.coordinates.shape[1]} dimensions"
+        return ("on the sphere" if self.spherical else f"in {self.width} dimensions") + self.coordinate_names()
+
+    def coordinate_names(self) -> str:
+        names = self.dimensions[0].labels if self.dimensions and self.dimensions[0].firm else None
+        return f", at ({', '.join(map(str, names))})" if names else ""
+
+    @property
+    def array(self) -> Any:
+        """The `Grid` that says how the nodes lie in an array of several axes, or with inactive cells. Or None."""
+        return None
 
     def references(self, state: Axes, table: bool) -> list[Axes]:
         """The axes that those of a state can be aligned with. `table` is whether it came from pandas."""

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_array, as_floats, offsets_of, read_only
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf.graphs._domains._domain import Domain, among
-from gmrf_enkf.graphs._domains._places import Places
+from gmrf_enkf.graphs._domains._places import Places, cut_in
 from gmrf_enkf.graphs._geometry._space import Space, undirected
 
 
@@ -99,14 +99,18 @@ class Grid(Domain):
         return cells.astype(np.int64)
 
     def __repr__(self) -> str:
-        axes = [axis for axis, periodic in enumerate(self.periodic) if periodic]
+        axes = [axis for axis, periodic in enumerate(self.periodic) if periodic and axis not in self.cuts]
         text = f"Lattice of shape {self.shape} with {len(self):,} nodes" + " on the sphere" * self.spherical
-        return text + (f", periodic along the axes {axes}" if axes else "")
+        return text + (f", periodic along the axes {axes}" if axes else "") + self.coordinate_names()
 
     def names(self, table: bool) -> list[tuple[Sequence[Hashable], bool]]:
         """A DataArray's coordinate along a line is a place, and no index."""
         line = [(self.flat.tolist(), False)] if table and len(self.shape) == 1 else []
         return [(self.nodes, False), *line]
+
+    @property
+    def array(self) -> Grid:
+        return self
 
     @property
     def width(self) -> int:
@@ -165,7 +169,7 @@ class Grid(Domain):
 
     def along_axes(self) -> tuple[Ints, Ints, Ints]:
         """The tail, the head and the axis of each edge."""
-        heads = np.array([self.at(self.cells + step) for step in np.eye(len(self.shape), dtype=np.int32)])
+        heads = np.array([self.beside(step) for step in np.eye(len(self.shape), dtype=np.int32)])
         axes, tails = np.nonzero(heads >= 0)
         return tails, heads[axes, tails], axes
 
@@ -181,7 +185,7 @@ class Grid(Domain):
         tails, heads = ([ends] for ends in self._folds())
         for first, second in itertools.combinations(np.eye(len(self.shape), dtype=np.int32), 2):
             for step in (second, -second):
-                across, *beside = (self.at(self.cells + offset) for offset in (first + step, first, step))
+                across, *beside = (self.beside(offset) for offset in (first + step, first, step))
                 tails.append(np.flatnonzero((across >= 0) & (np.maximum(*beside) >= 0)))
                 heads.append(across[tails[-1]])
         return np.concatenate(tails), np.concatenate(heads)
@@ -206,6 +210,21 @@ class Grid(Domain):
         columns = self.column_grid[tuple(indices)]
         for axis in np.flatnonzero(np.logical_not(self.periodic)):
             columns[indices[axis] != cells[:, axis]] = -1
+        return columns
+
+    @functools.cached_property
+    def cuts(self) -> dict[int, int]:
+        """For a periodic axis that holds a region cropped across its seam, the index after which the region ends."""
+        if self.places is None or not self.spherical:
+            return {}
+        found = {axis: cut_in(self.places.grid[..., 0], axis) for axis, wraps in enumerate(self.periodic) if wraps}
+        return {axis: cut for axis, cut in found.items() if cut is not None}
+
+    def beside(self, step: Ints) -> Ints:
+        """`at` each node's cell plus a step of at most one cell along each axis, which crosses no cut."""
+        columns = self.at(self.cells + step)
+        for axis, cut in self.cuts.items():
+            columns[(self.cells[:, axis] == cut + (step[axis] < 0)) & (step[axis] != 0)] = -1
         return columns
 
     def box(self, low: Ints, high: Ints) -> Ints:

@@ -7,6 +7,7 @@ from gmrf_enkf._labels._axes import axes_from, plain_axes
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._extended import Extended
 from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._domains._places import Places
 from gmrf_enkf.graphs._domains._variables import Variables
@@ -20,6 +21,8 @@ def plain_domain(domain: Domain, wrap: Callable[[Domain], Any]) -> dict[str, Any
         return {**state, "parts": {name: part and wrap(part) for name, part in domain.parts.items()}}
     if isinstance(domain, Extended):
         return {**state, "base": wrap(domain.base), "hosts": domain.hosts[len(domain.base) :]}
+    if isinstance(domain, Layers):
+        return {**state, "cells": wrap(domain.array), "axis": domain.axis}
     if isinstance(domain, Grid):
         state.update(mask=domain.mask, periodic=domain.periodic, spacing=domain.spacing, lengths=domain.edited)
         return {**state, "places": domain.places and domain.places.grid}
@@ -36,6 +39,8 @@ def domain_from(state: dict[str, Any], unwrap: Callable[[Any], Domain]) -> Domai
         return Variables({name: part and unwrap(part) for name, part in state["parts"].items()}, weights)
     if "base" in state:
         return Extended(unwrap(state["base"]), state["hosts"])
+    if "axis" in state:
+        return Layers(unwrap(state["cells"]).array, state["axis"], weights)
     if "mask" in state:
         places = None if state["places"] is None else Places(state["places"], spherical, dimensions)
         return Grid(state["mask"], state["periodic"], state["spacing"], source, state["lengths"], places, weights)

@@ -7,6 +7,8 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, as_finite
 
+_POLE = 90.0001  # degrees, as far as radians in single precision may round it
+
 
 def undirected(n: int, tails: Ints, heads: Ints, lengths: Floats) -> sp.csr_array:
     """The symmetric matrix of edge lengths, without loops. Of repeated edges, the shortest counts."""
@@ -26,8 +28,15 @@ def as_coordinates(coordinates: Any, spherical: bool, layered: bool = False) -> 
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or points.size == 0:
         raise ValueError(f"coordinates must have the shape (points, dimensions), not {points.shape}")
-    if spherical and (points.shape[1] < 2 or (points.shape[1] > 2 and not layered) or np.abs(points[:, 1]).max() > 90):
-        raise ValueError("Spherical coordinates are rows of (longitude, latitude), with latitude within ±90 degrees")
+    if spherical and (
+        points.shape[1] < 2 or (points.shape[1] > 2 and not layered) or np.abs(points[:, 1]).max() > _POLE
+    ):
+        raise ValueError(
+            "Spherical coordinates are rows of (longitude, latitude), with latitude within ±90 degrees. These have the "
+            f"shape {points.shape}, and reach {np.abs(points).max(axis=0)[:3].tolist()}."
+        )
+    if spherical:
+        points[:, 1] = np.clip(points[:, 1], -90, 90)
     return points
 
 

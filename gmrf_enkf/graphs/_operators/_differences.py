@@ -30,7 +30,7 @@ def _on_lattice(grid: Grid) -> list[sp.csr_array]:
     """Central differences along the axes. At a border a slope is one-sided, and a curvature is 0."""
     slopes, curvatures, own = [], [], np.arange(len(grid))
     for step in np.eye(len(grid.shape), dtype=np.int32):
-        ends = np.array([grid.at(grid.cells + step), grid.at(grid.cells - step)])
+        ends = np.array([grid.beside(step), grid.beside(-step)])
         count = (ends >= 0).sum(axis=0)
         ahead, behind = (sp.eye_array(len(grid), format="csr")[np.where(end >= 0, end, own)] for end in ends)
         slopes.append(sp.diags_array(1 / np.maximum(count, 1)) @ (ahead - behind))

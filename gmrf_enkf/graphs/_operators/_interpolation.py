@@ -5,15 +5,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._arrays import Floats, Ints, as_floats
+from gmrf_enkf._labels._meaning import LEVEL, meaning_of
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._geometry._space import as_coordinates, on_unit_sphere
 from gmrf_enkf.graphs._geometry._triangulation import Located, in_space, on_sphere
 from gmrf_enkf.graphs._operators._cells import box_corners, in_lattice, in_mesh
 
 _SLACK = 1e-9  # A smaller weight is rounding.
+_ROUNDED = 1e-3  # the part of a step by which a level may lie beyond the last
+_AT_SURFACE = 0.75  # steps from 0, within which a level is the middle of a layer that ends there. A judgement.
 _REACH = 2.0  # A place outside the triangulation may be this many spacings from its nearest node. A judgement.
 
 
@@ -26,23 +30,81 @@ def interpolation_matrix(domain: Domain, coordinates: Any, numbers: Ints, refuse
         raise ValueError("Interpolation needs a graph with coordinates. Use Observation.at, or give H.")
     if len(numbers) == 0:
         return sp.csr_array((0, len(domain)))
-    places = as_coordinates(coordinates, domain.spherical, layered=domain.coordinates.shape[1] > 2)
+    given = as_floats(coordinates, "coordinates")
+    unplaced = np.isnan(given).reshape(len(given), -1).sum(axis=1) > 0
+    places = as_coordinates(np.nan_to_num(given, posinf=np.inf, neginf=-np.inf), domain.spherical, domain.width > 2)
     if places.shape[1] != domain.coordinates.shape[1]:
         raise ValueError(f"coordinates has {places.shape[1]} columns, but the graph has {domain.coordinates.shape[1]}")
     if isinstance(domain, Grid):
         columns, weights = _multilinear(domain, places)
+    elif isinstance(domain, Layers):
+        columns, weights = _in_layers(domain, places)
     else:
         columns, weights = in_mesh(domain, places) if isinstance(domain, Mesh) else _scattered(domain, places)
-    weights = np.where(weights > _SLACK, weights, 0.0)
+    levels = {column: _level_range(domain, column) for column in _level_columns(domain)}
+    beyond = {column: (places[:, column] < low) | (places[:, column] > high) for column, (low, high) in levels.items()}
+    weights = np.where((weights > _SLACK) & ~np.any([unplaced, *beyond.values()], axis=0)[:, None], weights, 0.0)
     if refuse and len(lost := np.flatnonzero(~weights.any(axis=1))):
-        raise ValueError(_describe_lost(domain, places[lost[0]], numbers[lost]))
+        level = next((column for column, outside in beyond.items() if outside[lost[0]]), None)
+        place = tuple(np.ravel(given[lost[0]]).tolist())
+        fault = "has no place" if unplaced[lost[0]] else _describe_lost(domain, places[lost[0]], level)
+        more = f"{len(lost) - 1:,} more are outside too. " * (len(lost) > 1)
+        raise ValueError(
+            f'Observation {numbers[lost[0]]}, at {place}, {fault}. {more}To leave such values out, use outside="drop".'
+        )
     rows, slots = np.nonzero(weights)
     values = weights[rows, slots] / weights.sum(axis=1)[rows]
     return sp.csr_array((values, (rows, columns[rows, slots])), shape=(len(places), len(domain)))
 
 
-def _describe_lost(domain: Domain, place: Floats, numbers: Ints) -> str:
+def _level_columns(domain: Domain) -> list[int]:
+    """The coordinates that are levels: those after the latitude, or else one with the name of a level."""
+    if domain.array is None or domain.array.places is None or domain.width < 3:
+        return []
+    names = (domain.dimensions[0].labels if domain.dimensions else None) or ()
+    return (
+        [*range(2, domain.width)]
+        if domain.spherical
+        else [i for i, name in enumerate(names) if meaning_of(name) == LEVEL]
+    )
+
+
+def _level_range(domain: Domain, column: int) -> tuple[float, float]:
+    """A field changes fast with the level, so none lies beyond the last. But a layer at the surface reaches to 0."""
+    levels = np.unique(np.asarray(domain.coordinates)[:, column])
+    ends = levels[[0, -1]]
+    steps = np.diff(levels)[[0, -1]] if len(levels) > 1 else np.abs(ends) + 1
+    at_surface = (np.abs(ends) <= _AT_SURFACE * steps) & (len(levels) > 1)
+    low, high = np.where(at_surface, [min(ends[0], 0), max(ends[1], 0)], ends) + _ROUNDED * steps * [-1, 1]
+    return float(low), float(high)
+
+
+def _in_layers(layers: Layers, places: Floats) -> tuple[Ints, Floats]:
+    """Among the cells as among scattered points, and linear along each cell's own levels."""
+    grid, (used, surface) = layers.array, layers.surface
+    assert grid.places is not None
+    nearest, weights = _scattered(Domain(sp.csr_array((len(used),) * 2), None, surface, layers.space), places[:, :2])
+    cells = np.zeros((*weights.shape, len(grid.shape)), np.int64)
+    cells[..., layers.axis] = used[nearest]
+    for column, axis in enumerate((axis for axis in range(len(grid.shape)) if axis != layers.axis), 2):
+        lines = np.moveaxis(grid.places.grid[..., column], axis, -1)[*np.moveaxis(np.delete(cells, axis, -1), -1, 0)]
+
+        gaps = np.nan_to_num(lines - places[:, None, None, column], nan=np.inf)
+        sides = np.where(gaps <= 0, -gaps, np.inf), np.where(gaps > 0, gaps, np.inf)
+        below, above = (np.minimum(side.min(axis=-1), 1e300) for side in sides)
+        cells, weights = (
+            np.hstack([cells, cells]),
+            np.hstack([weights * above, weights * below] / np.maximum(below + above, 1e-300)),
+        )
+        cells[..., axis] = np.hstack([side.argmin(axis=-1) for side in sides])
+    columns = grid.at(cells.reshape(-1, len(grid.shape))).reshape(weights.shape)
+    return columns, weights * (columns >= 0)
+
+
+def _describe_lost(domain: Domain, place: Floats, level: int | None) -> str:
     points = np.asarray(domain.coordinates)
+    if level is not None:
+        return f"is outside the graph's levels, which run from {points[:, level].min():g} to {points[:, level].max():g}"
     if domain.spherical:
         chord = np.linalg.norm(on_unit_sphere(points[:, :2]) - on_unit_sphere(place[:2]), axis=1).min()
         distance, hint = f"{np.degrees(2 * np.arcsin(min(chord / 2, 1))):.4g} degrees", "(longitude, latitude)"
@@ -51,14 +113,10 @@ def _describe_lost(domain: Domain, place: Floats, numbers: Ints) -> str:
         gaps = domain.space.steps(place[None], points)
         distance, hint = f"{np.linalg.norm(gaps, axis=1).min():.4g}", "in the graph's order and units"
     where = "the mesh's cells" if isinstance(domain, Mesh) else "the graph's points"
-    if isinstance(domain, Grid):
+    if domain.array is not None:
         where = "the lattice or among masked cells"
-        hint = "a lattice's indices times its spacing" if domain.places is None else hint
-    return (
-        f"Observation {numbers[0]}, at {tuple(place.tolist())}, is outside {where}: its distance to the nearest node "
-        f"is {distance}. {f'So are {len(numbers) - 1:,} more. ' * (len(numbers) > 1)}Check that the coordinates are "
-        f'{hint}, or leave such values out with outside="drop".'
-    )
+        hint = "a lattice's indices times its spacing" if domain.array.places is None else hint
+    return f"is outside {where}: its distance to the nearest node is {distance}. Check that the coordinates are {hint}"
 
 
 def _multilinear(grid: Grid, places: Floats) -> tuple[Ints, Floats]:

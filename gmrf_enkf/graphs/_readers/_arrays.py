@@ -6,25 +6,28 @@ from typing import Any
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, as_count, as_csr, as_finite, as_floats, as_labels, rows_of
-from gmrf_enkf._labels._axes import Axes
-from gmrf_enkf._labels._containers import like, read
-from gmrf_enkf._labels._entries import named_matrix, named_rows
+from gmrf_enkf._labels._axes import Axes, Axis
+from gmrf_enkf._labels._containers import is_data_array, like, read
+from gmrf_enkf._labels._entries import in_dimensions, named_matrix, named_rows
+from gmrf_enkf._labels._meaning import matches
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._places import Places
 from gmrf_enkf.graphs._geometry._space import Space, as_coordinates, undirected
 
 
-def read_points(coordinates: Any, spherical: bool, labels: Any, neighbours: int = 6, source: Axes = ()) -> Domain:
+def read_points(
+    coordinates: Any, spherical: bool, labels: Any, neighbours: int = 6, source: Axes = (), dimensions: Axes = ()
+) -> Domain:
     from scipy.spatial import cKDTree
 
-    coordinates, labels, own, dimensions = named_rows(coordinates, labels, spherical)
+    coordinates, labels, own, names = named_rows(coordinates, labels, spherical)
     points, space = as_coordinates(coordinates, spherical), Space(spherical)
     n, flat = len(points), space.flat(points)
     count = min(as_count(neighbours, "neighbours") + 1, n)
     distances, nearest = cKDTree(flat).query(flat, range(1, count + 1))
     lengths = undirected(n, np.repeat(np.arange(n), count), nearest.ravel(), distances.ravel())
-    return Domain(lengths, _as_labels(labels, n), points, space, source=source or own, dimensions=dimensions)
+    return Domain(lengths, _as_labels(labels, n), points, space, source=source or own, dimensions=dimensions or names)
 
 
 def read_adjacency(matrix: Any, labels: Any = None, coordinates: Any = None) -> Domain:
@@ -69,8 +72,33 @@ def read_grid(
         raise ValueError("spherical=True needs coordinates=, with the longitude and the latitude of each cell")
     if coordinates is not None and set(steps) != {1.0}:
         raise ValueError("Give either spacing or coordinates, not both")
-    places = None if coordinates is None else as_places(coordinates, active, spherical, axes)
+    coordinates, axes, names = _labelled(coordinates, sizes, spherical, axes)
+    places = None if coordinates is None else as_places(coordinates, active, spherical, axes)._replace(names=names)
     return Grid(active, tuple(map(bool, wraps)), steps, axes, places=places)
+
+
+def _labelled(coordinates: Any, sizes: tuple[int, ...], spherical: bool, axes: Axes) -> tuple[Any, Axes, Axes]:
+    """Coordinates that are DataArrays tell the lattice's axes, unless a mask has, and their own names."""
+    if is_data_array(coordinates) and coordinates.ndim == len(sizes) + 1:
+        data = read(in_dimensions(coordinates, spherical), "coordinates")
+        array = like(data, [(*axes, data.axes[-1])], "coordinates", "mask")
+        return array, axes or data.axes[:-1], data.axes[-1:] if data.axes[-1].labels else ()
+    parts = [coordinates] if is_data_array(coordinates) else coordinates
+    if not (isinstance(parts, list | tuple) and parts and all(map(is_data_array, parts))):
+        return coordinates, axes, ()
+    if [part.shape for part in parts] == [(size,) for size in sizes]:
+        own = tuple(read(part, "coordinates").axes[0] for part in parts)
+
+        return coordinates, axes or own, _names(parts)
+    if spherical and matches([None, None], [part.name for part in parts[:2]], True) == [[1], [0]]:
+        parts = [parts[1], parts[0], *parts[2:]]
+    fitting = (read(part, "coordinates").axes for part in parts if part.shape == sizes)
+    return tuple(parts), axes or next(fitting, ()), _names(parts)
+
+
+def _names(parts: Any) -> Axes:
+    names = [part.name for part in parts]
+    return (Axis(None, names),) if None not in names and len(set(names)) == len(names) else ()
 
 
 def _read_mask(mask: Any, sizes: tuple[int, ...]) -> tuple[Bools, Axes]:
@@ -115,6 +143,6 @@ def as_places(coordinates: Any, mask: Bools, spherical: bool, axes: Axes) -> Pla
     known = np.isfinite(grid).all(axis=-1)
     if (lacking := mask & ~known).any():
         raise ValueError(f"coordinates is not finite at the active cell {tuple(np.argwhere(lacking)[0].tolist())}")
-    as_coordinates(grid[mask], spherical, layered=True)
+    grid[mask] = as_coordinates(grid[mask], spherical, layered=True)
     grid[~known | (np.abs(grid) > 1e19).any(axis=-1)] = np.nan  # A file's fill value, on land.
     return Places(grid, bool(spherical))

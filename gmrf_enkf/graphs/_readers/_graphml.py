@@ -9,7 +9,20 @@ from typing import Any
 import networkx as nx
 
 LITERAL_LABELS = "literal_labels"  # the graph's attribute which says that labels like "7" were numbers or tuples
-_TUPLES = "shape", "periodic", "spacing", "periods", "masked_places", "simplices", "quads", "variables", LITERAL_LABELS
+_TUPLES = (
+    "shape",
+    "periodic",
+    "spacing",
+    "periods",
+    "masked_places",
+    "simplices",
+    "quads",
+    "variables",
+    "axes",
+    "dimensions",
+    "weights",
+    LITERAL_LABELS,
+)
 
 
 class _WrittenAsText(type):

@@ -19,7 +19,9 @@ def read_mesh(points: Any, cells: Any, spherical: bool) -> Mesh:
         raise ValueError(f"points has the shape {np.shape(points)}, but needs a row for each vertex. Transpose it.")
     points = as_coordinates(points, spherical)
     corners, space = _as_cells(cells, len(points)), Space(spherical).flat(points)
-    if corners.shape[1] < 4 or (not spherical and _are_tetrahedra(points, corners)):
+    polygons = corners.shape[1] > 4
+    corners = _without_polygons(corners, space) if polygons else corners
+    if corners.shape[1] < 4 or (not (spherical or polygons) and _are_tetrahedra(points, corners)):
         simplices, quads = corners, np.empty((0, 4), np.int64)
     else:
         simplices, quads = corners[corners[:, 3] < 0, :3], corners[corners[:, 3] >= 0]
@@ -30,15 +32,25 @@ def read_mesh(points: Any, cells: Any, spherical: bool) -> Mesh:
 
 
 def _as_cells(cells: Any, count: int) -> Ints:
-    """A row for each cell, with −1 for the fourth corner of a triangle among quadrilaterals."""
-    if isinstance(cells, list | tuple) and {len(cell) if np.ndim(cell) else 0 for cell in cells} == {3, 4}:
-        cells = [[*cell, -1][:4] for cell in cells]
+    """A row for each cell, which ends in −1 where it has fewer corners than others."""
+    if (
+        isinstance(cells, list | tuple)
+        and min(sizes := {len(cell) if np.ndim(cell) else 0 for cell in cells}, default=0) > 2
+    ):
+        cells = [[*cell, *[-1] * (max(sizes) - len(cell))] for cell in cells] if len(sizes) > 1 else cells
     corners = np.nan_to_num(as_floats(cells, "cells"), nan=-1)
-    if corners.ndim != 2 or corners.shape[1] not in SIMPLICES or len(corners) == 0:
-        hint = " Transpose it." * (corners.ndim == 2 and len(corners) in SIMPLICES)
-        raise ValueError(f"cells must have a row of 3 or 4 corners for each cell, not the shape {corners.shape}.{hint}")
-    if corners.shape[1] == 4:  # Some formats pad a triangle by repeating a corner.
-        corners[(corners[:, 3] < 0) | (corners[:, 3:] == corners[:, :3]).any(axis=1), 3] = -1
+    if corners.ndim != 2 or corners.shape[1] < 2 or len(corners) == 0:
+        raise ValueError(f"cells must have a row of 3 or more corners for each cell, not the shape {corners.shape}")
+    firsts = np.sort(corners[:, :3], axis=1)
+    if corners.shape[1] > 4 and len(corners) in SIMPLICES and (np.diff(firsts) == 0).any():
+        raise ValueError(
+            f"cells must have a row of corners for each cell, not the shape {corners.shape}. Transpose it."
+        )
+    for place in range(corners.shape[1] - 1, 2, -1):  # Some formats pad a cell by repeating a corner.
+        repeated = (corners[:, place, None] == corners[:, :place]).any(axis=1) & (corners[:, place + 1 :] < 0).all(
+            axis=1
+        )
+        corners[(corners[:, place] < 0) | repeated, place] = -1
     wrong = (corners != np.rint(corners)) | (corners >= count) | (corners < 0) & (np.arange(corners.shape[1]) < 3)
     if wrong.any():
         cell, hint = int(wrong.any(axis=1).argmax()), " Subtract 1 if they count from 1." * bool(corners.max() == count)
@@ -46,6 +58,30 @@ def _as_cells(cells: Any, count: int) -> Ints:
             f"Cell {cell} has the corner {corners[wrong][0]:g}, but the points are numbered 0 to {count - 1}.{hint}"
         )
     return corners.astype(np.int64)
+
+
+def _without_polygons(corners: Ints, points: Floats) -> Ints:
+    """Rows of four. A cell with more becomes a fan of triangles, from the corner that makes its thinnest the widest."""
+    corners = np.take_along_axis(corners, np.argsort(corners < 0, axis=1, kind="stable"), axis=1)
+    sizes, points = (corners >= 0).sum(axis=1), np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    found = [corners[sizes <= 4, :4]]
+    for size in np.unique(sizes[sizes > 4]):
+        cells = np.flatnonzero(sizes == size)
+        fan = np.array([(0, corner, corner + 1) for corner in range(1, size - 1)])
+        fans = corners[cells][:, (np.arange(size)[:, None, None] + fan) % size]
+        sides = points[fans[..., 1:]] - points[fans[..., :1]]
+        normals = np.cross(sides[..., 0, :], sides[..., 1, :])
+        thinnest = (normals * normals.sum(axis=2, keepdims=True)).sum(axis=3).min(axis=2)
+        if (crossed := (thinnest.max(axis=1) <= 0) | (np.diff(np.sort(corners[cells, :size])) == 0).any(axis=1)).any():
+            raise ValueError(
+                f"The {size} corners of cell {cells[crossed.argmax()]} do not go round a polygon that a fan of "
+                f"triangles can fill. cells has the shape {corners.shape}."
+                + " Transpose it."
+                * (len(corners) in SIMPLICES)
+            )
+        triangles = fans[np.arange(len(cells)), thinnest.argmax(axis=1)].reshape(-1, 3)
+        found.append(np.pad(triangles, ((0, 0), (0, 1)), constant_values=-1))
+    return np.vstack(found)
 
 
 def _are_tetrahedra(points: Floats, corners: Ints) -> bool:

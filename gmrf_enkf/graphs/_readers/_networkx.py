@@ -11,7 +11,7 @@ from gmrf_enkf._arrays import Floats, Ints, as_floats, rows_of
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._geometry._space import Space, as_coordinates, shortest, undirected
 from gmrf_enkf.graphs._readers._graphml import LITERAL_LABELS, Numbers, from_text, labels_are_literal
-from gmrf_enkf.graphs._readers._records import as_recorded, record_of
+from gmrf_enkf.graphs._readers._records import as_recorded, record_of, weights_record
 
 
 def read_graph(g: nx.Graph, *, edges_matter: bool = True) -> Domain:
@@ -99,4 +99,19 @@ def write_graph(domain: Domain, edges: sp.csr_array, *, directed: bool, attribut
     wanted = rows != edges.indices if directed else rows > edges.indices
     entries = zip(edges.indices[wanted].tolist(), rows[wanted].tolist(), edges.data[wanted].tolist(), strict=True)
     g.add_edges_from((labels[i], labels[j], {attribute: value} if attribute else {}) for i, j, value in entries)
+    return g
+
+
+def with_weights(g: nx.Graph, domain: Domain) -> nx.Graph:
+    """Put a domain's weights on the edges. Those that differ by direction go in the graph's record."""
+    if (weights := domain.weights) is None:
+        return g
+    if (weights != weights.T).nnz:
+        g.graph["weights"] = Numbers(weights_record(domain)["weights"])
+        return g
+    labels, tails, heads = domain.nodes, rows_of(domain.lengths.indptr), domain.lengths.indices
+    for tail, head, weight in zip(
+        tails, heads, np.ravel(weights[tails, heads]).tolist() if len(tails) else [], strict=True
+    ):
+        g.edges[labels[tail], labels[head]]["weight"] = weight
     return g

@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, same_pattern
+from gmrf_enkf._labels._axes import Axes, Axis
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._domains._places import Places
 from gmrf_enkf.graphs._domains._variables import Variables
@@ -20,6 +22,38 @@ Record = dict[str, Any]
 
 
 def record_of(domain: Domain) -> Record:
+    """With the axes of the array that it was made from, and the names of its coordinates."""
+    labelled = {"axes": domain.source, "dimensions": domain.dimensions}
+    return _kind_of(domain) | {key: tuple(map(_plain_axis, axes)) for key, axes in labelled.items() if axes}
+
+
+def weights_record(domain: Domain) -> Record:
+    """For weights that cannot go on the edges: the number of nodes, and each weight's row, column and value."""
+    if domain.weights is None:
+        return {}
+    entries = domain.weights.tocoo()
+    return {"weights": (len(domain), *map(_plain, (entries.row.tolist(), entries.col.tolist(), entries.data.tolist())))}
+
+
+def _plain_axis(axis: Axis) -> tuple[Any, ...]:
+    return _plain((axis.name, None if axis.labels is None else list(axis.labels), axis.firm, axis.levels))
+
+
+def _plain(value: Any) -> Any:
+    """Tuples, text and finite numbers, which any file holds. Other labels, such as dates, are matched by their text."""
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    return (
+        value
+        if value is None or type(value) in (bool, int) or (type(value) is float and np.isfinite(value))
+        else str(value)
+    )
+
+
+def _kind_of(domain: Domain) -> Record:
+    if isinstance(domain, Layers):
+        return {**_kind_of(domain.array), "unstructured": domain.axis}
     periods = domain.space.periods
     record: Record = {} if periods is None else {"periods": tuple(np.nan_to_num(periods, posinf=0).tolist())}
     record = {"spherical": True} if domain.spherical else record
@@ -33,7 +67,9 @@ def record_of(domain: Domain) -> Record:
         record.update({name: tuple(map(tuple, getattr(domain, name).tolist())) for name in ("simplices", "quads")})
     if isinstance(domain, Variables):  # each one's name, its number of coordinates if it is a field, and its record
         record["variables"] = tuple(
-            (name, None, ()) if part is None else (name, part.width, tuple(record_of(part).items()))
+            (name, None, ())
+            if part is None
+            else (name, part.width, tuple((record_of(part) | weights_record(part)).items()))
             for name, part in domain.parts.items()
         )
     return record
@@ -41,11 +77,36 @@ def record_of(domain: Domain) -> Record:
 
 def as_recorded(record: Record, plain: Domain, edges_matter: bool) -> Domain:
     """The domain that wrote the record, if it has the nodes and perhaps the edges of `plain`. Otherwise `plain`."""
-    for read in (_grid, _mesh, _variables):
+    with suppress(KeyError, IndexError, TypeError, ValueError):
+        count, rows, columns, values = record["weights"]
+        if count == len(plain) and plain.weights is None and edges_matter:
+            plain.weights = sp.csr_array((np.array(values, float), (rows, columns)), shape=(count, count))
+    with suppress(TypeError, ValueError):
+        plain.dimensions, source = _axes(record, "dimensions"), _axes(record, "axes")
+        if (
+            len(source) == 1
+            and "shape" not in record
+            and set(plain.nodes) <= {*range(len(source[0].labels or plain.nodes))}
+        ):
+            plain.source = (source[0].taken(np.array(plain.nodes)),)
+    for read in (_layers, _grid, _mesh, _variables):
         with suppress(KeyError, IndexError, TypeError, ValueError):  # The record is another kind's, or a user's own.
             if (found := read(record, plain, edges_matter)) is not None:
                 return found
     return plain
+
+
+def _axes(record: Record, key: str) -> Axes:
+    found = _plain(record.get(key, ()))
+    return tuple(Axis(name, None if labels is None else list(labels), *rest) for name, labels, *rest in found)
+
+
+def _layers(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
+    axis, cells = record["unstructured"], _grid(record, plain, False)
+    if cells is None:
+        return None
+    layers = Layers(cells.array, axis, plain.weights)
+    return layers if not edges_matter or _same(layers.lengths, plain.lengths) else plain
 
 
 def _grid(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
@@ -54,12 +115,13 @@ def _grid(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
     if not isinstance(part := whole.subdomain(whole.indices(plain.nodes)), Grid):
         return None
     places = _places(record, part.mask, plain) if "masked_places" in record else None
-    grid = Grid(part.mask, part.periodic, part.spacing, places=places, weights=plain.weights)
+    source = _axes(record, "axes")
+    grid = Grid(part.mask, part.periodic, part.spacing, source, places=places, weights=plain.weights)
     if not np.array_equal(grid.coordinates, np.asarray(plain.coordinates)) or grid.nodes != plain.nodes:
         return None
     if not edges_matter or _same(grid.lengths, plain.lengths):
         return grid
-    edited = Grid(part.mask, part.periodic, part.spacing, (), plain.lengths, places, plain.weights)
+    edited = Grid(part.mask, part.periodic, part.spacing, source, plain.lengths, places, plain.weights)
     return edited if same_pattern(grid.lengths, plain.lengths) else None
 
 
@@ -69,7 +131,7 @@ def _places(record: Record, mask: Bools, plain: Domain) -> Places:
     grid[mask] = points
     if masked.size == grid[~mask].size:  # It is not, once a user has removed nodes.
         grid[~mask] = masked.reshape(-1, points.shape[1])
-    return Places(grid, plain.spherical)
+    return Places(grid, plain.spherical, plain.dimensions)
 
 
 def _mesh(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
@@ -77,7 +139,8 @@ def _mesh(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
     if plain.coordinates is None or plain.nodes != [*range(len(plain))]:
         return None
     simplices = simplices if len(simplices) else simplices.reshape(0, 3)
-    mesh = Mesh(np.array(plain.coordinates), simplices, quads.reshape(-1, 4), plain.spherical, weights=plain.weights)
+    given = {"weights": plain.weights, "source": plain.source, "dimensions": plain.dimensions}
+    mesh = Mesh(np.array(plain.coordinates), simplices, quads.reshape(-1, 4), plain.spherical, **given)
     return mesh if not edges_matter or _same(mesh.lengths, plain.lengths) else None
 
 

@@ -12,9 +12,9 @@ from gmrf_enkf._runtime._compile import kernel, wide
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.linalg._triangular import Csr
 
-_SEPARATION = 0.6  # radii between centres. A node then lies in about 2 regions on a line, and 3.5 on a plane.
-_REACH = 1.05  # radii at which a region's weight ends. With the next, it was fitted to act as a Gaspari-Cohn taper.
-_POWER = 1.5
+_SEPARATION = 0.6  # radii between centres. Measured on turbulence: 0.8 costs 4%, and 0.5 gains nothing.
+_REACH = 1.05  # radii at which a region's weight ends. A judgement: the regions then act much as the `taper` does.
+_POWER = 1.5  # of that weight. A judgement, for the same reason.
 
 
 class Geography(NamedTuple):

@@ -11,8 +11,9 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints, as_finite, as_flags, as_floats
 from gmrf_enkf._labels._axes import Arrangement, Axes, Axis, Frames, arrange, own_frame, permutation
-from gmrf_enkf._labels._containers import Labelled, is_labelled, named_members, read, square
+from gmrf_enkf._labels._containers import Labelled, is_data_array, is_labelled, named_members, read, square
 from gmrf_enkf._labels._entries import Entries
+from gmrf_enkf._labels._meaning import is_time
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._variables import Number, Variables, part_of
@@ -23,7 +24,19 @@ Entry = tuple[Domain, Any, str]
 def state_shapes(domain: Domain) -> list[tuple[int, ...]]:
     if isinstance(domain, Number):
         return [(), (1,)]
-    return [domain.shape, (len(domain),), (domain.mask.size,)] if isinstance(domain, Grid) else [(len(domain),)]
+    grid = domain.array
+    return [(len(domain),)] if grid is None else [grid.shape, (len(domain),), (grid.mask.size,)]
+
+
+def spare_axes(domain: Domain, data: Labelled, members: list[int]) -> list[int]:
+    """Axes of length 1 that are no part of a state, such as a file's time."""
+    shapes, known = state_shapes(domain), {axis.name for axis in domain.source} - {None}
+    rest = {dim: size for dim, size in enumerate(data.array.shape) if dim not in members}
+    spare = [dim for dim, size in rest.items() if size == 1 and not (data.axes and data.axes[dim].name in known)]
+    for count in range(len(spare) + 1):
+        if sorted(size for dim, size in rest.items() if dim not in spare[:count]) in map(sorted, shapes):
+            return spare[:count]
+    return []
 
 
 def onto(domain: Domain, data: Labelled, leading: list[int], name: str, frame: Axes = ()) -> Arrangement:
@@ -32,11 +45,11 @@ def onto(domain: Domain, data: Labelled, leading: list[int], name: str, frame: A
         return Arrangement.none(data.array.ndim)
     state = tuple(axis for dim, axis in enumerate(data.axes) if dim not in leading)
     references = [*domain.references(state, data.table), frame]
-    if isinstance(domain, Grid):
+    if (grid := domain.array) is not None:
         sizes = [size for dim, size in enumerate(data.array.shape) if dim not in leading]
-        references[:0] = [_restacked(domain, known, state) for known in (domain.source, frame)]
-        if sorted(sizes) == sorted(set(domain.shape)) and not data.table:  # Unequal sizes leave no doubt.
-            references.append(tuple(Axis(state[sizes.index(size)].name) for size in domain.shape))
+        references[:0] = [_restacked(grid, known, state) for known in (domain.source, frame)]
+        if sorted(sizes) == sorted(set(grid.shape)) and not data.table:  # Unequal sizes leave no doubt.
+            references.append(tuple(Axis(state[sizes.index(size)].name) for size in grid.shape))
     return arrange(data.axes, leading, references, name, "the graph and the ensemble" if frame else "the graph")
 
 
@@ -66,7 +79,8 @@ def member_axes(domain: Domain, data: Labelled) -> list[int]:
     axes, shape = data.axes, data.array.shape
 
     def fits(dim: int) -> bool:
-        return shape[:dim] + shape[dim + 1 :] in state_shapes(domain)
+        left = [dim, *spare_axes(domain, data, [dim])]
+        return tuple(size for other, size in enumerate(shape) if other not in left) in state_shapes(domain)
 
     def is_known(dim: int) -> bool:
         rest = axes[:dim] + axes[dim + 1 :]
@@ -112,7 +126,7 @@ def frame_of(domain: Domain, values: Any, name: str) -> Axes:
         return Frames({key: frame_of(part, values.get(key), name) for key, part in domain.fields.items()})
     if not is_labelled(values):
         return ()
-    data = read(values, name)
+    data = read(_squeezed(domain, values), name)
     data = data.arranged(arrangement_of(domain, data, name))
     grid = state_shapes(domain)[0]
     return data.axes[-len(grid) :] if data.array.shape[-len(grid) :] == grid else data.axes[-1:]
@@ -132,13 +146,27 @@ def as_state(domain: Domain, values: Any, name: str, frame: Axes = ()) -> Floats
         return _joined(domain, values, name, frame)
     if isinstance(domain, Number):
         return as_floats(read(values, name).array, name)[..., None]
-    array = as_floats(in_order(domain, values, name, frame), name)
-    if isinstance(domain, Grid) and array.shape[-len(domain.shape) :] == domain.shape:
-        return domain.from_grid(array)
+    array = as_floats(in_order(domain, _squeezed(domain, values), name, frame), name)
+    if domain.array is not None and array.shape[-len(domain.array.shape) :] == domain.array.shape:
+        return domain.array.from_grid(array)
     if array.shape[-1:] != (len(domain),):
         grid = f", or the lattice's shape {domain.shape}" if isinstance(domain, Grid) else ""
         raise ValueError(f"{name} has the shape {array.shape}, but needs a value for each of {len(domain)} nodes{grid}")
     return array
+
+
+def _squeezed(domain: Domain, values: Any) -> Any:
+    """A DataArray without its axes of length 1 that hold times."""
+    if not is_data_array(values):
+        return values
+    known = {axis.name for axis in domain.source}
+    return (
+        values.squeeze(
+            [dim for dim in values.dims if values.sizes[dim] == 1 and dim not in known and is_time(values, dim)]
+        )
+        if values.ndim > len(state_shapes(domain)[0])
+        else values
+    )
 
 
 def entries_of(state: Variables, values: Mapping[Any, Any], name: str) -> dict[Hashable, Entry]:
@@ -175,9 +203,9 @@ def one_variable(domain: Domain, variable: Hashable, *states: Any) -> tuple[Any,
 def as_one_state(domain: Domain, values: Any, name: str, frame: Axes = ()) -> Floats:
     """`as_state`, for a single state."""
     state = as_state(domain, values, name, frame)
-    if state.ndim != 1:
+    if state.size != len(domain):
         raise ValueError(f"{name} must be one state, but has the leading axes {state.shape[:-1]}")
-    return state
+    return state.ravel()
 
 
 def one_state(domain: Domain, values: Any, name: str) -> Floats:

@@ -26,7 +26,7 @@ class ChunkedPart(Part):
 
     def cut(self, side: int) -> None:
         """Choose the chunks. A lattice's are boxes of this side."""
-        boxed = isinstance(self.domain, Grid) and self.array.shape[1:] == self.domain.shape
+        boxed = isinstance(self.domain, Grid) and self.array.shape[-len(self.domain.shape) :] == self.domain.shape
         self.array = self.array.rechunk({0: -1, **dict.fromkeys(range(1, self.array.ndim), side if boxed else "auto")})
         self._ends = [np.append(0, np.cumsum(sizes)) for sizes in self.array.chunks[1:]]
 

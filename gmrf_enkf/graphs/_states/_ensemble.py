@@ -54,15 +54,35 @@ class _ArrayPart(Part):
         return found if self._masked is None else np.ma.masked_invalid(found)
 
 
-class ArrayForm(Form[_ArrayPart]):
+class AnyMembers(Form[_ArrayPart]):
     """An ensemble in memory: the `values` of its `working` members, of which there were `count` at first."""
 
-    def __init__(self, ensemble: Any, domain: Domain, member_dim: str | None, layout: Layout | None = None) -> None:
+    def __init__(
+        self, ensemble: Any, domain: Domain, member_dim: str | None = None, layout: Layout | None = None
+    ) -> None:
         super().__init__(ensemble, domain, member_dim, layout, _ArrayPart, lazily=False)
         parts = {key: part.values() for key, part in self.parts.items()}
         check_counts(parts)
         self.values: Floats = np.hstack(list(parts.values())) if len(parts) > 1 else next(iter(parts.values()))
         self.count, self.working = len(self.values), np.arange(len(self.values))
+
+    def restore(self, values: Floats) -> Any:
+        """The ensemble in the user's form, with these values for the working members."""
+        parts = self.parts.items()
+        return self.as_ensemble({key: part.filled(values[:, part.columns], self.working) for key, part in parts})
+
+    def restore_state(self, state: Floats, *, is_difference: bool = False) -> Any:
+        """One value for each node, in the form of one member."""
+        return self.as_state(
+            {key: state[part.columns] for key, part in self.parts.items()}, is_difference=is_difference
+        )
+
+
+class ArrayForm(AnyMembers):
+    """One that a filter can use. The members that have failed are set aside, and the others are checked."""
+
+    def __init__(self, ensemble: Any, domain: Domain, member_dim: str | None, layout: Layout | None = None) -> None:
+        super().__init__(ensemble, domain, member_dim, layout)
         # A run that crashed has lost its fields, though its parameters may still be known.
         lost = {name: np.isnan(self.values[:, span]).all(axis=1) for name, span in spans_of(domain).items()}
         self.leave_out(*all_nan(lost))
@@ -75,17 +95,6 @@ class ArrayForm(Form[_ArrayPart]):
         check_enough(self.working, numbers, fault)
         check_finite(self.values, self.working, self.domain.label)
         warn_of_failed(numbers, fault)
-
-    def restore(self, values: Floats) -> Any:
-        """The ensemble in the user's form, with these values for the working members."""
-        parts = self.parts.items()
-        return self.as_ensemble({key: part.filled(values[:, part.columns], self.working) for key, part in parts})
-
-    def restore_state(self, state: Floats, *, is_difference: bool = False) -> Any:
-        """One value for each node, in the form of one member."""
-        return self.as_state(
-            {key: state[part.columns] for key, part in self.parts.items()}, is_difference=is_difference
-        )
 
 
 def all_nan(lost: Mapping[Hashable, Any]) -> tuple[Bools, str]:

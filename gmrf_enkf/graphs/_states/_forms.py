@@ -90,8 +90,8 @@ def check_counts(parts: Mapping[Hashable, Any]) -> None:
 def masked_grid(shape: tuple[int, ...], domain: Domain, name: str) -> Grid | None:
     """Check an ensemble's shape. Return the lattice, if the members hold its inactive cells too."""
     shapes = state_shapes(domain)
-    if shape[1:] in shapes:
-        return domain if isinstance(domain, Grid) and math.prod(shape[1:]) > len(domain) else None
+    if any(shape[first:] in shapes and set(shape[1:first]) <= {1} for first in range(1, len(shape) + 1)):
+        return domain.array if math.prod(shape[1:]) > len(domain) else None
     expected = " or ".join(f"({', '.join(map(str, ('members', *option)))})" for option in dict.fromkeys(shapes[:2]))
     if shape[:-1] in shapes:
         hint = " It looks transposed: move the members to the first axis, with np.moveaxis(ensemble, -1, 0)."

@@ -10,7 +10,7 @@ from gmrf_enkf._labels._axes import Axes, Axis, Frames, arrange
 from gmrf_enkf._labels._containers import Labelled, is_chunked, is_data_array, is_dataset, is_labelled, read, rearranged
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import Number, Variables
-from gmrf_enkf.graphs._states._alignment import entries_of, member_axes, onto, state_shapes
+from gmrf_enkf.graphs._states._alignment import entries_of, member_axes, onto, spare_axes, state_shapes
 
 
 class ArrayLayout:
@@ -18,8 +18,9 @@ class ArrayLayout:
 
     def __init__(self, data: Labelled, domain: Domain, member_dim: str | None, name: str = "ensemble") -> None:
         members = _member_axis(data, domain, member_dim, name) if data.axes else 0
-        self.shape, self.arrangement = data.array.shape, onto(domain, data, [members], name)
-        self.frame: Axes = data.axes and self.arrangement.of_axes(data.axes)[1:]
+        leading = [members, *spare_axes(domain, data, [members])]
+        self.shape, self.arrangement = data.array.shape, onto(domain, data, leading, name)
+        self.frame: Axes = data.axes and self.arrangement.of_axes(data.axes)[len(leading) :]
         self._axes = tuple(Axis(axis.name) if dim == members else axis for dim, axis in enumerate(data.axes))
 
     def part(self, key: Hashable) -> "ArrayLayout":

@@ -1,0 +1,38 @@
+"""The table that accounts for each observed value: the members' predictions before and after, and its status."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gmrf_enkf._arrays import offsets_of
+from gmrf_enkf.filtering._setup._members import Predicted
+from gmrf_enkf.observations._unplaced import Unplaced
+
+Table = dict[str, np.ndarray]
+_NONE: Predicted = np.empty(0, np.int64), np.empty(0), np.empty(0)
+
+
+def table_of(
+    parts: list[Unplaced], screened: tuple[int, ...], before: list[Predicted], after: Callable[[], list[Predicted]]
+) -> Table:
+    firsts = offsets_of(np.array([len(part.data) + part.data.missing for part in parts], np.int64))
+    table = {
+        name: np.full(firsts[-1], np.nan) for name in ("value", "noise_std", "prior_mean", "prior_std", "mean", "std")
+    }
+    status = np.full(firsts[-1], "missing", "U8")
+    for first, part in zip(firsts, parts, strict=False):
+        own = part.data.numbers, part.data.values, np.sqrt(part.data.variance)
+        for (numbers, values, std), word in (
+            (own, "withheld" if part.withheld else "used"),
+            (part.outside or _NONE, "outside"),
+        ):
+            table["value"][first + numbers], table["noise_std"][first + numbers], status[first + numbers] = (
+                values,
+                std,
+                word,
+            )
+    status[list(screened)] = "screened"
+    for prefix, found in ("prior_", before), ("", after()):
+        for numbers, mean, std in found:
+            table[f"{prefix}mean"][numbers], table[f"{prefix}std"][numbers] = mean, std
+    return {**table, "status": status}
