@@ -176,7 +176,9 @@ def rows_of(indptr: Ints) -> Ints:
 
 def offsets_of(lengths: Ints) -> Ints:
     """Where each of consecutive runs starts, and then where the last one ends."""
-    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:

@@ -45,12 +45,13 @@ class MembersInMemory:
 
     @property
     def failed(self) -> Ints:
-        return np.setdiff1d(np.arange(self._form.count), self._form.working)
+        return np.flatnonzero(np.bincount(self._form.working, minlength=self._form.count) == 0)
 
     def predict(self, observed: Augmented) -> None:
         self._values = observed.with_predictions(self._form, self._values)
 
     def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
+        self._compared = observed.obs
         return compare_members(self._values, observed.obs, observed.kinds)
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
@@ -59,9 +60,9 @@ class MembersInMemory:
         updated = move(self._settings, self._values, iteration._replace(limits=self._limits), tally)
         self._values, self._updated, obs = updated[:, :count], True, iteration.obs
         rows = np.flatnonzero(obs.H.indices >= count)  # A prediction's row of H has one entry.
-        self._moved = (
-            (obs.numbers[rows_of(obs.H.indptr)[rows]], *moments(updated[:, obs.H.indices[rows]])) if len(rows) else None
-        )
+        self._moved = None
+        if len(rows):
+            self._moved = obs.numbers[rows_of(obs.H.indptr)[rows]], *moments(updated[:, obs.H.indices[rows]])
 
         if self._limits:
             self._limits.impose(self._values)
@@ -72,9 +73,10 @@ class MembersInMemory:
         Predictions that came as an array have moved with the members, if they were used.
         """
         form, values, updated = self._form, self._values[:, : len(self._settings.domain)], self._updated
-        linear = stacked(
-            placed_on(selected(parts, lambda part: part.predictor is None), form.domain, self.frame), len(form.domain)
-        )
+        linear = self._compared
+        if any(part.withheld or part.predictor for part in parts):
+            wanted = selected(parts, lambda part: part.predictor is None)
+            linear = stacked(placed_on(wanted, form.domain, self.frame), len(form.domain))
         found = [(linear.numbers, *moments(times_each((*index_arrays(linear.H), linear.H.data), values)))]
         found += [self._moved] if self._moved else []
         firsts = offsets_of(np.array([len(part.data) + part.data.missing for part in parts], np.int64))

@@ -43,8 +43,10 @@ def width_of(dtype: Any) -> int:
 
 
 def zeros(rows: int, dtype: Any = np.float64) -> Floats:
-    """A lane array whose rows start on cache lines."""
+    """A lane array whose rows start on cache lines, unless it is too small for that to matter."""
     width = width_of(dtype)
+    if rows < 128:
+        return np.zeros((rows, width), dtype)
     memory: Floats = np.zeros((rows + 2) * width, dtype)
     first = -memory.ctypes.data % 64 // memory.itemsize
     return memory[first : first + rows * width].reshape(rows, width)

@@ -35,11 +35,8 @@ def guard(prior: Standardised, updated: Floats, widening: Widening, steady: Floa
     precisions = np.bincount(obs.H.indices[entries], obs.H.data[entries] ** 2 / obs.variance[direct], len(prior.mean))
     ceilings = 1 / np.maximum(1 / widening.lacking + precisions, 1)
 
-    arrays = (
-        *map(for_kernels, (prior.members, updated, updated if steady is None else steady)),
-        prior.mean,
-        prior.inverse,
-    )
+    steady = updated if steady is None else steady
+    arrays = for_kernels(prior.members), for_kernels(updated), for_kernels(steady), prior.mean, prior.inverse
     over_spans(
         lambda nodes: _guard(*arrays, ceilings, widening, nodes.start, nodes.stop, result),
         len(ceilings),

@@ -69,7 +69,7 @@ def fit_prior(settings: Settings, problem: ControlProblem) -> Fitted:
         prior, data, offset, scale = None, members_by_rows(structure, values), np.zeros(n), np.ones(n)
     obs = obs.in_units(np.where(varying, offset, members[0]), scale * varying)
     learnt, counted = (
-        tuple(fitted.learnt) if isinstance(fitted, Reporting) else (),
+        tuple(cast(Reporting, fitted).learnt) if settings.shared or isinstance(fitted, Reporting) else (),
         problem.counted[structure.rows().order],
     )
     return Fitted(structure, data, offset, scale, obs, prior or UsersPrior(fitted, neighbourhood), learnt, counted)

@@ -21,6 +21,7 @@ _CENTRE_MEMBERS = 300  # centres times members, at most. A judgement: many membe
 _ROWS_A_MEMBER = 8  # that stand for a sample region. A judgement: their dimension then exceeds the members' by far.
 _TAILS = 4096  # rows that the kurtosis is measured on. A judgement.
 _RUNGS = 4  # radii that are tried in each doubling, so that the regions of one radius serve many steps
+_AT_HALF_A_RADIUS = taper(0.5, 1.0)
 
 
 class Localisation(NamedTuple):
@@ -124,7 +125,7 @@ class _Samples:
         return self._known[radius]
 
     def are_whole(self, radius: float) -> bool:
-        return bool(self._tapers(radius)[2].min() > taper(0.5, 1.0))
+        return bool(self._tapers(radius)[2].min() > _AT_HALF_A_RADIUS)
 
     def judged(self, radius: float) -> tuple[float, float]:
         rows = (_sample(*self._tapers(radius), *each, _ROWS_A_MEMBER * len(self._everywhere)) for each in self._rows)
