@@ -20,7 +20,7 @@ from gmrf_enkf.linalg import _lanes
 
 _FIRST_LEVEL = 32  # nodes. A judgement: about the fewest that a family's settings can be learnt from.
 _GROWTH = 4  # from one level to the next. On a plane, the nodes' spacing then halves.
-LEAVE_OUT = 0.5  # Measured on the snapshot tests: the spread over the error is 0.93 at 0, 0.96 here, and 1.02 at 1.
+LEAVE_OUT = 0.5  # Measured on the snapshot tests: the spread over the error is 0.92 at 0, 0.96 here, and 1.01 at 1.
 _CLASSES = 3  # of roughness in a level, at most. A judgement: smooth, middling and rough.
 _NODES_A_CLASS = 100  # that a level needs for each class. A judgement.
 _LEARNT_PARENTS = 48  # The settings are learnt from this many at most, since the cost is their cube. A judgement.

@@ -35,7 +35,7 @@ from gmrf_enkf.priors._protocols import Prior
 
 # The sampler's rounds and tolerance, and the update's tolerance.
 _PAPERS = 5, 1e-6, 1e-6  # the paper's rounds, with solves that are as good as exact
-_ENOUGH = 2, 0.1, 0.03  # Measured: under the adaptive prior, the paper's settings score within 0.1% of these.
+_ENOUGH = 2, 0.1, 0.03  # Measured: under the adaptive prior, the paper's settings score within 1% of these.
 
 
 class EnKF(Stored):
