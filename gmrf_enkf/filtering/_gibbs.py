@@ -28,7 +28,6 @@ from gmrf_enkf.linalg import _lanes
 
 _EXPLODED = 1e6  # A draw this many times the ensemble's largest value comes from an unstable model. A judgement.
 _FURTHEST = 6.0  # standard deviations, beyond which an auxiliary state would outweigh all the members. A judgement.
-_STEADY_TOLERANCE = 0.03  # as in the default filter
 _GIBBS_STREAM, _UPDATE_STREAM = range(2)
 
 
@@ -148,4 +147,4 @@ def steady_solves(job: Job) -> Solves:
     fitted, likelihood = job.fitted, job.fitted.obs.likelihood()
     centre, members = centre_of(cast(Posterior, fitted.prior)), np.arange(fitted.data.shape[1])
     nothing = np.empty((0, len(likelihood.d)))
-    return Solves(fitted.structure, centre, likelihood, fitted.data, nothing, _STEADY_TOLERANCE, job.blend, members)
+    return Solves(fitted.structure, centre, likelihood, fitted.data, nothing, job.update.tol, job.blend, members)
