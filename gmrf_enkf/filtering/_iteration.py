@@ -24,6 +24,7 @@ from gmrf_enkf.filtering._shared._job import shared_job
 from gmrf_enkf.filtering._updates._methods import StochasticMethod
 from gmrf_enkf.filtering._updates._one_model import Outcome, Solves
 
+_NOISY = 1.05  # the growth in spread that perturbed observations may give. Measured: 1.02 leaves Lorenz-96 too narrow.
 _WORTH_THREADS = 10_000  # values in the ensemble. With fewer, starting threads costs about what they save.
 
 
@@ -60,7 +61,7 @@ def _changes(
     """The change in each member's control variables, perhaps a steady one for the guard to judge, and its widening."""
     began, widening = (
         time.perf_counter(),
-        Widening(most=np.inf if isinstance(settings.update, StochasticMethod) else 1.0),
+        Widening(most=_NOISY if isinstance(settings.update, StochasticMethod) else 1.0),
     )
     if not problem.varying[problem.obs.H.indices].any():
         return [np.zeros(problem.members.shape)], widening
