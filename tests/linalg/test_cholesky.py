@@ -123,3 +123,20 @@ def test_the_fill_is_near_that_of_superlus_minimum_degree(shape):
     A = sp.csc_array(9 * sp.eye_array(np.prod(shape)) - ge.lattice(shape).adjacency())
     peer = sp.linalg.splu(A, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     assert cholesky(A).nnz < 1.15 * peer.L.nnz
+
+
+@given(seeds, st.integers(1, 400), st.booleans())
+def test_a_forest_gets_no_fill(seed, n, hubs):
+    rng = np.random.default_rng(seed)
+    parents = [
+        rng.integers(min(child, 2) if hubs and rng.random() < 0.9 else child) for child in range(1, n + 300 * hubs)
+    ]
+    children, n = 1 + np.flatnonzero(rng.random(len(parents)) < 0.97), len(parents) + 1
+    W = sp.csr_array((np.ones(len(children)), (children, np.array(parents, int)[children - 1])), shape=(n, n))
+    shuffle = rng.permutation(n)
+    assert cholesky(sp.csr_array(n * sp.eye_array(n) - W - W.T)[shuffle][:, shuffle]).nnz == n + len(children)
+
+
+def test_a_band_gets_no_fill():
+    A = sp.diags_array([-1.0, -1, 9, -1, -1], offsets=range(-2, 3), shape=(200, 200))
+    assert cholesky(A).nnz == 200 + 199 + 198
