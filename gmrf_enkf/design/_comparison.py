@@ -8,16 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, rows_of
+from gmrf_enkf._moments import has_spread
+from gmrf_enkf._regression._posterior import with_stand_ins
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.design._skill import held_out_crps
-from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
+from gmrf_enkf.filtering._enkf import as_prior
+from gmrf_enkf.graphs._graph import is_graph
+from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of, structure_of
+from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
 from gmrf_enkf.linalg._supernodal._symbolic import shared_analysis
 from gmrf_enkf.observations._data import stacked
 from gmrf_enkf.observations._observation import Observations, listed
-from gmrf_enkf.observations._unplaced import placed_on
-from gmrf_enkf.priors._adaptive import AdaptivePrior
-from gmrf_enkf.priors._conjugate import ConjugatePrior
+from gmrf_enkf.observations._unplaced import Unplaced, placed_on
+from gmrf_enkf.priors._protocols import Prior, Scored
 
 
 class _Counts(NamedTuple):
@@ -42,7 +46,7 @@ class Design(_Counts, Stored):
     fill : int
         The number of entries in Q's Cholesky factor, under the fill-reducing ordering.
     log_likelihood : float or None
-        The ensemble's log marginal likelihood, if there was an ensemble.
+        The ensemble's log marginal likelihood, if there was an ensemble and the prior gives one.
 
     Examples
     --------
@@ -83,6 +87,20 @@ class Comparison(dict[str, Design]):
     ['chain']
     """
 
+    @property
+    def table(self) -> dict[str, Any]:
+        """A dict of columns with a row for each design, as ``pandas.DataFrame`` takes it. What is unknown is NaN.
+
+        They are "design", the attributes of `Design`, and the excess of CRPS over the best design as a share of that:
+        "behind", with "behind_standard_error".
+        """
+        columns: dict[str, Any] = {"design": list(self)}
+        for key in (*Design._fields, "crps", "standard_error"):
+            columns[key] = np.array([np.nan if (own := getattr(each, key)) is None else own for each in self.values()])
+        behind = behind_the_best(self)
+        gaps = np.reshape([behind.get(name, (np.nan, np.nan)) for name in self], (-1, 2))
+        return {**columns, "behind": gaps[:, 0], "behind_standard_error": gaps[:, 1]}
+
     def __repr__(self) -> str:
         width = max(map(len, ["design", *map(str, self)]))
         lines = [f"{'design':<{width}} {'edges':>11} {'entries in Q':>13} {'bandwidth':>10} {'entries in L':>13}"]
@@ -110,10 +128,10 @@ def _standard_error(scores: Floats) -> float:
 
 
 def compare(
-    designs: Mapping[str, Neighbourhood],
+    designs: Any,
     ensemble: Any = None,
     *,
-    prior: AdaptivePrior | ConjugatePrior | None = None,
+    prior: Prior | None = None,
     obs: Observations = None,
     member_dim: str | None = None,
 ) -> Comparison:
@@ -124,12 +142,14 @@ def compare(
 
     Parameters
     ----------
-    designs : dict of Neighbourhood
-        The designs, by name.
+    designs : dict of Neighbourhood or Graph
+        The designs, by name. A graph stands for the default filter's design, `Neighbourhood.default`. One design alone
+        needs no dict.
     ensemble : array_like of shape (members, nodes), optional
         The members. With them, each design gets a log marginal likelihood.
-    prior : AdaptivePrior or ConjugatePrior, optional
-        The prior on the models. The default is ``AdaptivePrior()``.
+    prior : Prior, optional
+        The prior on the models. The default is ``AdaptivePrior()``. Your own gives a log marginal likelihood if what
+        its ``fit`` returns has the method ``log_marginal_likelihood()``.
     obs : Observation or list of Observation, optional
         With these and at least 6 members, each design gets a score. Members take turns as the truth, and are seen
         through this H and this noise. The values are not used.
@@ -150,27 +170,40 @@ def compare(
     >>> min(found, key=lambda k: found[k].crps)
     6
     """
-    if not isinstance(designs, Mapping) or not all(isinstance(design, Neighbourhood) for design in designs.values()):
-        raise TypeError('designs must map names to neighbourhoods, as in {"ten": neighbourhood}')
+    if is_graph(designs) or isinstance(designs, Neighbourhood):
+        designs = {"default" if is_graph(designs) else "design": designs}
+    if not isinstance(designs, Mapping) or not all(
+        is_graph(each) or isinstance(each, Neighbourhood) for each in designs.values()
+    ):
+        raise TypeError('designs must map names to neighbourhoods or graphs, as in {"ten": ten, "default": graph}')
     if obs is not None and ensemble is None:
         raise ValueError("obs needs an ensemble, whose members take turns as the truth")
-    comparison, prior = Comparison(), prior or AdaptivePrior()
-    parts = listed(obs)  # A generator would serve only the first design.
-    for name, neighbourhood in designs.items():
-        structure, members, scores = structure_of(neighbourhood), ensemble, None
-        if obs is not None or member_dim is not None:
-            form = ArrayForm(ensemble, structure.domain, member_dim)
-            members = form.values
-        if obs is not None:
-            data = stacked(placed_on(parts, structure.domain, form.layout.frame), len(structure))
-            scores = held_out_crps(structure, members, data, prior)
-        pattern, rank = structure.pattern(), np.argsort(structure.dag.order)
-        comparison[name] = Design(
-            edges=len(structure.dag.parents),
-            entries=pattern.nnz,
-            bandwidth=int((rank[rows_of(pattern.indptr)] - rank[pattern.indices]).max()),
-            fill=shared_analysis(pattern).nnz,
-            log_likelihood=None if ensemble is None else prior.fit(neighbourhood, members).log_marginal_likelihood(),
-        )
-        comparison[name]._scores = scores  # noqa: SLF001
-    return comparison
+    parts = None if obs is None else listed(obs)  # A generator would serve only the first design.
+    return Comparison(
+        {name: _judge(design, ensemble, member_dim, as_prior(prior), parts) for name, design in designs.items()}
+    )
+
+
+def _judge(given: Any, ensemble: Any, member_dim: str | None, prior: Prior, obs: list[Unplaced] | None) -> Design:
+    neighbourhood = Neighbourhood.default(given, ensemble, member_dim=member_dim) if is_graph(given) else given
+    structure, likelihood, scores = structure_of(neighbourhood), None, None
+    if ensemble is not None:
+        form = ArrayForm(ensemble, structure.domain, member_dim)
+        likelihood = _log_likelihood(structure, form.values, prior)
+    if obs is not None:
+        data = stacked(placed_on(obs, structure.domain, form.layout.frame), len(structure))
+        scores = held_out_crps(structure, form.values, data, prior)
+    pattern, rank = structure.pattern(), np.argsort(structure.dag.order)
+    bandwidth = int((rank[rows_of(pattern.indptr)] - rank[pattern.indices]).max())
+    design = Design(len(structure.dag.parents), pattern.nnz, bandwidth, shared_analysis(pattern).nnz, likelihood)
+    design._scores = scores  # noqa: SLF001
+    return design
+
+
+def _log_likelihood(structure: Structure, members: Floats, prior: Prior) -> float | None:
+    """The prior meets nodes without spread as it does in the filter: with no edges, and with stand-in values."""
+    if not (varying := has_spread(members)).any():
+        raise ValueError("The members of ensemble are all alike, so they cannot tell designs apart")
+    neighbourhood = neighbourhood_of(structure if varying.all() else structure.among(varying))
+    fitted = prior.fit(neighbourhood, with_stand_ins(members, varying))
+    return float(fitted.log_marginal_likelihood()) if isinstance(fitted, Scored) else None

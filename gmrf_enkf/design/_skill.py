@@ -21,6 +21,7 @@ from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.linalg._supernodal._factor import factorise
 from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern
 from gmrf_enkf.observations._data import LinearData
+from gmrf_enkf.priors._adaptive import AdaptivePrior
 from gmrf_enkf.priors._protocols import Prior
 
 _TRUTHS = 16  # members that are held out in turn. They leave in groups of up to 8. A judgement.
@@ -49,7 +50,8 @@ def held_out_crps(design: Structure, members: Floats, obs: LinearData, prior: Pr
             scores.append(fair_crps(errors, errors) @ weights)
         return np.array(scores)
 
-    return np.concatenate(thread_map(score, folds))
+    # Another prior may keep what it was last fitted to, and its sampler uses the threads anyway.
+    return np.concatenate(thread_map(score, folds) if type(prior) is AdaptivePrior else [*map(score, folds)])
 
 
 def _weights(domain: Domain, members: Floats) -> Floats:

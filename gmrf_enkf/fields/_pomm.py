@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
@@ -13,10 +13,10 @@ from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._fitting import fit_sequential
 from gmrf_enkf.fields._gmrf import GMRF, gmrf_of
-from gmrf_enkf.fields._sequential import Sequential, on_edges
+from gmrf_enkf.fields._sequential import Sequential, Units, on_edges
 from gmrf_enkf.fields._vecchia import Covariance, regressions
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of, structure_of
-from gmrf_enkf.graphs._states._alignment import at_each_node, by_nodes
+from gmrf_enkf.graphs._states._alignment import at_each_node, by_nodes, one_state
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
 
 
@@ -74,18 +74,27 @@ class POMM(GMRF):
         self._hold(Sequential(structure, Parameters(eta[order], on_edges(structure, A), phi[order])))
 
     @staticmethod
-    def from_covariance(neighbourhood: Neighbourhood, covariance: Covariance, *, mean: ArrayLike = 0.0) -> POMM:
+    def from_covariance(
+        neighbourhood: Neighbourhood,
+        covariance: Covariance,
+        *,
+        mean: ArrayLike = 0.0,
+        distance: Literal["path"] | None = None,
+    ) -> POMM:
         """Approximate a Gaussian process by Vecchia's method. That is exact if every earlier node is a parent.
 
         Parameters
         ----------
         neighbourhood : Neighbourhood
-            The parents of each node, on a graph with coordinates.
+            The parents of each node.
         covariance : callable
             ``covariance(a, b)`` gets two arrays of coordinates of shape (pairs, dimensions), and returns each pair's
-            covariance.
+            covariance. With ``distance="path"`` it is ``covariance(d)``, and gets a vector of lengths.
         mean : float or array_like of shape (nodes,), default 0.0
             The mean.
+        distance : {"path"}, optional
+            Take the length of the shortest path along the graph's edges, in the place of the coordinates. Nodes that no
+            path joins are independent. An exponential is a valid covariance on any tree, such as a river network.
 
         Returns
         -------
@@ -110,9 +119,11 @@ class POMM(GMRF):
         array([[1.  , 0.25],
                [0.25, 1.  ]])
         """
+        if not (distance is None or (isinstance(distance, str) and distance == "path")):
+            raise ValueError(f'distance must be "path", or None for a function of the coordinates, not {distance!r}')
         structure = structure_of(neighbourhood)
         centre = at_each_node(structure.domain, mean, "mean")
-        return pomm_of(Sequential.around(structure, centre, *regressions(structure, covariance)))
+        return pomm_of(Sequential.around(structure, centre, *regressions(structure, covariance, distance == "path")))
 
     @staticmethod
     def fit(neighbourhood: Neighbourhood, ensemble: Any, *, member_dim: str | None = None) -> POMM:
@@ -170,6 +181,56 @@ class POMM(GMRF):
         """The sparse matrix G = Φ^-½ (I − A), with Q = GᵀG. It is triangular in the sequential order."""
         return self._field.root_by_row()[self._field.places].sorted_indices()
 
+    def unstandardise(self, x: ArrayLike) -> Floats:
+        """Turn a state of this model into the ensemble's own units.
+
+        The model that a filter gives your own `Update` is in standardised units, and among several variables it
+        describes each less what the others explain. This undoes both. Any other model leaves a state as it is.
+
+        Parameters
+        ----------
+        x : array_like of shape (nodes,)
+            A state in the model's units.
+
+        Returns
+        -------
+        numpy.ndarray of shape (nodes,)
+            The same state in the ensemble's units. Nodes that the filter added for non-linear observations come last.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gmrf_enkf as ge
+        >>> class Positive:
+        ...     def apply(self, field, x, obs, rng=None):
+        ...         moved = field.unstandardise(ge.Whitened().apply(field, x, obs))
+        ...         return field.standardise(np.maximum(moved, 0))
+        """
+        state, units = one_state(self._field.domain, x, "x"), self._field.units
+        return state if units is None else units.to_state(state)
+
+    def standardise(self, state: ArrayLike) -> Floats:
+        """Turn a state in the ensemble's own units into this model's. It undoes `unstandardise`.
+
+        Parameters
+        ----------
+        state : array_like of shape (nodes,)
+            A state in the ensemble's units.
+
+        Returns
+        -------
+        numpy.ndarray of shape (nodes,)
+            The same state in the model's units. A node in which the members do not differ cannot be changed.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> ge.POMM(ge.Neighbourhood.nearest(ge.lattice(1), 0), 0.0, [[0.0]], 1.0).standardise([3.0])
+        array([3.])
+        """
+        given, units = one_state(self._field.domain, state, "state"), self._field.units
+        return given if units is None else units.from_state(given)
+
     def _hold(self, field: Field) -> None:
         super()._hold(field)
         self._public_neighbourhood = neighbourhood_of(self._field.structure)
@@ -178,13 +239,19 @@ class POMM(GMRF):
         state = {
             name: getattr(self, name) for name in ("neighbourhood", "intercepts", "weights", "conditional_variances")
         }
-        return {**state, "mean": self._field.mean, "frame": plain_axes(self._field.frame)}
+        return {
+            **state,
+            "mean": self._field.mean,
+            "frame": plain_axes(self._field.frame),
+            "units": self._field.units and tuple(self._field.units),
+        }
 
     def _load(self, value: dict[str, Any]) -> None:
         structure = structure_of(value["neighbourhood"])
         eta, phi = (value[name][structure.rows().order] for name in ("intercepts", "conditional_variances"))
         parameters = Parameters(eta, on_edges(structure, value["weights"]), phi)
-        self._hold(Sequential(structure, parameters, axes_from(value["frame"]), value["mean"]))
+        units = Units(*value["units"]) if value.get("units") else None
+        self._hold(Sequential(structure, parameters, axes_from(value["frame"]), value["mean"], units))
 
 
 def pomm_of(model: Sequential) -> POMM:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,14 +19,39 @@ from gmrf_enkf.linalg._csr import gram
 from gmrf_enkf.linalg._triangular import backward, every_row, solve_forward
 
 
+class Units(NamedTuple):
+    """How a model's x gives the state: as state + mixing (scale ∘ (x − origin)), where None mixes nothing."""
+
+    state: Floats
+    origin: Floats
+    scale: Floats
+    mixing: sp.csr_array | None
+
+    def to_state(self, x: Floats) -> Floats:
+        change = self.scale * (x - self.origin)
+        return self.state + (change if self.mixing is None else self.mixing @ change)
+
+    def from_state(self, state: Floats) -> Floats:
+        from scipy.sparse.linalg import spsolve
+
+        change = state - self.state if self.mixing is None else spsolve(self.mixing, state - self.state)
+        return self.origin + change / np.where(self.scale > 0, self.scale, np.inf)
+
+
 class Sequential(Field):
     """Its mean and its precision are worked out on demand, unless the `mean` is given."""
 
     def __init__(
-        self, structure: Structure, parameters: Parameters, frame: Axes = (), mean: Floats | None = None
+        self,
+        structure: Structure,
+        parameters: Parameters,
+        frame: Axes = (),
+        mean: Floats | None = None,
+        units: Units | None = None,
     ) -> None:
         self.structure, self.parameters, self.domain, self.frame = structure, parameters, structure.domain, frame
         self.constraints, self.ordering, self._memo, self._given_mean = None, "fill", Memo(), mean
+        self.units = units
 
     @staticmethod
     def around(structure: Structure, mean: Floats, weights: Floats, phi: Floats, frame: Axes = ()) -> Sequential:

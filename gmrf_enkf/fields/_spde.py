@@ -14,6 +14,11 @@ from gmrf_enkf.graphs._domains._mesh import Mesh
 
 _SHORTEST = 0.01  # of the usual step: how far apart the cells at a pole are taken to be. A judgement.
 _SKEWED = 0.35  # the cosine between two axes at which a cell is no longer a box. A judgement: it is 70 degrees.
+_FLAT = 1e-7  # A cell whose corners all have a smaller sine has no volume but rounding.
+# A cell is left out if its sines and its relative size are all below this. It would force its corners into line.
+_SLIVER = 0.01  # A judgement: the angles are then within 0.6 degrees of flat.
+# A smaller cell, as between nodes that nearly coincide, is no stiffer than one of this relative size.
+_STIFFEST = 1e-3  # A judgement: the nodes are then as good as one, and Q keeps its digits.
 
 
 class Elements(NamedTuple):
@@ -65,22 +70,45 @@ def _finite_elements(mesh: Mesh) -> Elements:
     """Linear elements with lumped masses. A quadrilateral counts as both of its pairs of triangles, each by half."""
     halves = [mesh.quads[:, corners] for corners in itertools.combinations(range(4), 3)]
     cells: Ints = np.vstack([mesh.simplices, *halves]) if len(mesh.quads) else mesh.simplices
-    points, (count, corners) = np.asarray(mesh.coordinates), cells.shape
-    points = mesh.space.flat(points)
-    sides = points[cells[:, 1:]] - points[cells[:, :1]]
-    gram = sides @ sides.transpose(0, 2, 1)
-    solid = np.linalg.det(gram) > 1e-14 * np.einsum("cii->ci", gram).prod(axis=1)
-    cells, gram, shares = cells[solid], gram[solid], np.where(np.arange(count) < len(mesh.simplices), 1, 0.5)[solid]
-    if len(cells) == 0:
+    shares, corners = np.where(np.arange(len(cells)) < len(mesh.simplices), 1, 0.5), cells.shape[1]
+    cells, gram, sines = _from_squarest_corners(mesh.space.flat(np.asarray(mesh.coordinates)), cells)
+    volumes = shares * sines * np.sqrt(np.einsum("cii->ci", gram).prod(axis=1)) / math.factorial(corners - 1)
+    sizes = _relative_sizes(cells, volumes)
+    solid = (sines > _FLAT) & ((sines > _SLIVER) | (sizes > _SLIVER))
+    if not solid.any():
         raise ValueError("Every cell of the mesh is flat, so it has no area")
-    volumes = shares * np.sqrt(np.linalg.det(gram)) / math.factorial(corners - 1)
+    cells, gram, volumes, sizes = (part[solid] for part in (cells, gram, volumes, sizes))
     gradients = np.vstack([-np.ones(corners - 1), np.eye(corners - 1)])
-    local = volumes[:, None, None] * (gradients @ np.linalg.inv(gram) @ gradients.T)
+    local = (volumes * np.minimum(sizes / _STIFFEST, 1))[:, None, None] * (
+        gradients @ np.linalg.inv(gram) @ gradients.T
+    )
     ends = np.repeat(cells, corners, axis=1).ravel(), np.tile(cells, corners).ravel()
     mass = np.bincount(cells.ravel(), np.repeat(volumes / corners, corners), len(mesh)).astype(float)
     mass[mass == 0] = mass.mean()
     G = sp.csr_array((local.ravel(), ends), shape=(len(mesh), len(mesh)))
     return Elements(mass, sp.csr_array((G + G.T) / 2), np.tile(mass[:, None] ** (1 / (corners - 1)), corners - 1))
+
+
+def _from_squarest_corners(points: Floats, cells: Ints) -> tuple[Ints, Floats, Floats]:
+    """Each cell with the corner first whose sides are nearest to square, their inner products, and their sine."""
+
+    def seen_from_first(turned: Ints) -> tuple[Floats, Floats]:
+        sides = points[turned[:, 1:]] - points[turned[:, :1]]
+        gram = sides @ sides.transpose(0, 2, 1)
+        squares = np.einsum("cii->ci", gram).prod(axis=1)
+        return gram, np.sqrt(np.maximum(np.linalg.det(gram), 0) / np.where(squares > 0, squares, 1))
+
+    corners = np.arange(cells.shape[1])
+    best = np.argmax([seen_from_first(np.roll(cells, -corner, axis=1))[1] for corner in corners], axis=0)
+    cells = np.take_along_axis(cells, (best[:, None] + corners) % len(corners), axis=1)
+    return cells, *seen_from_first(cells)
+
+
+def _relative_sizes(cells: Ints, volumes: Floats) -> Floats:
+    """Each cell's volume over the largest at one of its corners: at that where this is least."""
+    largest = np.full(cells.max() + 1, 1e-300)
+    np.maximum.at(largest, cells, volumes[:, None])
+    return volumes / largest[cells].min(axis=1)
 
 
 def _finite_volumes(grid: Grid) -> Elements:

@@ -112,7 +112,7 @@ class EnKF(Stored):
         screen: float | None = None,
         tiles: Tiles | None = None,
     ) -> None:
-        self.prior = AdaptivePrior() if prior is None else _with_method(prior, "prior", "fit")
+        self.prior = as_prior(prior)
         rounds, sampling, updating = _ENOUGH if isinstance(self.prior, AdaptivePrior) else _PAPERS
         self.update = Whitened(tol=updating) if update is None else _with_method(update, "update", "apply")
         self.gibbs_iterations = (
@@ -144,7 +144,7 @@ class EnKF(Stored):
 
     @property
     def neighbourhood(self) -> Neighbourhood:
-        """The sequential neighbourhood of the models. The filter's own is adapted to each ensemble from this."""
+        """That of the models. The filter's own is adapted to each ensemble: see `Neighbourhood.default`."""
 
         def default() -> Neighbourhood:  # It is made when it is asked for, since a tiled state may be too large.
             with use_workers(self.workers):
@@ -366,6 +366,10 @@ class EnKF(Stored):
             "tiles": self.tiles,
         }
         return "\n".join([f"EnKF on a {self.graph!r}", *(f"  {name:<9}{text}" for name, text in rows.items() if text)])
+
+
+def as_prior(prior: Prior | None) -> Prior:
+    return AdaptivePrior() if prior is None else _with_method(prior, "prior", "fit")
 
 
 def _with_method(value: Any, name: str, method: str) -> Any:

@@ -103,7 +103,8 @@ class Job:
             return self.update.move_lanes(conditioner, states, rngs)
 
         def update_one(lane: int) -> None:
-            field, x = Sequential(self.fitted.structure, models.parameters(lane)), models.to_nodes(states[:, lane])
+            field = Sequential(self.fitted.structure, models.parameters(lane), units=self.fitted.units)
+            x = models.to_nodes(states[:, lane])
             states[:, lane] = self.update.apply(field, x, self.fitted.obs, rngs[lane])[models.order]
 
         thread_map(update_one, range(len(members)))

@@ -17,6 +17,7 @@ from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._plain import domain_from, plain_domain
 from gmrf_enkf.graphs._readers._arrays import read_adjacency, read_points
 from gmrf_enkf.graphs._readers._meshes import read_mesh
+from gmrf_enkf.graphs._readers._pysal import is_pysal
 from gmrf_enkf.graphs._readers._xarray import read_xarray
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ class Graph(Stored):
     """The nodes of a state, with their labels, their edges and perhaps their coordinates.
 
     Make one with `lattice`, `variables` or a ``from_`` method: the constructor is private. Node i is column i of an
-    ensemble. A graph never changes, and supports ``len``, ``in`` and iteration over its labels.
+    ensemble. A graph never changes, and supports ``len``, ``in`` and iteration over its labels. Wherever a graph
+    is asked for, a networkx graph or libpysal's weights serve too.
 
     Examples
     --------
@@ -121,10 +123,10 @@ class Graph(Stored):
 
         Parameters
         ----------
-        matrix : array_like or sparse matrix of shape (nodes, nodes)
+        matrix : array_like or sparse matrix of shape (nodes, nodes), or libpysal weights
             Its entries are kept as the edges' weights, for `models`.
         labels : iterable of hashable, optional
-            A distinct label for each node. The default is 0, 1, 2, and so on.
+            A distinct label for each node. The default is libpysal's own, or else 0, 1, 2, and so on.
         coordinates : array_like of shape (nodes, dimensions), optional
             The nodes' places.
 
@@ -427,16 +429,20 @@ def graph_of(domain: Domain) -> Graph:
     return _wrappers.get(domain) or (Lattice if isinstance(domain, Grid) else Graph)(domain)
 
 
+def is_graph(given: Any) -> bool:
+    return isinstance(given, Graph) or hasattr(given, "is_multigraph") or is_pysal(given)
+
+
 def as_graph(graph: Any) -> Graph:
-    """A `Graph`, from one of ours or from a networkx graph."""
+    """A `Graph`, from one of ours, a networkx graph or libpysal's weights."""
+    if not is_graph(graph):
+        raise TypeError(
+            f"Expected a Graph, a networkx graph or libpysal's weights, not {type(graph).__name__}. "
+            "Make one with lattice, Graph.from_points or Graph.from_adjacency."
+        )
     if isinstance(graph, Graph):
         return graph
-    if hasattr(graph, "is_multigraph"):
-        return Graph.from_networkx(graph)
-    raise TypeError(
-        f"Expected a Graph or a networkx graph, not {type(graph).__name__}. "
-        "Make one with lattice, Graph.from_points or Graph.from_adjacency."
-    )
+    return Graph.from_adjacency(graph) if is_pysal(graph) else Graph.from_networkx(graph)
 
 
 def domain_of(graph: Any) -> Domain:

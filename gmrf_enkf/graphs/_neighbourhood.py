@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Ints, as_count
+from gmrf_enkf._moments import has_spread
 from gmrf_enkf._runtime._pickling import Stored
+from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
 from gmrf_enkf.graphs._parents._dag import Dag, from_stencil
+from gmrf_enkf.graphs._parents._default import default_structure
+from gmrf_enkf.graphs._parents._distances import nearest_by_matrix
 from gmrf_enkf.graphs._parents._joint import nearest_parents
 from gmrf_enkf.graphs._parents._learning import learn_structure
 from gmrf_enkf.graphs._parents._nearest import Metric, as_order
@@ -54,7 +57,7 @@ class Neighbourhood(Stored):
     """A sequential neighbourhood: an order of a graph's nodes, and for each node some earlier ones as its parents.
 
     A model regresses each node k on its parents Λ_k. Its precision matrix Q then has an entry for each pair of nodes
-    that are parent and child, or parents of one child. Make one with `from_stencil`, `nearest`, `learn` or
+    that are parent and child, or parents of one child. Make one with `default`, `from_stencil`, `nearest`, `learn` or
     `from_networkx`: the constructor is private.
 
     References
@@ -74,6 +77,41 @@ class Neighbourhood(Stored):
 
     def __init__(self, structure: Structure) -> None:
         self._structure, self._graph, _wrappers[structure] = structure, graph_of(structure.domain), self
+
+    @classmethod
+    def default(cls, graph: Graph | nx.Graph, ensemble: Any = None, *, member_dim: str | None = None) -> Neighbourhood:
+        """Make the neighbourhood that ``EnKF(graph)`` uses for an ensemble.
+
+        The parents are the 12 nearest earlier nodes in a max-min order. Nearness goes round masked cells and the holes
+        in a mesh. On a lattice or a mesh, the members tell how the axes compare. A node without spread has no edges.
+        Among `variables`, the filter also drops those of a node that follows exactly from other variables.
+
+        Parameters
+        ----------
+        graph : Graph or networkx.Graph
+            The graph of the state.
+        ensemble : array_like of shape (members, nodes) or (members, n1, n2, ...), optional
+            The members, as `EnKF.analyse` takes them. Without them, a usual step along each axis counts alike.
+        member_dim : str, optional
+            The name of the members' dimension in an xarray object, where it is not a usual one such as "member".
+
+        Returns
+        -------
+        Neighbourhood
+            A filter on it gives this ensemble the default filter's analysis.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> p = ge.gallery.paper_linear(8, steps=2, rng=0)
+        >>> design = ge.Neighbourhood.default(p.graph, p.ensemble)
+        >>> len(design.parents(design.order[-1]))
+        12
+        """
+        domain = domain_of(graph)
+        members = None if ensemble is None else ArrayForm(ensemble, domain, member_dim).values
+        varying = np.ones(len(domain), bool) if members is None else has_spread(members)
+        return cls(default_structure(domain, members, varying, Memo()))
 
     @classmethod
     def from_stencil(cls, graph: Graph | nx.Graph, offsets: Iterable[Any]) -> Neighbourhood:
@@ -118,7 +156,7 @@ class Neighbourhood(Stored):
         k: int,
         *,
         order: str | Iterable[Any] = "maxmin",
-        distance: Literal["straight", "path"] | None = None,
+        distance: Any = None,
     ) -> Neighbourhood:
         """Take each node's nearest earlier nodes as its parents.
 
@@ -132,9 +170,10 @@ class Neighbourhood(Stored):
         order : {"maxmin", "natural", "rcm", "band"} or iterable of hashable, default "maxmin"
             In the max-min order each next node is the farthest from those before it. The others are the graph's own,
             reverse Cuthill-McKee (two names), or your sequence of all labels.
-        distance : {"straight", "path"}, optional
+        distance : {"straight", "path"}, or array_like or sparse matrix of shape (nodes, nodes), optional
             By the coordinates, or along paths that go round masked cells and holes. The default is "path" on a mesh and
-            on a graph without coordinates, and "straight" on all others.
+            on a graph without coordinates, and "straight" on all others. In your own matrix, row i says how far each
+            node is from node i. A pair that is infinitely far apart, or that a sparse matrix lacks, is never joined.
 
         Returns
         -------
@@ -148,15 +187,17 @@ class Neighbourhood(Stored):
         [(3,), (2,)]
         """
         domain = domain_of(graph)
+        count, sequence = as_count(k, "k"), as_order(domain, order)
+        if not isinstance(distance, str | None):
+            return cls(Structure(domain, nearest_by_matrix(domain, count, sequence, distance)))
         if distance not in ("straight", "path", None):
-            raise ValueError(f'distance must be "straight" or "path", not {distance!r}')
+            raise ValueError(f'distance must be "straight" or "path", or a matrix, not {distance!r}')
         if distance == "straight" and domain.coordinates is None:
             raise ValueError('distance="straight" needs a graph with coordinates')
 
         def metric(part: Domain) -> Metric:
-            return Metric(isinstance(part, Mesh) if distance is None else distance == "path")
+            return Metric(part.is_mesh if distance is None else distance == "path")
 
-        count, sequence = as_count(k, "k"), as_order(domain, order)
         dag, detours = nearest_parents(domain, count, sequence, np.ones(len(domain), bool), metric)
         return cls(Structure(domain, dag, Distance(detours)))
 

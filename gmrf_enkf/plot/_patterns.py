@@ -14,7 +14,7 @@ from gmrf_enkf._arrays import Floats, Ints, as_count, as_csr, index_arrays, inve
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.fields._gmrf import GMRF, field_of
 from gmrf_enkf.fields._pomm import POMM
-from gmrf_enkf.graphs._graph import Graph, as_graph
+from gmrf_enkf.graphs._graph import as_graph, is_graph
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
 from gmrf_enkf.linalg._supernodal._etree import factor_density
 from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern, choose_order
@@ -104,7 +104,7 @@ def _pattern_of(matrix: Any) -> tuple[sp.csr_array, str]:
         return structure_of(matrix).pattern(), "Q"
     if isinstance(matrix, GMRF):
         return field_of(matrix).precision, "Q"
-    if isinstance(matrix, Graph) or hasattr(matrix, "is_multigraph"):
+    if is_graph(matrix):
         return as_graph(matrix).adjacency(), "Adjacency"
     return as_csr(matrix, "matrix"), "Matrix"
 

@@ -185,7 +185,7 @@ def comparison(
         raise ValueError(f'cost must be "edges", "entries" or "fill", not {cost!r}')
     if not isinstance(designs, Mapping) or not all(isinstance(design, Design) for design in designs.values()):
         raise TypeError("designs must be what compare returns")
-    if not designs or any(design.log_likelihood is None for design in designs.values()):
+    if not designs or any(design.log_likelihood is None and design.crps is None for design in designs.values()):
         raise ValueError("There is no skill to draw. Give compare an ensemble, and obs=.")
     ax, behind = axes(ax), behind_the_best(designs)
     skilled, colours = len(behind) == len(designs), (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black")

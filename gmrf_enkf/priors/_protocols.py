@@ -14,7 +14,8 @@ from gmrf_enkf.graphs._neighbourhood import Neighbourhood
 class FittedPrior(Protocol):
     """What the Gibbs sampler needs of a prior that has met an ensemble. `Regressions` is one.
 
-    If it has an attribute ``learnt``, that goes into `Diagnostics`.
+    If it has an attribute ``learnt``, that goes into `Diagnostics`. If it has a method
+    ``log_marginal_likelihood()``, `compare` reports that.
 
     Examples
     --------
@@ -90,3 +91,10 @@ class Reporting(Protocol):
     """A fitted prior whose `learnt` goes into the diagnostics."""
 
     learnt: tuple[Any, ...]
+
+
+@runtime_checkable
+class Scored(Protocol):
+    """A fitted prior that `compare` can rank designs by."""
+
+    def log_marginal_likelihood(self) -> float: ...

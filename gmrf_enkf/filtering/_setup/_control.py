@@ -24,6 +24,7 @@ class ControlProblem(NamedTuple):
 
     `counted` marks those that vary and stand for the state. `linear` holds the observations that are linear in the
     state itself, as given or as the members show. `derived` makes a change in the state keep its exact balances.
+    `first` is the first member's state.
     """
 
     structure: Structure
@@ -33,6 +34,7 @@ class ControlProblem(NamedTuple):
     back: sp.csr_array | None
     counted: Bools
     linear: LinearData
+    first: Floats
     derived: sp.csr_array | None = None
 
 
@@ -47,7 +49,7 @@ def to_control_variables(
     nodes, moving = (state, free) if balance is None else balance[1:]
     structure, linear = settings.among(state, moving), obs
     if balance is None and len(places) == 0:
-        return ControlProblem(structure, members, varying, obs, None, varying, linear)
+        return ControlProblem(structure, members, varying, obs, None, varying, linear, state[0])
     back = sp.eye_array(count, format="csr") + (0 if balance is None else balance.matrix)
     if len(places):
         # A prediction that was screened out, or that no member differs in, needs no node.
@@ -67,7 +69,7 @@ def to_control_variables(
     counted = moving & (np.arange(len(moving)) < count)
     derived = None if balance is None else balance.projector(free)
     obs = replace(obs, H=H, values=values)
-    return ControlProblem(structure, nodes, moving, obs, sp.csr_array(back), counted, linear, derived)
+    return ControlProblem(structure, nodes, moving, obs, sp.csr_array(back), counted, linear, state[0], derived)
 
 
 def _linear_part(obs: LinearData, members: Floats, found: Linearised) -> LinearData:

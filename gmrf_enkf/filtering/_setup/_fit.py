@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats
 from gmrf_enkf._regression._models import Parameters
@@ -11,7 +12,7 @@ from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import worker_count
 from gmrf_enkf.fields._gmrf import field_of
 from gmrf_enkf.fields._pomm import POMM
-from gmrf_enkf.fields._sequential import Sequential
+from gmrf_enkf.fields._sequential import Sequential, Units
 from gmrf_enkf.filtering._setup._control import ControlProblem
 from gmrf_enkf.filtering._setup._settings import Settings
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of
@@ -39,7 +40,8 @@ class Fitted(NamedTuple):
     """The ensemble as offset + scale × data. `data` has the rows of `structure.rows()`, and a column for each member.
 
     `obs` is in those units. `prior` is a `Posterior` if that was fitted to these very members, and can so draw for a
-    group of them at once. `counted` marks the rows that vary and stand for the state.
+    group of them at once. `counted` marks the rows that vary and stand for the state. A user's own update gets
+    `units`.
     """
 
     structure: Structure
@@ -50,6 +52,7 @@ class Fitted(NamedTuple):
     prior: Posterior | UsersPrior
     learnt: tuple[Any, ...]
     counted: Bools
+    units: Units | None
 
     @property
     def standardised(self) -> bool:
@@ -72,7 +75,18 @@ def fit_prior(settings: Settings, problem: ControlProblem) -> Fitted:
         tuple(cast(Reporting, fitted).learnt) if settings.shared or isinstance(fitted, Reporting) else (),
         problem.counted[structure.rows().order],
     )
-    return Fitted(structure, data, offset, scale, obs, prior or UsersPrior(fitted, neighbourhood), learnt, counted)
+    units = None if settings.update.is_ours else _units(problem, data[structure.places(), 0], scale * varying)
+    return Fitted(
+        structure, data, offset, scale, obs, prior or UsersPrior(fitted, neighbourhood), learnt, counted, units
+    )
+
+
+def _units(problem: ControlProblem, first: Floats, scale: Floats) -> Units:
+    """They take the `first` member's data to its state. The components of predictions are only rescaled."""
+    count, mixing = len(problem.first), None
+    if problem.back is not None:
+        mixing = sp.csr_array(sp.vstack([problem.back[:count], sp.eye_array(len(first), format="csr")[count:]]))
+    return Units(np.append(problem.first, problem.members[0, count:]), first, scale, mixing)
 
 
 def _require_memory(settings: Settings, structure: Structure, members: int, observations: int) -> None:

@@ -40,10 +40,11 @@ class Update(Protocol):
         """Update one member. The filter calls this from several threads.
 
         Under `AdaptivePrior` the field, the state and the observation are in standardised units.
+        `POMM.unstandardise` gives a state in the ensemble's own, and `POMM.standardise` takes it back.
 
         Parameters
         ----------
-        field : GMRF
+        field : POMM
             The model that was drawn for the member.
         x : numpy.ndarray of shape (nodes,)
             The member.

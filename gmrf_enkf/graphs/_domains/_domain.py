@@ -130,6 +130,11 @@ class Domain:
         return f", at ({', '.join(map(str, names))})" if names else ""
 
     @property
+    def is_mesh(self) -> bool:
+        """Whether it is made of a mesh's cells, between which there may be walls."""
+        return False
+
+    @property
     def array(self) -> Any:
         """The `Grid` that says how the nodes lie in an array of several axes, or with inactive cells. Or None."""
         return None

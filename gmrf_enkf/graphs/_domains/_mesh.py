@@ -32,6 +32,10 @@ class Mesh(Domain):
         cells = " and ".join(f"{len(cells):,} {name}" for cells, name in kinds if len(cells))
         return f"Mesh of {len(self):,} nodes and {cells}, {self.where()}"
 
+    @property
+    def is_mesh(self) -> bool:
+        return True
+
     def shortcuts(self) -> tuple[Ints, Ints]:
         """A quadrilateral's diagonals, and the far corners of two simplices that share a face."""
         cells = np.sort(self.simplices, axis=1)

@@ -10,6 +10,7 @@ from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._domains._places import Places
+from gmrf_enkf.graphs._domains._product import Product
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._geometry._space import Space
 
@@ -21,6 +22,8 @@ def plain_domain(domain: Domain, wrap: Callable[[Domain], Any]) -> dict[str, Any
         return {**state, "parts": {name: part and wrap(part) for name, part in domain.parts.items()}}
     if isinstance(domain, Extended):
         return {**state, "base": wrap(domain.base), "hosts": domain.hosts[len(domain.base) :]}
+    if isinstance(domain, Product):
+        return {**state, "factors": tuple(map(wrap, domain.factors))}
     if isinstance(domain, Layers):
         return {**state, "cells": wrap(domain.array), "axis": domain.axis}
     if isinstance(domain, Grid):
@@ -39,6 +42,8 @@ def domain_from(state: dict[str, Any], unwrap: Callable[[Any], Domain]) -> Domai
         return Variables({name: part and unwrap(part) for name, part in state["parts"].items()}, weights)
     if "base" in state:
         return Extended(unwrap(state["base"]), state["hosts"])
+    if "factors" in state:
+        return Product(unwrap(state["factors"][0]), unwrap(state["factors"][1]), weights)
     if "axis" in state:
         return Layers(unwrap(state["cells"]).array, state["axis"], weights)
     if "mask" in state:

@@ -6,10 +6,56 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats
+from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._places import Places
+from gmrf_enkf.graphs._geometry._space import FLAT, Space
+
+
+class Product(Domain):
+    """A node for each pair of two graphs' nodes, labelled by both. It keeps its `factors`, and so their geometry."""
+
+    def __init__(self, first: Domain, second: Domain, weights: sp.csr_array | None = None) -> None:
+        self.factors, points, space = (first, second), None, FLAT
+        self.has_barriers, self.has_cells = first.has_barriers or second.has_barriers, False
+        if (
+            first.coordinates is not None
+            and second.coordinates is not None
+            and not (first.spherical and second.spherical)
+        ):
+            points = _paired(first.coordinates, second.coordinates, second.spherical)
+            periods = np.full(points.shape[1], np.inf)
+            for part, columns in zip(self.factors, self.columns(), strict=True):
+                periods[columns] = np.inf if part.space.periods is None else part.space.periods
+            space = Space(first.spherical or second.spherical, periods if np.isfinite(periods).any() else None)
+            self.has_cells = first.has_cells and second.has_cells
+        lengths = sp.csr_array(sp.kronsum(second.lengths, first.lengths, "csr"))
+        super().__init__(
+            lengths, list(itertools.product(_labels(first), _labels(second))), points, space, weights=weights
+        )
+
+    @property
+    def is_mesh(self) -> bool:
+        return any(part.is_mesh for part in self.factors)
+
+    def columns(self) -> tuple[slice, slice]:
+        """Which of the coordinates are each factor's."""
+        first, second = self.factors
+        return factor_columns(first.width, second.width, second.spherical)
+
+    def shortcuts(self) -> tuple[Ints, Ints] | None:
+        """Each factor's, at every node of the other."""
+        first, second = (part.shortcuts() for part in self.factors)
+        if first is None or second is None:
+            return None
+        nodes = np.arange(len(self)).reshape([*map(len, self.factors)])
+        return np.append(nodes[first[0]], nodes[:, second[0]]), np.append(nodes[first[1]], nodes[:, second[1]])
+
+
+def factor_columns(first: int, second: int, swapped: bool) -> tuple[slice, slice]:
+    """For factors with this many coordinates. See `_paired`."""
+    return (slice(second, None), slice(second)) if swapped else (slice(first), slice(first, None))
 
 
 def product(first: Domain, second: Domain) -> Domain:
@@ -21,11 +67,7 @@ def product(first: Domain, second: Domain) -> Domain:
             places = Places(points.reshape(*mask.shape, -1), first.spherical or second.spherical)
         spacing = first.spacing + second.spacing if places is None else (1.0,) * mask.ndim
         return Grid(mask, first.periodic + second.periodic, spacing, places=places)
-    lengths = sp.csr_array(sp.kronsum(second.lengths, first.lengths, "csr"))
-    labels = list(itertools.product(_labels(first), _labels(second)))
-    if first.coordinates is None or second.coordinates is None or first.spherical or second.spherical:
-        return Domain(lengths, labels)
-    return Domain(lengths, labels, _paired(first.coordinates, second.coordinates, False))
+    return Product(first, second)
 
 
 def _places(grid: Grid) -> Floats:

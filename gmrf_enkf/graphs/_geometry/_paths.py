@@ -1,11 +1,11 @@
-"""Max-min orders and nearest earlier nodes by path length."""
+"""Max-min orders and nearest earlier nodes by path length, and the lengths of paths."""
 
 import heapq
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays, offsets_of, rows_of
+from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays, inverse_of, offsets_of, rows_of
 from gmrf_enkf._runtime._compile import kernel, wide
 from gmrf_enkf._runtime._threads import spans, thread_map
 
@@ -36,6 +36,36 @@ def nearest_earlier(lengths: sp.csr_array, order: Ints, k: int) -> tuple[Ints, I
     far = np.empty((n, k))
     thread_map(lambda span: _search(*graph, rank, found, far, *span), spans(n, max(1024, n // 64)))
     return offsets_of((found >= 0).sum(axis=1)), found[found >= 0], far[found >= 0]
+
+
+def between(lengths: sp.csr_array, sources: Ints, targets: Ints) -> Floats:
+    """The length of the shortest path for each pair, or infinity. One search serves all the pairs of a source."""
+    n, pairs = lengths.shape[0], np.argsort(sources, kind="stable")
+    wanted, far = (offsets_of(np.bincount(sources, minlength=n)), targets[pairs].astype(np.int64)), np.empty(len(pairs))
+    graph = (*index_arrays(lengths), lengths.data)
+    thread_map(lambda span: _reach(*graph, *wanted, far, *span), spans(n, max(1024, n // 64)))
+    return far[inverse_of(pairs)]
+
+
+@kernel
+def _reach(
+    indptr: Ints, indices: Ints, lengths: Floats, start: Ints, targets: Ints, far: Floats, first: int, stop: int
+) -> None:
+    """Dijkstra's search from each source, for as long as a target may still come nearer."""
+    n = len(start) - 1
+    visitor, reached = np.full(n, -1, np.int64), np.empty(n)
+    for source in range(first, stop):
+        visitor[source], reached[source], frontier = source, 0.0, [(0.0, source)]
+        for pair in range(start[source], start[source + 1]):
+            target = targets[pair]
+            while frontier and (visitor[target] != source or frontier[0][0] < reached[target]):
+                distance, i = heapq.heappop(frontier)
+                for p in range(indptr[i], indptr[i + 1] if distance == reached[i] else 0):
+                    j = wide(indices[p])
+                    if visitor[j] != source or distance + lengths[p] < reached[j]:
+                        visitor[j], reached[j] = source, distance + lengths[p]
+                        heapq.heappush(frontier, (reached[j], j))
+            far[pair] = reached[target] if visitor[target] == source else np.inf
 
 
 @kernel

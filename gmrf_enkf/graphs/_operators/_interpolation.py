@@ -11,6 +11,7 @@ from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
+from gmrf_enkf.graphs._domains._product import Product
 from gmrf_enkf.graphs._geometry._space import as_coordinates, on_unit_sphere
 from gmrf_enkf.graphs._geometry._triangulation import Located, in_space, on_sphere
 from gmrf_enkf.graphs._operators._cells import box_corners, in_lattice, in_mesh
@@ -35,19 +36,11 @@ def interpolation_matrix(domain: Domain, coordinates: Any, numbers: Ints, refuse
     places = as_coordinates(np.nan_to_num(given, posinf=np.inf, neginf=-np.inf), domain.spherical, domain.width > 2)
     if places.shape[1] != domain.coordinates.shape[1]:
         raise ValueError(f"coordinates has {places.shape[1]} columns, but the graph has {domain.coordinates.shape[1]}")
-    if isinstance(domain, Grid):
-        columns, weights = _multilinear(domain, places)
-    elif isinstance(domain, Layers):
-        columns, weights = _in_layers(domain, places)
-    else:
-        columns, weights = in_mesh(domain, places) if isinstance(domain, Mesh) else _scattered(domain, places)
-    levels = {column: _level_range(domain, column) for column in _level_columns(domain)}
-    beyond = {column: (places[:, column] < low) | (places[:, column] > high) for column, (low, high) in levels.items()}
-    weights = np.where((weights > _SLACK) & ~np.any([unplaced, *beyond.values()], axis=0)[:, None], weights, 0.0)
+    columns, weights = _weights(domain, places)
+    weights[unplaced] = 0.0
     if refuse and len(lost := np.flatnonzero(~weights.any(axis=1))):
-        level = next((column for column, outside in beyond.items() if outside[lost[0]]), None)
         place = tuple(np.ravel(given[lost[0]]).tolist())
-        fault = "has no place" if unplaced[lost[0]] else _describe_lost(domain, places[lost[0]], level)
+        fault = "has no place" if unplaced[lost[0]] else _describe_lost(domain, places[lost[0]])
         more = f"{len(lost) - 1:,} more are outside too. " * (len(lost) > 1)
         raise ValueError(
             f'Observation {numbers[lost[0]]}, at {place}, {fault}. {more}To leave such values out, use outside="drop".'
@@ -55,6 +48,37 @@ def interpolation_matrix(domain: Domain, coordinates: Any, numbers: Ints, refuse
     rows, slots = np.nonzero(weights)
     values = weights[rows, slots] / weights.sum(axis=1)[rows]
     return sp.csr_array((values, (rows, columns[rows, slots])), shape=(len(places), len(domain)))
+
+
+def _weights(domain: Domain, places: Floats) -> tuple[Ints, Floats]:
+    """For each place some nodes and their weights, which are 0 if it lies outside."""
+    if isinstance(domain, Product):
+        return _in_product(domain, places)
+    if isinstance(domain, Grid):
+        columns, weights = _multilinear(domain, places)
+    elif isinstance(domain, Layers):
+        columns, weights = _in_layers(domain, places)
+    else:
+        columns, weights = in_mesh(domain, places) if isinstance(domain, Mesh) else _scattered(domain, places)
+    return columns, np.where((weights > _SLACK) & (_level_beyond(domain, places) < 0)[:, None], weights, 0.0)
+
+
+def _in_product(product: Product, places: Floats) -> tuple[Ints, Floats]:
+    """The products of each factor's weights."""
+    first, second = (
+        _weights(part, places[:, own].copy()) for part, own in zip(product.factors, product.columns(), strict=True)
+    )
+    columns = first[0][:, :, None].astype(np.int64) * len(product.factors[1]) + second[0][:, None]
+    return columns.reshape(len(places), -1), (first[1][:, :, None] * second[1][:, None]).reshape(len(places), -1)
+
+
+def _level_beyond(domain: Domain, places: Floats) -> Ints:
+    """For each place, a coordinate in which it lies beyond the levels, or −1."""
+    found = np.full(len(places), -1)
+    for column in _level_columns(domain):
+        low, high = _level_range(domain, column)
+        found[(places[:, column] < low) | (places[:, column] > high)] = column
+    return found
 
 
 def _level_columns(domain: Domain) -> list[int]:
@@ -101,9 +125,13 @@ def _in_layers(layers: Layers, places: Floats) -> tuple[Ints, Floats]:
     return columns, weights * (columns >= 0)
 
 
-def _describe_lost(domain: Domain, place: Floats, level: int | None) -> str:
+def _describe_lost(domain: Domain, place: Floats) -> str:
+    if isinstance(domain, Product):
+        pairs = zip(("first", "second"), domain.factors, (place[own] for own in domain.columns()), strict=True)
+        name, part, own = next(each for each in pairs if not _weights(each[1], each[2][None].copy())[1].any())
+        return f"which is {tuple(own.tolist())} in the {name} factor, {_describe_lost(part, own)}"
     points = np.asarray(domain.coordinates)
-    if level is not None:
+    if (level := _level_beyond(domain, place[None])[0]) >= 0:
         return f"is outside the graph's levels, which run from {points[:, level].min():g} to {points[:, level].max():g}"
     if domain.spherical:
         chord = np.linalg.norm(on_unit_sphere(points[:, :2]) - on_unit_sphere(place[:2]), axis=1).min()
@@ -136,6 +164,10 @@ def _multilinear(grid: Grid, places: Floats) -> tuple[Ints, Floats]:
 def _scattered(domain: Domain, places: Floats) -> tuple[Ints, Floats]:
     """Linear within a simplex, by inverse squared distance slightly outside them, and nothing further out."""
     points, nodes = np.asarray(domain.coordinates), np.arange(len(domain))
+    if domain.spherical and domain.width > 2:
+        raise ValueError(
+            "Scattered points on the sphere with a further coordinate cannot be interpolated. Use Observation.at."
+        )
     if domain.spherical:
         points, places = on_unit_sphere(points), on_unit_sphere(places)
     else:  # Map coordinates have a large origin, beside which their digits would be lost.

@@ -14,6 +14,7 @@ from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._places import Places
 from gmrf_enkf.graphs._geometry._space import Space, as_coordinates, undirected
+from gmrf_enkf.graphs._readers._pysal import is_pysal, pysal_matrix
 
 
 def read_points(
@@ -31,6 +32,9 @@ def read_points(
 
 
 def read_adjacency(matrix: Any, labels: Any = None, coordinates: Any = None) -> Domain:
+    if is_pysal(matrix):
+        matrix, own = pysal_matrix(matrix)
+        labels = own if labels is None else labels
     matrix, labels, coordinates, source = named_matrix(matrix, labels, coordinates)
     A = as_csr(matrix, "matrix")
     n = A.shape[0]

@@ -18,6 +18,7 @@ _TUPLES = (
     "simplices",
     "quads",
     "variables",
+    "factors",
     "axes",
     "dimensions",
     "weights",

@@ -80,7 +80,9 @@ def _positions(g: nx.Graph, spherical: bool) -> Floats | None:
         return None
     if lacking:
         raise ValueError(f'The node {lacking[0]!r} has no "pos", though others have. Give it to every node or to none.')
-    return as_coordinates(list(positions.values()), spherical, layered=bool({"shape", "variables"} & set(g.graph)))
+    return as_coordinates(
+        list(positions.values()), spherical, layered=bool({"shape", "variables", "factors"} & set(g.graph))
+    )
 
 
 def write_graph(domain: Domain, edges: sp.csr_array, *, directed: bool, attribute: str | None = None) -> nx.Graph:

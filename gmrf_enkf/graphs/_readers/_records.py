@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, same_pattern
+from gmrf_enkf._arrays import Bools, Floats, same_pattern
 from gmrf_enkf._labels._axes import Axes, Axis
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._domains._places import Places
+from gmrf_enkf.graphs._domains._product import Product, factor_columns
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._geometry._space import Space
 from gmrf_enkf.graphs._readers._arrays import read_grid
@@ -65,6 +66,8 @@ def _kind_of(domain: Domain) -> Record:
         return {**own, **record, "masked_places": tuple(None if np.isnan(value) else value for value in masked)}
     if isinstance(domain, Mesh):
         record.update({name: tuple(map(tuple, getattr(domain, name).tolist())) for name in ("simplices", "quads")})
+    if isinstance(domain, Product):  # each factor's number of nodes and of coordinates, and its record
+        record["factors"] = tuple((len(part), part.width, tuple(record_of(part).items())) for part in domain.factors)
     if isinstance(domain, Variables):  # each one's name, its number of coordinates if it is a field, and its record
         record["variables"] = tuple(
             (name, None, ())
@@ -89,7 +92,7 @@ def as_recorded(record: Record, plain: Domain, edges_matter: bool) -> Domain:
             and set(plain.nodes) <= {*range(len(source[0].labels or plain.nodes))}
         ):
             plain.source = (source[0].taken(np.array(plain.nodes)),)
-    for read in (_layers, _grid, _mesh, _variables):
+    for read in (_layers, _grid, _mesh, _product, _variables):
         with suppress(KeyError, IndexError, TypeError, ValueError):  # The record is another kind's, or a user's own.
             if (found := read(record, plain, edges_matter)) is not None:
                 return found
@@ -148,6 +151,23 @@ def _same(first: sp.csr_array, second: sp.csr_array) -> bool:
     return same_pattern(first, second) and np.allclose(first.data, second.data, rtol=1e-9, atol=0)
 
 
+def _product(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
+    (_, width, first), (size, other, second) = record["factors"]
+    rows, labels, parts = (slice(None, None, size), slice(size)), plain.nodes, []
+    for side, columns in enumerate(factor_columns(width, other, dict(second).get("spherical", False))):
+        own, nodes = dict((first, second)[side]), rows[side]
+        inner = [(label[side],) if len(own.get("shape", ())) == 1 else label[side] for label in labels[nodes]]
+        points = None if plain.coordinates is None else np.array(plain.coordinates[nodes, columns])
+        parts.append(
+            as_recorded(
+                own, _plain_part(plain.lengths[nodes][:, nodes], inner, points, "spherical" in own, own), edges_matter
+            )
+        )
+    whole = Product(parts[0], parts[1], plain.weights)
+    unchanged = whole.nodes == labels and np.array_equal(np.asarray(whole.coordinates), np.asarray(plain.coordinates))
+    return whole if unchanged and (not edges_matter or _same(whole.lengths, plain.lengths)) else None
+
+
 def _variables(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
     parts = {
         name: None if width is None else as_recorded(dict(own), _part(plain, name, width, dict(own)), edges_matter)
@@ -164,7 +184,12 @@ def _part(plain: Domain, name: Hashable, width: int, record: Record) -> Domain:
     inner, points = [labels[column][1] for column in columns], None
     if plain.coordinates is not None:
         points = plain.coordinates[columns][:, slice(width) if plain.spherical else slice(-width, None)]
+    return _plain_part(plain.lengths[columns][:, columns], inner, points, plain.spherical, record)
+
+
+def _plain_part(
+    lengths: sp.csr_array, labels: list[Any], points: Floats | None, spherical: bool, record: Record
+) -> Domain:
     periods = np.array([period or np.inf for period in record["periods"]]) if "periods" in record else None
-    numbered = inner == [*range(len(inner))]
-    lengths = plain.lengths[columns][:, columns]
-    return Domain(lengths, None if numbered else inner, points, Space(plain.spherical, periods))
+    space = Space(spherical and points is not None, periods)
+    return Domain(lengths, None if labels == [*range(len(labels))] else labels, points, space)

@@ -10,6 +10,12 @@ from gmrf_enkf.graphs._domains._places import Places
 from gmrf_enkf.graphs._geometry._space import beside
 
 
+class _Walled(Domain):
+    """A part of a product, which is no product itself, but whose paths must still keep to its edges."""
+
+    has_barriers = True
+
+
 def crop(domain: Domain, columns: Ints, centre: Floats, keep_origin: bool) -> tuple[Domain, Ints]:
     """The graph of these sorted columns, and the order in which it has them.
 
@@ -25,7 +31,10 @@ def crop(domain: Domain, columns: Ints, centre: Floats, keep_origin: bool) -> tu
         return Mesh(np.asarray(domain.coordinates)[columns], next(cells), next(cells), domain.spherical), np.arange(
             len(columns)
         )
-    return domain.subdomain(columns), np.arange(len(columns))
+    part = domain.subdomain(columns)
+    if domain.has_barriers:
+        part = _Walled(part.lengths, part.labels, part.coordinates, part.space)
+    return part, np.arange(len(columns))
 
 
 def _crop_lattice(grid: Grid, columns: Ints, centre: Floats, keep_origin: bool) -> tuple[Grid, Ints]:
