@@ -18,7 +18,7 @@ from gmrf_enkf.errors import (
     OutlierWarning,
     TooLargeError,
 )
-from gmrf_enkf.fields import GMRF, POMM
+from gmrf_enkf.fields import GMRF, POMM, Fit, fit
 from gmrf_enkf.filtering import Analysis, Block, Diagnostics, EnKF, Optimal, Stochastic, Update, Whitened
 from gmrf_enkf.graphs import Graph, Lattice, Neighbourhood, Tiles, lattice, stencils, variables
 from gmrf_enkf.observations import Observation
@@ -41,6 +41,7 @@ __all__ = [
     "Diagnostics",
     "EnKF",
     "FailedMemberWarning",
+    "Fit",
     "FittedPrior",
     "Graph",
     "Lattice",
@@ -56,6 +57,7 @@ __all__ = [
     "Update",
     "Whitened",
     "compare",
+    "fit",
     "lattice",
     "linalg",
     "models",

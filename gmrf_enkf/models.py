@@ -5,8 +5,9 @@ and the diagonal matrix D their sum at each node.
 """
 
 from gmrf_enkf._runtime._pickling import publish
-from gmrf_enkf.fields._models import ar1, car, icar, matern, separable
+from gmrf_enkf.fields._composed import separable, stack
+from gmrf_enkf.fields._models import ar1, car, icar, iid, matern, random_walk
 
-__all__ = ["ar1", "car", "icar", "matern", "separable"]
+__all__ = ["ar1", "car", "icar", "iid", "matern", "random_walk", "separable", "stack"]
 
 publish(__name__)

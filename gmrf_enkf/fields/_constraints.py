@@ -42,6 +42,10 @@ class Constraints(NamedTuple):
         return combinations[np.count_nonzero(sizes > _DEPENDENT) :] @ scaled[:, kept] / units[kept]
 
 
+def unconstrained(nodes: int) -> Constraints:
+    return Constraints(np.empty((0, nodes)), np.zeros(nodes))
+
+
 def require_room(count: int, nodes: int) -> None:
     _memory.require(48.0 * count * nodes, f"A field with {count:,} constraints", "Fix single nodes with condition.")
 
@@ -73,7 +77,9 @@ class Correction:
 
     def __init__(self, constraints: Constraints, solve: Callable[[Floats], Floats]) -> None:
         self._A, self._pinned = constraints.rows, np.flatnonzero(constraints.pins)
-        self._V = solve(self._A)
+        units = np.zeros((len(self._pinned), self._A.shape[1]))
+        units[np.arange(len(units)), self._pinned] = 1.0
+        self._V, at_pins = np.split(solve(np.vstack([self._A, units])), [len(self._A)])
         root = _root(self._A @ self._V.T)
         self._reach = root_sum_of_squares(root)
         self._whiten = np.linalg.inv(root)
@@ -83,9 +89,7 @@ class Correction:
         self._W: Floats = np.empty((0, self._A.shape[1]))
         self._release: Any = np.empty((0, 0))
         if len(self._pinned):
-            pins, units = constraints.pins[self._pinned], np.zeros((len(self._pinned), self._A.shape[1]))
-            units[np.arange(len(pins)), self._pinned] = 1.0
-            columns = self._project(solve(units), 0.0)
+            pins, columns = constraints.pins[self._pinned], self._project(at_pins, 0.0)
             root = _root(np.diag(1 / pins) - columns[:, self._pinned])
             self._release = np.linalg.inv(root)
             self._W = self._release @ columns
@@ -100,8 +104,9 @@ class Correction:
         """Turn noise with the covariance S into noise with Σ."""
         return self._project(noise, 0.0) + rng.standard_normal((len(noise), len(self._W))) @ self._W
 
-    def variances(self, unconstrained: Floats) -> Floats:
-        return np.maximum(unconstrained - np.square(self._V).sum(axis=0) + np.square(self._W).sum(axis=0), 0)
+    def change_in_variances(self, H: sp.csr_array) -> Floats:
+        """The diagonal of H (Σ − S) Hᵀ."""
+        return np.square(H @ self._W.T).sum(axis=1) - np.square(H @ self._V.T).sum(axis=1)
 
     def admits(self, deviations: Floats, mean: Floats) -> Bools:
         """Whether each of these deviations from the mean meets the constraints."""

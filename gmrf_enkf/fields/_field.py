@@ -7,19 +7,26 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, sum_keeping_zeros
+from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import Memo, spans
-from gmrf_enkf.fields._constraints import Constraints, Correction, dense_precision, independent_rows, require_room
+from gmrf_enkf.fields._constraints import (
+    Constraints,
+    Correction,
+    dense_precision,
+    independent_rows,
+    require_room,
+    unconstrained,
+)
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.linalg._schur import schur_complement, submatrix
 from gmrf_enkf.linalg._supernodal._factor import Factor, checked, factorise, rounding_of
 from gmrf_enkf.linalg._supernodal._symbolic import Symbolic, analyse_pattern, shared_analysis
-from gmrf_enkf.observations._likelihood import Likelihood, describe_breakdown
+from gmrf_enkf.observations._likelihood import describe_breakdown
 
-_DENSE_ENTRIES = 2**22  # of the columns of the covariance that are found together
+DENSE_ENTRIES = 2**22  # of the columns of the covariance that are found together
 
 
 class Field:
@@ -46,26 +53,28 @@ class Field:
         if self.constraints is None or not self.constraints.pins.any():
             return self.factor()
         Q = self.precision
-        return self._memo.get("unpinned", lambda: checked(self._analysis(), Q, self.describe, rounding=rounding_of(Q)))
+        return self._memo.get("unpinned", lambda: checked(self.analysis(Q), Q, self.describe, rounding=rounding_of(Q)))
 
     def variances(self) -> Floats:
         """The marginal variance of each node, by selected inversion."""
         variances = self.factor().inverse_diagonal()
-        return self._correction().variances(variances) if self.constraints else variances
+        if self.constraints is None:
+            return variances
+        return np.maximum(variances + self.correction().change_in_variances(sp.eye_array(len(self), format="csr")), 0)
 
     def logpdf(self, states: Floats) -> Any:
         deviation = states - self.mean
         rows = deviation.reshape(-1, len(self))
         squares = np.einsum("ij,ji->i", rows, self.precision @ rows.T).reshape(deviation.shape[:-1])
         dimensions = len(self) - (len(self.constraints.rows) if self.constraints else 0)
-        density = (self._logdet() - dimensions * np.log(2 * np.pi) - squares) / 2
+        density = (self.logdet() - dimensions * np.log(2 * np.pi) - squares) / 2
         if self.constraints is None:
             return density
-        return np.where(self._correction().admits(deviation, self.mean), density, -np.inf)[()]
+        return np.where(self.correction().admits(deviation, self.mean), density, -np.inf)[()]
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         noise = self._colour(rng.standard_normal((count, len(self))))
-        return self.mean + (self._correction().colour(noise, rng) if self.constraints else noise)
+        return self.mean + (self.correction().colour(noise, rng) if self.constraints else noise)
 
     def condition(self, known: Ints, values: Floats, rest: Ints) -> Field:
         moved, gaps, constraints = values - self.mean[known], np.empty(0), None
@@ -77,7 +86,7 @@ class Field:
         return field.shifted(-field.factor().solve_rows(submatrix(self.precision, rest, known) @ moved), gaps)
 
     def constrain(self, matrix: sp.csr_array, values: Floats) -> Field:
-        old = self.constraints or Constraints(np.empty((0, len(self))), np.zeros(len(self)))
+        old = self.constraints or unconstrained(len(self))
         require_room(len(old.rows) + len(values), len(self))
         rows = np.vstack([old.rows, matrix.toarray()])
         gaps = np.append(np.zeros(len(old.rows)), values - matrix @ self.mean)
@@ -99,20 +108,12 @@ class Field:
             return self._on(kept, schur_complement(self.precision, kept, self.describe), Constraints(rows, pins))
         return self._on(kept, dense_precision(self.covariance(kept), rows, units[kept]), Constraints(rows, 0 * pins))
 
-    def posterior(self, likelihood: Likelihood) -> Field:
-        precision = sum_keeping_zeros(self.precision, likelihood.information())
-        mean = self.mean + self._informed(likelihood)[0]
-        return Field(self.domain, mean, precision, self.constraints, self.ordering, self.frame)
-
-    def log_evidence(self, likelihood: Likelihood) -> float:
-        shift, logdet = self._informed(likelihood)
-        misfit = likelihood.d - likelihood.K @ self.mean - likelihood.K @ shift
-        squares = shift @ (self.precision @ shift) + misfit @ misfit
-        return float(self._logdet() - logdet + likelihood.logdet() - len(misfit) * np.log(2 * np.pi) - squares) / 2
-
     def shifted(self, shift: Floats, gaps: Floats) -> Field:
         """With its mean shifted, and then moved to meet any constraints, which ask for A δ = `gaps`."""
-        mean = self.mean + (self._correction().settle(shift, gaps) if self.constraints else shift)
+        return self.at(self.mean + (self.correction().settle(shift, gaps) if self.constraints else shift))
+
+    def at(self, mean: Floats) -> Field:
+        """With another mean. Any constraints move with it."""
         return Field(self.domain, mean, self.precision, self.constraints, self.ordering, self.frame, self._memo)
 
     def _on(self, columns: Ints, precision: sp.csr_array, constraints: Constraints | None) -> Field:
@@ -122,29 +123,35 @@ class Field:
     def __len__(self) -> int:
         return len(self.domain)
 
-    def _analysis(self) -> Symbolic:
-        default = isinstance(self.ordering, str) and self.ordering == "fill"
-        return shared_analysis(self.precision) if default else analyse_pattern(self.precision, self.ordering)
+    @property
+    def ordered_by_fill(self) -> bool:
+        return isinstance(self.ordering, str) and self.ordering == "fill"
+
+    def analysis(self, pattern: sp.csr_array) -> Symbolic:
+        """Of Q's pattern or a larger one, under this field's ordering."""
+        return shared_analysis(pattern) if self.ordered_by_fill else analyse_pattern(pattern, self.ordering)
 
     def describe(self, column: int) -> str:
         return describe_breakdown(self.domain.label, column)
 
-    def _definite(self) -> sp.csr_array:
+    def definite(self) -> sp.csr_array:
         """Q with any pins. Its pattern is Q's."""
         return self.constraints.definite(self.precision) if self.constraints else self.precision
 
     def factor(self) -> Factor:
         with serial_blas():
-            return self._memo.get("factor", lambda: factorise(self._analysis(), self._definite().data, self.describe))
+            return self._memo.get(
+                "factor", lambda: factorise(self.analysis(self.precision), self.definite().data, self.describe)
+            )
 
-    def _correction(self) -> Correction:
+    def correction(self) -> Correction:
         constraints = self.constraints
         assert constraints is not None
         return self._memo.get("correction", lambda: Correction(constraints, self.factor().solve_rows))
 
-    def _logdet(self) -> float:
+    def logdet(self) -> float:
         """That of Q, in the directions that any constraints leave free."""
-        return self.factor().logdet() + (self._correction().logdet if self.constraints else 0.0)
+        return self.factor().logdet() + (self.correction().logdet if self.constraints else 0.0)
 
     def _colour(self, noise: Floats) -> Floats:
         """Turn rows of white noise into noise with the precision Q."""
@@ -153,23 +160,19 @@ class Field:
     def covary(self, rows: Floats) -> Floats:
         """The rows times the covariance."""
         solved = self.factor().solve_rows(rows)
-        return self._correction().settle(solved) if self.constraints else solved
+        return self.correction().settle(solved) if self.constraints else solved
 
     def covariance(self, columns: Ints) -> Floats:
         count = len(columns)
         _memory.require(48.0 * count**2, f"The covariance of {count:,} nodes", "Take fewer, or work with samples.")
         found = np.empty((count, count))
-        for first, stop in spans(count, max(_DENSE_ENTRIES // len(self), 1)):
+        for first, stop in spans(count, max(DENSE_ENTRIES // len(self), 1)):
             found[first:stop] = self.covary(1.0 * (columns[first:stop, None] == np.arange(len(self))))[:, columns]
         return (found + found.T) / 2
 
-    def _informed(self, likelihood: Likelihood) -> tuple[Floats, float]:
-        """μ̃ − μ, and the `_logdet` of Q̃."""
-        with serial_blas():
-            Q = self._definite()
-            solver = likelihood.system(Q, self.domain).solver(Q, 1e-6)
-            shift = solver.solve(np.zeros(len(self)), likelihood.d - likelihood.K @ self.mean)
-            if self.constraints is None:
-                return shift, solver.logdet()
-            correction = Correction(self.constraints, lambda rows: np.array([solver.solve(row) for row in rows]))
-            return correction.settle(shift), solver.logdet() + correction.logdet
+    def with_precision(self, precision: sp.csr_array, mean: Floats, factor: Factor | None = None) -> Field:
+        """Under the same constraints. `factor` is that of its `definite` matrix, if that is known."""
+        memo = Memo()
+        if factor is not None:
+            memo.get("factor", lambda: factor)
+        return Field(self.domain, mean, precision, self.constraints, self.ordering, self.frame, memo)

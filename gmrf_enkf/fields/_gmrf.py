@@ -19,6 +19,8 @@ from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.errors import TooLargeError
 from gmrf_enkf.fields._constraints import Constraints
 from gmrf_enkf.fields._field import Field
+from gmrf_enkf.fields._laplace import inform
+from gmrf_enkf.fields._prediction import leave_one_out, row_variances
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._geometry._space import undirected
 from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
@@ -26,8 +28,9 @@ from gmrf_enkf.graphs._states._alignment import as_state, at_each_node, at_nodes
 from gmrf_enkf.graphs._states._observed import join_mask
 from gmrf_enkf.linalg._cholesky import Cholesky
 from gmrf_enkf.linalg._supernodal._factor import refuse_singular, rounding_of
-from gmrf_enkf.observations._observation import Observation, combine
-from gmrf_enkf.observations._reading import read_equations
+from gmrf_enkf.observations._data import Placed
+from gmrf_enkf.observations._observation import Observation, Observations, with_counts
+from gmrf_enkf.observations._reading import read_equations, read_operator
 
 
 class GMRF(Stored):
@@ -305,7 +308,8 @@ class GMRF(Stored):
     def posterior(self, obs: Observation | Iterable[Observation] | None) -> GMRF:
         """Condition on noisy observations.
 
-        With R the noise's precision, the result has the precision Q̃ = Q + HᵀRH and the mean μ + Q̃⁻¹HᵀR (y − Hμ).
+        With R the noise's precision, the result has the precision Q̃ = Q + HᵀRH and the mean μ + Q̃⁻¹HᵀR (y − Hμ). With
+        counts it is the Laplace approximation: the Gaussian with the posterior's mode, and with its curvature there.
 
         Parameters
         ----------
@@ -324,10 +328,12 @@ class GMRF(Stored):
         >>> prior.posterior(obs).mean.round(12)
         array([1.])
         """
-        return gmrf_of(self._field.posterior(combine(obs, self._field.domain, self._field.frame).likelihood()))
+        return gmrf_of(inform(self._field, self._placed(obs)).posterior())
 
     def log_evidence(self, obs: Observation | Iterable[Observation] | None) -> float:
-        """Give the log density of the observed values, with the field integrated out. Maximise it to fit a model.
+        """Give the log density of the observed values, with the field integrated out. `fit` maximises it.
+
+        With counts it is the Laplace approximation.
 
         Parameters
         ----------
@@ -346,7 +352,58 @@ class GMRF(Stored):
         >>> round(prior.log_evidence(obs), 4)  # 2 is drawn from N(0, 2)
         -2.2655
         """
-        return self._field.log_evidence(combine(obs, self._field.domain, self._field.frame).likelihood())
+        return inform(self._field, self._placed(obs)).log_evidence()
+
+    def predict(self, H: Any) -> tuple[Floats, Floats]:
+        """Give the mean and the standard deviation of linear functions H x of the field, without any noise.
+
+        They come from selected inversion or from solves, and the covariance matrix is never formed. To krige at new
+        places, make those nodes of the field: see `Observation.interpolate`.
+
+        Parameters
+        ----------
+        H : array_like or sparse matrix of shape (rows, nodes), or a dict of those by variable
+            As for `Observation`.
+
+        Returns
+        -------
+        mean, std : numpy.ndarray of shape (rows,)
+            Of each row's H x.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> ge.models.iid(4, 3.0).predict([[1, 1, 1, 1]])
+        (array([0.]), array([6.]))
+        """
+        matrix = read_operator(H, self._field.domain, self._field.frame)
+        return matrix @ self._field.mean, np.sqrt(row_variances(self._field, matrix))
+
+    def leave_one_out(self, obs: Observation | Iterable[Observation] | None) -> tuple[Floats, Floats]:
+        """Predict each observed value from all the others, for cross-validation. Call it on the prior.
+
+        With Gaussian noise it is exact, and takes one factorisation. A count is predicted from the Laplace
+        approximation, with that count's own term taken out.
+
+        Parameters
+        ----------
+        obs : Observation, list of Observation, or None
+            The observations. Those in a list have independent noise.
+
+        Returns
+        -------
+        mean, std : numpy.ndarray of shape (values,)
+            Of each value itself, with its noise. They follow ``obs.values``, so missing and withheld ones have none.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> mean, std = ge.models.iid(1).leave_one_out(ge.Observation([2.0, 4.0], [[1], [1]], std=1.0))
+        >>> mean.round(12), (std**2).round(12)
+        (array([2., 1.]), array([1.5, 1.5]))
+        """
+        mean, variance = leave_one_out(self._field, self._placed(obs))
+        return mean, np.sqrt(variance)
 
     def __len__(self) -> int:
         return len(self._field)
@@ -360,6 +417,9 @@ class GMRF(Stored):
     @functools.cached_property
     def _cholesky(self) -> Cholesky:
         return Cholesky(self._field.unpinned_factor())
+
+    def _placed(self, obs: Observations) -> list[Placed]:
+        return with_counts(obs, self._field.domain, self._field.frame)
 
     def _columns(self, nodes: Any) -> Ints:
         """The columns of distinct nodes. A labelled mask's come in its own order, as the values beside it do."""

@@ -7,17 +7,53 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from gmrf_enkf._arrays import Floats, as_count, as_positive, rows_of, sum_keeping_zeros, with_data
-from gmrf_enkf.fields._constraints import Constraints, independent_rows, require_room
+from gmrf_enkf.fields._constraints import Constraints, require_room
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._gmrf import GMRF, field_of, gmrf_of
+from gmrf_enkf.fields._gmrf import GMRF, gmrf_of
 from gmrf_enkf.fields._spde import matern_precision
 from gmrf_enkf.fields._weights import weighted
 from gmrf_enkf.graphs._constructors import lattice
-from gmrf_enkf.graphs._domains._product import product
+from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._graph import as_graph, domain_of, graph_of
+from gmrf_enkf.graphs._states._alignment import at_each_node
+from gmrf_enkf.linalg._supernodal._factor import checked, rounding_of
+
+
+def iid(graph_or_size: Any, std: ArrayLike = 1.0) -> GMRF:
+    """Make independent Gaussians: noise at each node, or with a large `std` the coefficients of a trend.
+
+    Parameters
+    ----------
+    graph_or_size : Graph, networkx.Graph or int
+        The nodes, or their number.
+    std : float or array_like of shape (nodes,), default 1.0
+        The standard deviation.
+
+    Returns
+    -------
+    GMRF
+        With the mean 0. Given a number, its labels count from 0.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> ge.models.iid(2, [1.0, 4.0]).variances()
+    array([ 1., 16.])
+    """
+    if isinstance(graph_or_size, Real):
+        domain = Domain(sp.csr_array((as_count(graph_or_size, "graph_or_size", 1),) * 2))
+    else:
+        domain = domain_of(graph_or_size)
+    spread = at_each_node(domain, std, "std")
+    if not ((spread > 1e-150) & (spread < 1e150)).all():
+        raise ValueError(
+            f"std must be positive, and from 1e-150 to 1e150, but reaches from {spread.min():g} to {spread.max():g}"
+        )
+    return gmrf_of(Field(domain, np.zeros(len(domain)), sp.csr_array(sp.diags_array(spread**-2))))
 
 
 def car(graph: Any, rho: float, precision: float = 1.0) -> GMRF:
@@ -104,7 +140,8 @@ def icar(graph: Any, precision: float = 1.0, scaled: bool = False) -> GMRF:
 def matern(graph: Any, range: float, std: float = 1.0) -> GMRF:
     """Make a Matérn field, as the solution of (κ² − Δ) x = white noise. In d dimensions its smoothness is ν = 2 − d/2.
 
-    Within a range of the border the variance is above std², so let the graph reach that far beyond the data.
+    Within a range of the border the variance is above std²: twice along a side, four times in a corner, and about
+    range / width times in a narrow channel or a thin slab. So let the graph reach a range beyond the data.
 
     Parameters
     ----------
@@ -171,51 +208,53 @@ def ar1(length: int, rho: float, std: float = 1.0) -> GMRF:
     return GMRF(0.0, Q / (as_positive(std, "std") ** 2 * (1 - rho**2)), graph=graph)
 
 
-def separable(first: GMRF, second: GMRF) -> GMRF:
-    """Make the field on pairs of nodes whose covariance is the Kronecker product of two fields', such as time by space.
+def random_walk(length: int, std: float = 1.0, order: int = 1) -> GMRF:
+    """Make the intrinsic random walk, whose differences of some order are independent.
 
-    The means add, and each field's constraints hold at every node of the other.
+    The differences say nothing of its level, nor at order 2 of its slope. So it is constrained to have none: it sums
+    to zero, and at order 2 its least-squares line is flat. To learn those from data, `stack` it with a trend.
 
     Parameters
     ----------
-    first, second : GMRF
-        The two factors.
+    length : int
+        The number of steps, which is more than `order`.
+    std : float, default 1.0
+        The standard deviation of each difference.
+    order : {1, 2}, default 1
+        Whether the differences are x[t] − x[t−1], or x[t] − 2 x[t−1] + x[t−2], which gives a smooth curve.
 
     Returns
     -------
     GMRF
-        A state of it reshapes to (len(first), len(second)). Two lattices give a lattice with the axes of both, and
-        other graphs give the labels (first's, second's).
+        With the mean 0, on ``lattice(length)``, and with `order` constraints.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If it is so long that rounding would swamp its slowest changes. At order 2 that is about 15,000 steps,
+        and at 10,000 its variances are right to 1%.
+
+    References
+    ----------
+    H. Rue and L. Held, "Gaussian Markov Random Fields: Theory and Applications", 2005.
 
     Examples
     --------
     >>> import gmrf_enkf as ge
-    >>> ge.models.separable(ge.models.ar1(3, 0.5), ge.models.car(ge.lattice((4, 5)), 0.9)).graph.shape
-    (3, 4, 5)
+    >>> ge.models.random_walk(3, 2.0).predict([-1, 1, 0])[1].round(12)
+    array([2.])
     """
-    if not (isinstance(first, GMRF) and isinstance(second, GMRF)):
-        raise TypeError(f"separable takes two fields, not {type(first).__name__} and {type(second).__name__}")
-    return _separable(field_of(first), field_of(second))
-
-
-def _separable(first: Field, second: Field) -> GMRF:
-    a, b = sp.coo_array(first.precision), sp.coo_array(second.precision)
-    ends = [np.add.outer(i.astype(np.int64) * len(second), j).ravel() for i, j in ((a.row, b.row), (a.col, b.col))]
-    Q = sp.csr_array((np.outer(a.data, b.data).ravel(), tuple(ends)))  # SciPy's own product may store other zeros.
-    domain, mean = product(first.domain, second.domain), np.add.outer(first.mean, second.mean).ravel()
-    if first.constraints is None and second.constraints is None:
-        return GMRF(mean, Q, graph=graph_of(domain))
-    one, two = (
-        part.constraints or Constraints(np.empty((0, len(part))), np.zeros(len(part))) for part in (first, second)
-    )
-    require_room(len(one.rows) * len(second) + len(first) * len(two.rows), len(domain))
-    rows = np.vstack(
-        [sp.kron(one.rows, sp.eye_array(len(second))).toarray(), sp.kron(sp.eye_array(len(first)), two.rows).toarray()]
-    )
-    units = np.outer(one.units(first.precision), two.units(second.precision)).ravel()
-    rows = independent_rows(rows, np.zeros(len(rows)), np.zeros(len(rows)), units, np.arange(len(domain)))[0]
-    pins = (np.add.outer(one.pins, two.pins).ravel() > 0) / units**2
-    return gmrf_of(Field(domain, mean, Q, Constraints(rows, pins)))
+    if as_count(order, "order", 1) > 2:
+        raise ValueError(f"order must be 1 or 2, not {order}")
+    n, stencil = as_count(length, "length", order + 1), np.diff(np.eye(order + 1), order, axis=0)[0]
+    D = sp.diags_array(stencil, offsets=range(order + 1), shape=(n - order, n))
+    Q, pins = sp.csr_array(D.T @ D / as_positive(std, "std") ** 2).sorted_indices(), np.zeros(n)
+    pins[[0, -1][:order]] = Q[0, 0]
+    constraints = Constraints(np.vander(np.linspace(-1, 1, n), order).T, pins)
+    field = Field(domain_of(lattice(n)), np.zeros(n), Q, constraints)
+    message = f"Rounding swamps a random walk of order {order} with {n:,} steps. Take fewer, and interpolate."
+    checked(field.analysis(Q), field.definite(), lambda _: message, rounding=rounding_of(Q))
+    return gmrf_of(field)
 
 
 def _with_diagonal(W: sp.csr_array, diagonal: Floats) -> sp.csr_array:

@@ -97,7 +97,7 @@ class Sequential(Field):
             found[first:stop] = packed[self.places, : stop - first].T
         return found
 
-    def _logdet(self) -> float:
+    def logdet(self) -> float:
         return -float(np.log(self.parameters.phi).sum())
 
     def _colour(self, noise: Floats) -> Floats:

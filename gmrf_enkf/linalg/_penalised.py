@@ -53,6 +53,11 @@ class Solver:
             return x
         raise ConvergenceError(f"rounding leaves a relative error of {error:.1e} in a Cholesky solve")
 
+    @property
+    def factor(self) -> Factor | None:
+        """That of A + KᵀK, unless it lacks wide rows."""
+        return None if len(self._wide) else self._factor
+
     def logdet(self) -> float:
         """That of A + KᵀK."""
         wide = np.log(np.abs(self._capacitance[0].diagonal())).sum() if len(self._wide) else 0.0

@@ -1,6 +1,7 @@
 """Observed values, their operators and their noise.
 
-`Observation` wraps an `Unplaced`, which becomes `LinearData` once it meets a graph. `_likelihood` whitens that.
+`Observation` wraps an `Unplaced`, which becomes `LinearData` once it meets a graph. `_likelihood` whitens that, and
+`_counts` holds the distributions that are not Gaussian.
 """
 
 from gmrf_enkf._runtime._pickling import publish

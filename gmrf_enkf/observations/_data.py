@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, ranges, rows_of, with_data
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.observations import _noise
+from gmrf_enkf.observations._counts import Counts
 from gmrf_enkf.observations._likelihood import Likelihood
 from gmrf_enkf.observations._noise import Noise
 
@@ -76,6 +78,13 @@ class LinearData:
         root = noise.root[:, useful]
         noise = Noise(noise.precision[useful][:, useful], root[np.diff(root.indptr) > 0], noise.variance[useful])
         return LinearData(values[useful], H[useful], noise, self.numbers[useful], self.missing)
+
+
+class Placed(NamedTuple):
+    """Values on a graph. If they are `counts`, the noise of `data` means nothing."""
+
+    data: LinearData
+    counts: Counts | None
 
 
 def stacked(parts: list[LinearData], columns: int) -> LinearData:

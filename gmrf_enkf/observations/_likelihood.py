@@ -111,6 +111,14 @@ def _wide_rows(H: sp.csr_array) -> Ints:
     return wide if len(wide) <= n / 8 else wide[:0]
 
 
+def pattern_of_gram(H: sp.csr_array) -> sp.csr_array:
+    """Stored zeros wherever HᵀH can have an entry."""
+    ones, widths = with_data(H, np.ones(H.nnz, bool)), np.diff(H.indptr).astype(float)
+    _memory.require(40 * min(widths @ widths, float(H.shape[1]) ** 2), "HᵀH", "Give each row of H fewer entries.")
+    pattern = (ones.T.tocsr() @ ones).T.tocsr()  # It is symmetric, and transposing sorts the rows.
+    return with_data(pattern, np.zeros(pattern.nnz))
+
+
 def _gram(H: sp.csr_array, R: sp.csr_array) -> sp.csr_array:
     """HᵀRH, with a symmetric pattern even where terms cancel."""
     widths = np.diff(H.indptr).astype(float)

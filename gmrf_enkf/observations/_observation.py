@@ -15,8 +15,10 @@ from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._states._observed import GivenNoise, Mask
-from gmrf_enkf.observations._data import LinearData, stacked
-from gmrf_enkf.observations._reading import read_direct, read_interpolated, read_linear, read_nonlinear
+from gmrf_enkf.observations._counts import Binomial, Poisson
+from gmrf_enkf.observations._data import LinearData, Placed, stacked
+from gmrf_enkf.observations._noise import Noise
+from gmrf_enkf.observations._reading import read_counts, read_direct, read_interpolated, read_linear, read_nonlinear
 from gmrf_enkf.observations._table import read_table
 from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 
@@ -25,14 +27,15 @@ class Observation(Stored):
     """Observed values y = H x + noise, where x is the state and the noise is Gaussian.
 
     Labelled arguments are aligned with each other, and later with the graph and the ensemble. `at`, `interpolate` and
-    `nonlinear` make one without a matrix.
+    `nonlinear` make one without a matrix, and `poisson` and `binomial` make one of counts.
 
     Parameters
     ----------
     values : array_like of shape (values,)
         The observed values y. Those that are NaN or masked are left out.
-    H : array_like or sparse matrix of shape (values, nodes)
-        The observation operator. On a masked lattice it may have a column for every cell.
+    H : array_like or sparse matrix of shape (values, nodes), or a dict of those by variable
+        The observation operator. On a masked lattice it may have a column for every cell. With a dict, each value sees
+        the sum over those variables, such as ``{"trend": X, "space": H}``. A vector there is a single covariate.
     variance, std : float or array_like of shape (values,), optional
         The variance or the standard deviation of independent noise, in the values' units. Give exactly one of these two
         and the next two.
@@ -131,6 +134,10 @@ class Observation(Stored):
 
         H is multilinear in the active corners of a lattice's cell, follows a mesh's own cells, and is linear on a
         triangulation of scattered points or of the sphere. A place slightly outside takes the nearest nodes.
+
+        The field is taken to be smooth between the nodes. So do not krige by interpolating between the data's own
+        nodes: that leaves out the variance between them, and the standard errors come out too small, often by a third.
+        Make the targets nodes too, or use a mesh whose cells are far smaller than the range.
 
         Parameters
         ----------
@@ -270,6 +277,73 @@ class Observation(Stored):
         noise = _named(variance, std, covariance, precision)
         return _wrapped(cls, read_nonlinear(values, predict, at, noise, variable))
 
+    @classmethod
+    def poisson(cls, counts: ArrayLike, H: Any, exposure: ArrayLike = 1.0, *, variable: Hashable = None) -> Observation:
+        """Observe counts that are Poisson, with the mean exposure × exp(H x). Only a `GMRF` can use this.
+
+        Parameters
+        ----------
+        counts : array_like of shape (values,)
+            Whole numbers of 0 or more. Those that are NaN or masked are left out.
+        H : array_like or sparse matrix of shape (values, nodes), or a dict of those by variable
+            What gives the linear predictor η = H x, as for `Observation`.
+        exposure : float or array_like of shape (values,), default 1.0
+            What multiplies each rate, such as a population or an expected count. It is not on the log scale.
+        variable : hashable, optional
+            In a state of several variables, the one that is observed.
+
+        Returns
+        -------
+        Observation
+            `GMRF.posterior` and `GMRF.log_evidence` take it by the Laplace approximation.
+
+        Raises
+        ------
+        ValueError
+            If a count is negative or no whole number, or is above 0 without exposure.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> obs = ge.Observation.poisson([30, 10], [[1], [1]], exposure=[15, 5])
+        >>> ge.models.iid(1, 1e3).posterior(obs).mean.round(3)  # log 2
+        array([0.693])
+        """
+        return _wrapped(cls, read_counts(Poisson, counts, H, exposure, variable))
+
+    @classmethod
+    def binomial(cls, successes: ArrayLike, H: Any, trials: ArrayLike, *, variable: Hashable = None) -> Observation:
+        """Observe successes among trials, each with the probability 1 / (1 + exp(−H x)). Only a `GMRF` can use this.
+
+        Parameters
+        ----------
+        successes : array_like of shape (values,)
+            Whole numbers from 0 to `trials`. Those that are NaN or masked are left out.
+        H : array_like or sparse matrix of shape (values, nodes), or a dict of those by variable
+            What gives the linear predictor η = H x, as for `Observation`.
+        trials : int or array_like of shape (values,)
+            The number of trials. It is 1 for outcomes of yes or no.
+        variable : hashable, optional
+            In a state of several variables, the one that is observed.
+
+        Returns
+        -------
+        Observation
+            `GMRF.posterior` and `GMRF.log_evidence` take it by the Laplace approximation.
+
+        Raises
+        ------
+        ValueError
+            If a number is negative or not whole, or there are more successes than trials.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> ge.models.iid(1, 1e3).posterior(ge.Observation.binomial([30], [[1]], 40)).mean.round(3)  # log 3
+        array([1.099])
+        """
+        return _wrapped(cls, read_counts(Binomial, successes, H, trials, variable))
+
     @property
     def values(self) -> Floats:
         """The values y that are used, as a read-only vector."""
@@ -277,22 +351,24 @@ class Observation(Stored):
 
     @property
     def H(self) -> sp.csr_array:
-        """The sparse matrix H, with a row for each value that is used. One made by `at` has it only after `on`."""
+        """The sparse H, with a row for each value in use. By label or by variable, it needs `on` first."""
         if self._given.predictor is not None:
             raise AttributeError("A non-linear observation has no H")
-        if self._given.nodes is not None:
-            raise AttributeError("An observation by label has no H until it meets a graph. Use obs.on(graph).H.")
+        if self._given.nodes is not None or self._given.terms:
+            raise AttributeError(
+                "An observation by label or by variable has no H until it meets a graph. Use obs.on(graph).H."
+            )
         return self._given.data.H
 
     @property
     def precision(self) -> sp.csr_array:
         """The noise's sparse precision matrix R, which is the inverse of its covariance."""
-        return self._given.data.noise.precision
+        return self._noise().precision
 
     @property
     def variance(self) -> Floats:
         """The variance of each used value's noise."""
-        return read_only(self._given.data.variance)
+        return read_only(self._noise().variance)
 
     @property
     def missing(self) -> int:
@@ -328,11 +404,17 @@ class Observation(Stored):
         given = self._given
         if (data := given.on(domain_of(graph), ())) is given.data:
             return self
-        labelled = given.columns or given.as_state or isinstance(given.nodes, Mask)
+        labelled = any(each.columns or each.as_state or isinstance(each.nodes, Mask) for each in (given, *given.terms))
         placed = object.__new__(type(self))
         vars(placed).update(
             vars(self),
-            _given=Unplaced(data, origin=given if labelled else None, outside=given.outside, withheld=given.withheld),
+            _given=Unplaced(
+                data,
+                origin=given if labelled else None,
+                outside=given.outside,
+                withheld=given.withheld,
+                counts=given.counts,
+            ),
         )
         return placed
 
@@ -367,7 +449,7 @@ class Observation(Stored):
         Returns
         -------
         numpy.ndarray of shape (members, values)
-            A column for each of `values`, so none for those that are missing or outside.
+            A column for each of `values`, so none for those that are missing or outside. Of counts it is the mean.
 
         Examples
         --------
@@ -383,10 +465,16 @@ class Observation(Stored):
 
     def __repr__(self) -> str:
         missing = f" ({self.missing:,} missing)" if self.missing else ""
-        kind = "correlated" if self.precision.nnz > len(self) else "independent"
+        kind = "independent" if self._given.data.noise.is_independent else "correlated"
         kind += " noise and a non-linear operator" if self._given.predictor else " noise"
+        kind = f"{self._given.counts.name} counts" if self._given.counts else kind
         missing += ", withheld" * self._given.withheld
         return f"Observation of {len(self):,} value{'s' * (len(self) != 1)}{missing}, with {kind}"
+
+    def _noise(self) -> Noise:
+        if self._given.counts:
+            raise AttributeError(f"The noise of {self._given.counts.name} counts depends on the state")
+        return self._given.data.noise
 
     def _saved(self) -> dict[str, Any]:
         return self._given.plain()
@@ -403,6 +491,24 @@ def observation_of(data: LinearData) -> Observation:
 
 
 def listed(obs: Observations) -> list[Unplaced]:
+    """Observations with Gaussian noise."""
+    for part in (parts := _unwrapped(obs)):
+        if part.counts:
+            raise TypeError(
+                f"A filter or an update needs Gaussian noise, so it cannot use {part.counts.name} counts from "
+                f"Observation.{part.counts.name.lower()}. Use a field's posterior, or Observation.nonlinear with the "
+                "counts' variance as the noise."
+            )
+    return parts
+
+
+def with_counts(obs: Observations, domain: Domain, frame: Axes) -> list[Placed]:
+    """Observations of any kind on this domain. What is withheld is left out."""
+    parts = selected(_unwrapped(obs), lambda part: not part.withheld)
+    return [Placed(data, part.counts) for part, data in zip(parts, placed_on(parts, domain, frame), strict=True)]
+
+
+def _unwrapped(obs: Observations) -> list[Unplaced]:
     parts = [obs] if obs is None or not isinstance(obs, Iterable) else list(obs)
     for part in parts:
         if part is not None and not isinstance(part, Observation):

@@ -25,6 +25,7 @@ from gmrf_enkf.graphs._states._observed import (
     observes_each_node,
 )
 from gmrf_enkf.graphs._states._predictions import Predictor
+from gmrf_enkf.observations._counts import Counts
 from gmrf_enkf.observations._data import LinearData
 from gmrf_enkf.observations._noise import read_noise
 from gmrf_enkf.observations._unplaced import Outside, Unplaced
@@ -33,12 +34,54 @@ from gmrf_enkf.observations._unplaced import Outside, Unplaced
 def read_linear(values: Any, H: Any, noise: GivenNoise, variable: Hashable = None) -> Unplaced:
     entries = Entries("values")
     given, noise = join_values(entries, values, noise)
-    data = _read(given, noise)
+    return _seen_through(H, entries, given, _read(given, noise), variable)
+
+
+def read_counts(family: type[Counts], values: Any, H: Any, sizes: Any, variable: Hashable) -> Unplaced:
+    entries, name = Entries(family.arguments[0]), family.arguments[1]
+    given, joined = join_values(entries, values, {name: sizes})
+    data, sizes = _read(given, {"variance": 1.0}), as_floats(joined[name], name)
+    if sizes.size != 1 and sizes.shape not in (np.shape(given.array), (len(data) + data.missing,)):
+        raise ValueError(f"{name} has the shape {sizes.shape}, but there are {len(data) + data.missing} observations")
+    counts = family(data.values, np.broadcast_to(sizes.ravel(), len(data) + data.missing)[data.numbers])
+    counts.check(data.numbers)
+    return replace(_seen_through(H, entries, given, data, variable), counts=counts)
+
+
+def read_operator(H: Any, domain: Domain, frame: Axes) -> sp.csr_array:
+    """An observation's H without its values, with a column for each node."""
+    shapes = [np.shape(part) for part in (H.values() if _is_by_variable(H) else [H])]
+    count = next((shape[0] for shape in shapes if len(shape) == 2), 1)
+    return read_linear(np.zeros(count), H, {"variance": 1.0}).on(domain, frame).H
+
+
+def _is_by_variable(H: Any) -> bool:
+    return isinstance(H, Mapping) and not sp.issparse(H)  # SciPy's dok format is a dict.
+
+
+def _seen_through(H: Any, entries: Entries, given: Labelled, data: LinearData, variable: Hashable) -> Unplaced:
+    if not _is_by_variable(H):
+        return _with_matrix(H, "H", entries, given, data, variable)
+    if variable is not None or not H:
+        raise ValueError("A dict H must hold a matrix for each variable that is seen, and leaves no use for variable=")
+    terms = []
+    for name, part in H.items():
+        if len(data) + data.missing > 1 and np.shape(part) == (len(data) + data.missing,):  # one covariate
+            part = as_floats(entries.join(part, f"H[{name!r}]"), f"H[{name!r}]")[:, None]
+        terms.append(_with_matrix(part, f"H[{name!r}]", entries, given, data, name))
+    return Unplaced(data, terms=tuple(terms))
+
+
+def _with_matrix(
+    H: Any, name: str, entries: Entries, given: Labelled, data: LinearData, variable: Hashable
+) -> Unplaced:
     H, columns = join_operator(entries, H, given)
     if not sp.issparse(H):
-        H = np.atleast_2d(as_floats(H, "H"))
-    matrix = as_csr(H.reshape((1, -1)) if H.ndim == 1 else H, "H")
-    _check_count(data, matrix.shape[0], "H", "rows")
+        H = np.atleast_2d(as_floats(H, name))
+        if H.ndim == 2 and data.missing and len(H) == len(data) + data.missing:  # A missing value needs no covariates.
+            H = np.where(np.isin(np.arange(len(H)), data.numbers)[:, None] | np.isfinite(H), H, 0.0)
+    matrix = as_csr(H.reshape((1, -1)) if H.ndim == 1 else H, name)
+    _check_count(data, matrix.shape[0], name, "rows")
     matrix.eliminate_zeros()
     data = replace(data, H=matrix[data.numbers] if data.missing else matrix)
     if given.axes and columns is None and observes_each_node(matrix):

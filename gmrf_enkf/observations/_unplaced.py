@@ -20,6 +20,7 @@ from gmrf_enkf.graphs._states._ensemble import AnyMembers
 from gmrf_enkf.graphs._states._layout import private_copy
 from gmrf_enkf.graphs._states._observed import Mask
 from gmrf_enkf.graphs._states._predictions import Predictor
+from gmrf_enkf.observations._counts import FAMILIES, Counts
 from gmrf_enkf.observations._data import LinearData
 from gmrf_enkf.observations._noise import Noise
 
@@ -34,7 +35,7 @@ class Outside(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Unplaced:
-    """Where `nodes` or a `predictor` stand for H, that of `data` has no columns."""
+    """Where `nodes`, `terms` or a `predictor` stand for H, that of `data` has no columns."""
 
     data: LinearData
     variable: Hashable = None
@@ -45,6 +46,8 @@ class Unplaced:
     origin: Unplaced | None = None  # what this was placed from, since an ensemble's labels may tell more
     outside: Outside | None = None
     withheld: bool = False
+    terms: tuple[Unplaced, ...] = ()  # one for each variable, whose H add up
+    counts: Counts | None = None  # their distribution, in the place of the noise of `data`
 
     def as_missing(self) -> Unplaced:
         """With every value missing, so that those of later observations keep their numbers."""
@@ -57,6 +60,9 @@ class Unplaced:
             raise TypeError("A non-linear observation needs an ensemble to predict it, so only a filter can use it")
         if self.origin is not None and (frame or isinstance(frame, Frames)):
             return self.origin.on(domain, frame)
+        if self.terms:
+            first, *others = (term.on(domain, frame).H for term in self.terms)
+            return replace(self.data, H=sum(others, first))
         if self.variable is None:
             return self._on_whole(domain, frame)
         part, span = part_of(domain, self.variable)
@@ -66,7 +72,8 @@ class Unplaced:
         """With a row for each member, and a column for each value that is used."""
         form = AnyMembers(ensemble, domain)
         if self.predictor is None:
-            return (self.on(domain, form.layout.frame).H @ form.values.T).T
+            linear = (self.on(domain, form.layout.frame).H @ form.values.T).T
+            return linear if self.counts is None else self.counts.expected(linear)
         return self.predictor(private_copy(ensemble), form.members, form.count)[:, self.data.numbers]
 
     def _on_whole(self, domain: Domain, frame: Axes) -> LinearData:
@@ -76,6 +83,7 @@ class Unplaced:
         if domain.array is not None and H.shape[1] == domain.array.mask.size:
             return replace(self.data, H=self._on_active_cells(H, domain.array))
         hint = ". If they are one variable's, name it with variable=." * isinstance(domain, Variables)
+        hint += f" of {self.variable!r}" * (self.variable is not None)
         raise ValueError(f"H has {H.shape[1]} columns, but must have one for each of the {len(domain)} nodes{hint}")
 
     def _of_nodes(self, domain: Domain, frame: Axes) -> sp.csr_array:
@@ -124,6 +132,8 @@ class Unplaced:
             "origin": self.origin and self.origin.plain(),
             "outside": self.outside and tuple(self.outside),
             "withheld": self.withheld,
+            "terms": [term.plain() for term in self.terms],
+            "counts": self.counts and (self.counts.name, self.counts.sizes),
         }
 
     @staticmethod
@@ -142,6 +152,8 @@ class Unplaced:
             state["origin"] and Unplaced.from_plain(state["origin"]),
             state.get("outside") and Outside(*state["outside"]),
             state.get("withheld", False),
+            tuple(map(Unplaced.from_plain, state.get("terms", ()))),
+            FAMILIES[state["counts"][0]](values, state["counts"][1]) if state.get("counts") else None,
         )
 
 

@@ -20,7 +20,7 @@ def anchors(domain: Domain, other: Domain, near: bool) -> Ints:
     """The other's nearest node, and of a column of them the first. It is −1 if it should be `near` and is not."""
     if domain is other:
         return np.arange(len(domain))
-    if domain.coordinates is None or other.coordinates is None:
+    if domain.coordinates is None or other.coordinates is None or domain.spherical != other.spherical:
         columns = {label: column for column, label in enumerate(other.nodes)}
         return np.array([columns.get(label, -1) for label in domain.nodes])
     own, theirs = _shared(domain, other), _shared(other, domain)

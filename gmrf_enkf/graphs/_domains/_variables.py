@@ -24,7 +24,7 @@ class Variables(Domain):
         ends = offsets_of(np.array([1 if part is None else len(part) for part in parts.values()])).tolist()
         self.spans = {name: slice(*ends[number : number + 2]) for number, name in enumerate(parts)}
         fields = self.fields.values()
-        self.placed = bool(fields) and all(part.width for part in fields)
+        self.placed = all(part.width for part in fields) and len({part.spherical for part in fields}) == 1
         self.main = max(self.fields, key=lambda name: (self.depth(name), len(self.fields[name])), default=None)
         self._set(ends[-1], self.fields[self.main].space if self.placed else FLAT, (), (), weights)
         self.has_cells = self.placed and all(part.has_cells for part in fields)
@@ -130,7 +130,7 @@ def in_one_space(parts: dict[Hashable, Domain | None]) -> Variables:
             raise TypeError(f"{name!r} has variables of its own. Put them all in one dict.")
     state = Variables(parts)
     for name, part in state.fields.items():
-        if state.placed and part.spherical != state.spherical:
+        if all(each.width for each in state.fields.values()) and part.spherical != state.fields[state.main].spherical:
             raise ValueError(f"Of {name!r} and {state.main!r} only one is on the sphere, so they share no space")
         if part is not state.fields[state.main] and (state.anchors(name, state.main) < 0).all():
             how = "coordinates lie far apart" if state.placed else "labels differ, and not both have coordinates"
@@ -148,7 +148,9 @@ class Number(Domain):
 def part_of(domain: Domain, name: Hashable) -> tuple[Domain, slice]:
     """A variable's own graph, and its columns."""
     if not isinstance(domain, Variables):
-        raise ValueError(f"variable={name!r} needs a state of several variables. Make one with gmrf_enkf.variables.")
+        raise ValueError(
+            f"variable={name!r} needs a state of several variables. Make one with gmrf_enkf.variables or models.stack."
+        )
     span = domain.span(name)
     return domain.parts[name] or Number(), span
 

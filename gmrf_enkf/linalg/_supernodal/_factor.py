@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, offsets_of, ranges
+from gmrf_enkf._arrays import Floats, offsets_of, ranges, with_data
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import checkpoint
@@ -21,7 +21,7 @@ _SUSPECT_PIVOT = 1e-4  # of its diagonal entry. A factor with no smaller one is 
 _DOUBLE, _SINGLE = 2.0**-52, 2.0**-25
 INTRINSIC = (
     "An intrinsic field, such as a graph Laplacian (ICAR) or a random walk, is singular: make it with "
-    "gmrf_enkf.models.icar, which constrains it to sum to zero."
+    "gmrf_enkf.models.icar or random_walk, which constrain it to sum to zero."
 )
 
 
@@ -66,11 +66,22 @@ class Factor:
 
     def inverse_diagonal(self) -> Floats:
         """The diagonal of A⁻¹, by selected inversion, in about twice the time of the factorisation."""
+        return self._unpermuted(self._inverted()[_numeric.diagonal_places(self._nodes)])
+
+    def inverse_on_pattern(self) -> sp.csr_array:
+        """The entries of A⁻¹ where A has its own."""
+        storage, pattern = self.symbolic.storage, self.symbolic.pattern
+        values, count = np.zeros(pattern.nnz), storage.entry_start[-1]
+        values[storage.source[:count]] = self._inverted()[storage.target[:count]]
+        mirrored = with_data(pattern, values).T.tocsr().data
+        return with_data(pattern, np.where(values != 0, values, mirrored))
+
+    def _inverted(self) -> Floats:
         _memory.require(2 * self.symbolic.bytes, "Selected inversion", "Estimate the variances from samples.")
         inverse = self.values.copy()
         with serial_blas():
             invert_in_place(self._nodes, inverse, np.empty(self.symbolic.storage.workspace))
-        return self._unpermuted(inverse[_numeric.diagonal_places(self._nodes)])
+        return inverse
 
     def pivots(self) -> Floats:
         """The squares of L's diagonal, by the rows of A."""

@@ -1,0 +1,181 @@
+"""Estimating a model's parameters by its evidence."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gmrf_enkf._arrays import Floats
+from gmrf_enkf._runtime._pickling import Stored
+from gmrf_enkf._runtime._warn import warn
+from gmrf_enkf.errors import ConvergenceError
+from gmrf_enkf.fields._gmrf import GMRF
+from gmrf_enkf.fields._maximum import Maximum, inside, maximise
+from gmrf_enkf.observations._observation import Observations
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Stored):
+    """A model at the parameters that `fit` found. It prints as a table.
+
+    Attributes
+    ----------
+    parameters : dict of float
+        The estimates, by name.
+    standard_errors : dict of float
+        From the curvature at the maximum. NaN for a parameter on a bound, and for all where there is no maximum.
+    log_evidence : float
+        That of the observations at the estimates, without any log prior.
+    posterior : GMRF
+        The field given the observations. It takes the estimates as known.
+    converged : bool
+        Whether the estimates are a maximum, perhaps on a bound.
+    message : str
+        What went wrong, or which parameters are on a bound. It is empty if all is well.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> obs = ge.Observation.at([0], [5.0], std=3.0)
+    >>> ge.fit(lambda std: (ge.models.iid(1, std), obs), {"std": 1.0}).converged
+    True
+    """
+
+    parameters: dict[str, float]
+    standard_errors: dict[str, float]
+    log_evidence: float
+    posterior: GMRF
+    converged: bool
+    message: str
+
+    def __repr__(self) -> str:
+        width = max(map(len, ["parameter", *self.parameters]))
+        lines = [f"{'parameter':<{width}} {'estimate':>12} {'standard error':>15}"]
+        for name, value in self.parameters.items():
+            error = self.standard_errors[name]
+            lines.append(f"{name:<{width}} {value:>12.5g} {'none' if np.isnan(error) else f'{error:.3g}':>15}")
+        return "\n".join([*lines, f"log evidence {self.log_evidence:,.3f}", self.message]).rstrip()
+
+
+def fit(
+    build: Callable[..., tuple[GMRF, Observations]],
+    start: Mapping[str, float],
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    log_prior: Callable[..., float] | None = None,
+) -> Fit:
+    """Estimate a model's parameters, such as a range or a variance, by maximising the evidence.
+
+    The field is integrated out, and the parameters are not. With a vague `models.iid` on a trend's coefficients, this
+    is restricted maximum likelihood (REML). The search is local, by SciPy's L-BFGS-B.
+
+    Parameters
+    ----------
+    build : callable
+        ``build(**parameters)`` returns the field and its observations. The search avoids parameters at which that
+        raises a ``ValueError``.
+    start : dict of float
+        A first value for each parameter. It also tells the parameter's scale.
+    bounds : dict of (lower, upper), optional
+        For any of the parameters, and None for an open end. The search stays just inside, so (0, None) suits a
+        standard deviation.
+    log_prior : callable, optional
+        ``log_prior(**parameters)`` is added to the log evidence.
+
+    Returns
+    -------
+    Fit
+        The estimates with their standard errors, and the posterior at them.
+
+    Warns
+    -----
+    UserWarning
+        If the search did not converge, or a parameter ended on a bound.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> obs = ge.Observation.at([0], [5.0], std=3.0)
+    >>> found = ge.fit(lambda std: (ge.models.iid(1, std), obs), {"std": 1.0}, {"std": (0, None)})
+    >>> round(found.parameters["std"], 2)  # 5² = 3² + 4²
+    4.0
+    """
+    first, lower, upper = _read_parameters(start, {} if bounds is None else bounds)
+    failures: list[str] = []
+
+    def named(x: Any) -> dict[str, float]:
+        return dict(zip(start, map(float, x), strict=True))
+
+    @functools.cache
+    def objective(*x: float) -> float:
+        if (prior := 0.0 if log_prior is None else float(log_prior(**named(x)))) == -np.inf:
+            return prior
+        field, obs = _built(build, named(x))
+        return field.log_evidence(obs) + prior
+
+    def guarded(x: Floats) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                value = objective(*x)
+        except (ValueError, ArithmeticError, ConvergenceError) as error:
+            failures.append(f" The model failed at {_listed(named(x))}: {error}")
+            return -np.inf
+        return value if np.isfinite(value) else -np.inf
+
+    if not np.isfinite(value := objective(*inside(first, lower, upper)[0])):
+        raise ValueError(f"At the start, the log evidence and any log prior come to {value}")
+    found = maximise(guarded, first, lower, upper)
+    if message := _describe(found, [*start], failures[-1:]):
+        warn(message)
+    field, obs = _built(build, parameters := named(found.x))
+    return Fit(parameters, named(found.errors), field.log_evidence(obs), field.posterior(obs), found.converged, message)
+
+
+def _read_parameters(start: Any, bounds: Any) -> Floats:
+    """The first values, the lower bounds and the upper bounds."""
+    if not (isinstance(start, Mapping) and start and isinstance(bounds, Mapping)):
+        raise TypeError('start and bounds must be dicts by parameter, such as {"std": 1.0} and {"std": (0, None)}')
+    if unknown := [name for name in bounds if name not in start]:
+        raise ValueError(f"bounds names {unknown[0]!r}, but start has only {', '.join(map(repr, start))}")
+    rows = []
+    for name, value in start.items():
+        ends: Any = (None, None) if bounds.get(name) is None else bounds[name]
+        if not (isinstance(value, Real) and np.isfinite(float(value))):
+            raise ValueError(f"start[{name!r}] must be a finite number, not {value!r}")
+        if np.shape(ends) != (2,):
+            raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {ends!r}")
+        low, high = -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
+        if not (low <= float(value) <= high and low < high):
+            raise ValueError(f"start[{name!r}] is {value:g}, which its bounds {tuple(ends)} leave no room around")
+        rows.append((value, low, high))
+    return np.array(rows, float).T
+
+
+def _built(build: Callable[..., Any], parameters: dict[str, float]) -> tuple[GMRF, Any]:
+    found = build(**parameters)
+    if not (isinstance(found, tuple | list) and len(found) == 2 and isinstance(found[0], GMRF)):
+        raise TypeError(
+            f"build must return a field and its observations, as (field, obs), not a {type(found).__name__}"
+        )
+    return found[0], list(found[1]) if isinstance(found[1], Iterable) else found[1]
+
+
+def _describe(found: Maximum, names: list[str], failures: list[str]) -> str:
+    bounded = {name: value for name, value, on in zip(names, found.x, found.on_bound, strict=True) if on}
+    message = f"The fit ended on a bound, at {_listed(bounded)}, where there is no standard error." * bool(bounded)
+    if found.converged:
+        return message
+    if np.isnan(found.errors[~found.on_bound]).any():
+        cause = "the evidence has no maximum there, or the data cannot tell some parameters apart"
+    else:
+        cause = "the evidence still rises, perhaps without end"
+    advice = "Try another start, bounds or a log_prior."
+    return f"The fit did not converge: {cause}. {advice} {message}".rstrip() + "".join(failures)
+
+
+def _listed(parameters: dict[str, float]) -> str:
+    return ", ".join(f"{name}={value:.4g}" for name, value in parameters.items())

@@ -1,0 +1,136 @@
+"""Counts, whose distribution depends on the state through the linear predictor η = H x."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gmrf_enkf._arrays import Floats, Ints
+
+_NODES = 64  # of the Gauss-Hermite rule. Measured: a probability's mean is within 1e-5 up to a spread of 4 in η.
+
+
+@dataclass(frozen=True, eq=False)
+class Counts(ABC):
+    """Each of the `values` has a size: its exposure, or its trials. One of size 0 tells nothing."""
+
+    values: Floats
+    sizes: Floats
+    name: ClassVar[str]
+    arguments: ClassVar[tuple[str, str]]  # what users call the values and the sizes
+
+    def check(self, numbers: Ints) -> None:
+        """Errors name a value by its entry in `numbers`."""
+        (values, sizes), whole = self.arguments, self.values == np.rint(self.values)
+        faults = {
+            f"{values} must be whole numbers of 0 or more, and not rates": ~(whole & (self.values >= 0)),
+            f"{sizes} must be finite, and 0 or more": ~((self.sizes >= 0) & (self.sizes < np.inf)),
+            **self._faults(),
+        }
+        for rule, wrong in faults.items():
+            if wrong.any():
+                at = wrong.argmax()
+                raise ValueError(
+                    f"{rule}, but observation {numbers[at]} has {values}={self.values[at]:g} and "
+                    f"{sizes}={self.sizes[at]:g}. Make its {values} NaN to leave it out."
+                )
+
+    @abstractmethod
+    def _faults(self) -> dict[str, np.ndarray]:
+        """Further rules, with the values that break each."""
+
+    @abstractmethod
+    def log_density(self, eta: Floats) -> float: ...
+
+    @abstractmethod
+    def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
+        """The log density's first derivative in each η, and minus its second."""
+
+    @abstractmethod
+    def guess(self) -> tuple[Floats, Floats]:
+        """Each η as its own count alone tells it, with half a count added, and the precision of that."""
+
+    @abstractmethod
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance of each count, where η is Gaussian with these."""
+
+    @abstractmethod
+    def expected(self, eta: Floats) -> Floats: ...
+
+
+class Poisson(Counts):
+    """With the mean size × exp(η)."""
+
+    name, arguments = "Poisson", ("counts", "exposure")
+
+    def _faults(self) -> dict[str, np.ndarray]:
+        return {"Without exposure there can be no counts": (self.sizes == 0) & (self.values > 0)}
+
+    def log_density(self, eta: Floats) -> float:
+        from scipy.special import gammaln, xlogy
+
+        return float(
+            (xlogy(self.values, self.sizes) + self.values * eta - self.expected(eta) - gammaln(self.values + 1)).sum()
+        )
+
+    def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
+        expected = self.expected(eta)
+        return self.values - expected, expected
+
+    def guess(self) -> tuple[Floats, Floats]:
+        return np.log((self.values + 0.5) / np.where(self.sizes > 0, self.sizes, 1)), (self.values + 0.5) * (
+            self.sizes > 0
+        )
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        expected = self.expected(mean + variance / 2)
+        return expected, expected - self.expected(2 * (mean + variance)) * self.sizes * np.expm1(-variance)
+
+    def expected(self, eta: Floats) -> Floats:
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.exp(eta + np.log(self.sizes))
+
+
+class Binomial(Counts):
+    """Of `sizes` trials, each of which succeeds with the probability 1 / (1 + exp(−η))."""
+
+    name, arguments = "binomial", ("successes", "trials")
+
+    def _faults(self) -> dict[str, np.ndarray]:
+        return {
+            "trials must be whole numbers": self.sizes != np.rint(self.sizes),
+            "There cannot be more successes than trials": self.values > self.sizes,
+        }
+
+    def log_density(self, eta: Floats) -> float:
+        from scipy.special import gammaln
+
+        failures = self.sizes - self.values
+        ways = gammaln(self.sizes + 1) - gammaln(self.values + 1) - gammaln(failures + 1)
+        return float((ways - self.values * np.logaddexp(0, -eta) - failures * np.logaddexp(0, eta)).sum())
+
+    def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
+        success, failure = _chance(eta), _chance(-eta)
+        return self.values * failure - (self.sizes - self.values) * success, self.sizes * success * failure
+
+    def guess(self) -> tuple[Floats, Floats]:
+        successes, failures = self.values + 0.5, self.sizes - self.values + 0.5
+        return np.log(successes / failures), successes * failures / (self.sizes + 1) * (self.sizes > 0)
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        chances, weights = _chance(mean[:, None] + np.sqrt(variance)[:, None] * nodes), weights / weights.sum()
+        chance = chances @ weights
+        spread = np.square(chances - chance[:, None]) @ weights
+        return self.sizes * chance, self.sizes * (chance * (1 - chance) + (self.sizes - 1) * spread)
+
+    def expected(self, eta: Floats) -> Floats:
+        return self.sizes * _chance(eta)
+
+
+def _chance(eta: Floats) -> Floats:
+    return np.exp(-np.logaddexp(0, -eta))
+
+
+FAMILIES: dict[str, type[Counts]] = {"Poisson": Poisson, "binomial": Binomial}
