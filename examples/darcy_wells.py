@@ -54,4 +54,4 @@ panels = {"Truth, and the wells": truth, "Analysis mean": analysis.mean, "One me
 for ax, (title, values) in zip(axes, panels.items(), strict=True):
     ge.plot.field(grid, values, label="log permeability", centred=True, vmax=3, ax=ax).set_title(title)
 axes[0].plot(*np.transpose(wells)[::-1], "k.", markersize=3)
-figure.savefig(args.figure, dpi=80)
+figure.savefig(args.figure, dpi=150)

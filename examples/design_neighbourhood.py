@@ -33,7 +33,7 @@ test = ge.gallery.snapshot_test(graph, fields, rng=0)
 ensemble, obs, truth = test.ensemble, test.observations[0], test.truth[0]
 designs = {
     "the paper's ten": ge.Neighbourhood.from_stencil(graph, ge.stencils.TEN),
-    "12 nearest": ge.Neighbourhood.nearest(graph, 12),
+    "the default": ge.Neighbourhood.default(graph, ensemble),
     "4 along the streaks": ge.Neighbourhood.from_stencil(graph, [(-1, -3), (-2, -6), (0, -1), (-1, 0)]),
     "4 learnt": ge.Neighbourhood.learn(graph, ensemble, 4),
 }
@@ -46,9 +46,15 @@ middle = (args.size // 2, args.size // 2)
 figure = plt.figure(figsize=(11, 6.2), layout="constrained")
 above, below = (part.subplots(1, count) for part, count in zip(figure.subfigures(2), (3, 2), strict=True))
 ge.plot.field(graph, truth, centred=True, ax=above[0]).set_title("The field")
-for ax, name in zip(above[1:], ("12 nearest", "4 learnt"), strict=True):
-    ge.plot.correlations(ge.POMM.fit(designs[name], ensemble), middle, ax=ax).set_title(f"What {name} imply")
-late = next(node for node in designs["4 learnt"].order[::-1] if np.abs(np.subtract(node, middle)).max() < 4)
+flat = np.reshape(ensemble, (len(ensemble), -1))
+anomalies = (flat - flat.mean(axis=0)) / flat.std(axis=0)
+sample = anomalies[:, graph.index(middle)] @ anomalies / len(flat)
+ge.plot.field(graph, sample, label="correlation", centred=True, ax=above[1])
+ge.plot.correlations(ge.POMM.fit(designs["4 learnt"], ensemble), middle, ax=above[2])
+for ax, title in zip(above[1:], ("among the members", "under 4 learnt"), strict=True):
+    ax.set(title=f"Correlations {title}", xlim=np.add(middle[1], (-15.5, 15.5)), ylim=np.add(middle[0], (15.5, -15.5)))
+central = [node for node in designs["4 learnt"].order if np.abs(np.subtract(node, middle)).max() < 4]
+late = central[len(central) // 2]
 ge.plot.neighbourhood(designs["4 learnt"], late, ax=below[0]).set_title("A node's learnt parents")
 ge.plot.comparison(found, ax=below[1]).set_title("Skill against cost")
-figure.savefig(args.figure, dpi=80)
+figure.savefig(args.figure, dpi=150)

@@ -101,4 +101,4 @@ for ax, status in zip(axes, ("used", "withheld"), strict=True):
     ax.set(title=f"{status.capitalize()} buoys", xlabel="month", ylim=(0, None))
 axes[0].set_ylabel("root mean square innovation (K)")
 axes[0].legend(frameon=False)
-figure.savefig(args.figure, dpi=130)
+figure.savefig(args.figure, dpi=180)

@@ -45,8 +45,8 @@ analysis = ge.EnKF(ocean).analyse(ensemble, obs, rng=0)
 before, after = (ge.scores.rmse(each, truth) for each in (ensemble, analysis.ensemble))
 print(f"RMSE: {before:.2f} K before, {after:.2f} K after")
 
-figure, axes = plt.subplots(1, 2, figsize=(11, 2.7), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(11, 2.8), layout="constrained", subplot_kw={"axes_class": ge.plot.Globe})
 for ax, title, state in zip(axes, ("True anomaly", "Analysis"), (truth, analysis.mean), strict=True):
     ge.plot.field(ocean, state - temperature, label="K", centred=True, vmax=3, ax=ax)
-    ax.set(title=title, facecolor="grey")
-figure.savefig(args.figure, dpi=80)
+    ax.set_title(title)
+figure.savefig(args.figure, dpi=150)

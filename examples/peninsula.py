@@ -55,5 +55,5 @@ for ax, (title, mean) in zip(axes, means.items(), strict=True):
         mesh, mean - prior, label="change in salinity", centred=True, vmax=np.abs(kalman - prior).max(), ax=ax
     )
     ax.plot(*buoys.T, "k.", markersize=2)
-    ax.set(title=title, facecolor="black", xlim=(0, 10), ylim=(0, 10))
-figure.savefig(args.figure, dpi=80)
+    ax.set(title=title, xlim=(0, 10), ylim=(0, 10))
+figure.savefig(args.figure, dpi=150)

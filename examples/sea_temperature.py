@@ -46,11 +46,9 @@ panels = {
 extent = (*ocean.longitude[[0, -1]], *ocean.latitude[[0, -1]])
 figure, axes = plt.subplots(len(panels), figsize=(9, 6), sharex=True, layout="constrained")
 for ax, (title, (values, style)) in zip(axes, panels.items(), strict=True):
-    land = np.where(ocean.graph.mask, np.nan, 0.3)
-    ax.imshow(land, cmap="Greys", vmin=0, vmax=1, extent=extent, origin="lower", interpolation="nearest")
     ge.plot.field(ocean.graph, values, label="K", extent=extent, origin="lower", aspect="auto", ax=ax, **style)
     ax.set_title(title, loc="left", fontsize="medium")
     ax.set_ylabel("latitude")
 axes[-1].set_xlabel("longitude")
-figure.savefig(args.figure, dpi=100)
+figure.savefig(args.figure, dpi=170)
 print(f"\nSaved {args.figure}")

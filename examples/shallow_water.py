@@ -88,4 +88,4 @@ axes[2].fill_between(range(args.steps), mean - 2 * std, mean + 2 * std, alpha=0.
 axes[2].axhline(TRUE_LOG_DRAG, color="black", linestyle="--", label="truth")
 axes[2].set(xlabel="step", title="Log drag")
 axes[2].legend(frameon=False)
-figure.savefig(args.figure, dpi=80)
+figure.savefig(args.figure, dpi=150)

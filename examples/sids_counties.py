@@ -2,10 +2,10 @@
 Disease mapping
 ===============
 
-Disease mapping with an intrinsic field: sudden infant deaths in North Carolina's 100 counties, from libpysal.
+Sudden infant deaths in North Carolina's 100 counties, from libpysal, as Poisson counts under the BYM2 model.
 
-Small counties have noisy rates. An intrinsic conditional autoregression lets them borrow from their neighbours, by as
-much as the evidence supports. Expect the smoothed rates of 1974-78 to foretell those of 1979-84 better than the raw.
+Small counties have noisy rates. The model lets them borrow from a covariate and from their neighbours, by as much as
+the evidence supports. Expect the smoothed rates of 1974-78 to foretell those of 1979-84 better than the raw.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import geopandas
 import libpysal
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.optimize import minimize
+from scipy import stats
 
 import gmrf_enkf as ge
 
@@ -23,41 +23,44 @@ parser.add_argument("--figure", default="sids_counties.png")
 args = parser.parse_args()
 
 counties = geopandas.read_file(libpysal.examples.get_path("sids2.shp")).set_index("NAME")
-borders = libpysal.weights.Queen.from_dataframe(counties, use_index=True)
+borders = ge.Graph.from_adjacency(libpysal.weights.Queen.from_dataframe(counties, use_index=True))
 raw, later = (1000 * counties[f"SID{year}"] / counties[f"BIR{year}"] for year in (74, 79))
 
-# Under Freeman and Tukey's transform a Poisson rate is nearly Gaussian, with a variance that is known.
-variance = 1000 / counties["BIR74"]
-roots = np.sqrt(raw) + np.sqrt(raw + variance)
+# The logarithm of a county's rate is a line in its share of non-white births, a smooth effect and one of its own.
+X = np.column_stack([np.ones(100), counties["NWBIR74"] / counties["BIR74"]])
+H = {"trend": X, "smooth": np.eye(100), "own": np.eye(100)}
+deaths = ge.Observation.poisson(counties["SID74"], H, exposure=counties["BIR74"] / 1000)
 
 
-def model(level, log_precision):
-    """The field sums to zero, so the state's level is a parameter."""
-    field = ge.models.icar(borders, np.exp(log_precision), scaled=True)
-    return field, ge.Observation.at(counties.index, roots - level, variance=variance)
+def bym2(std, mixing):
+    """`std` is that of the two effects together, and `mixing` is the smooth one's share of their variance."""
+    smooth = ge.models.icar(borders, 1 / (std**2 * mixing), scaled=True)
+    own = ge.models.iid(borders, std * np.sqrt(1 - mixing))
+    return ge.models.stack({"trend": ge.models.iid(2, 1e3), "smooth": smooth, "own": own}), deaths
 
 
-def surprise(parameters):
-    field, obs = model(*parameters)
-    return -field.log_evidence(obs)
+def log_prior(std, mixing):
+    """A hundred counties say little of the mixing, so a weak prior keeps it off its bounds."""
+    return stats.beta.logpdf(mixing, 2, 2)
 
 
-level, log_precision = minimize(surprise, [roots.mean(), 0.0]).x
-field, obs = model(level, log_precision)
-rates = (level + field.posterior(obs).sample(2000, rng=0)) ** 2 / 4
-smoothed = rates.mean(axis=0)
+found = ge.fit(bym2, {"std": 0.3, "mixing": 0.5}, {"std": (0, None), "mixing": (0, 1)}, log_prior)
+(_, slope), (_, error) = found.posterior.predict({"trend": np.eye(2)})
+print(f"{found}\nThe covariate's coefficient is {slope:.2f} ± {error:.2f}.")
+
+log_rate, spread = found.posterior.predict(H)
+smoothed = np.exp(log_rate + spread**2 / 2)
 before, after = (np.sqrt(np.mean((guess - later) ** 2)) for guess in (raw, smoothed))
-print(f"The field's standard deviation is {np.exp(-log_precision / 2):.2f}, around a level of {level:.2f}.")
 print(f"RMSE against the next period: {before:.2f} before, {after:.2f} after smoothing (deaths in 1000 births)")
 
 figure, axes = plt.subplots(3, figsize=(7, 7), layout="constrained", sharex=True)
 panels = {
-    "Raw rates, 1974-78": (raw, "per 1000 births", 6),
-    "Smoothed rates": (smoothed, "per 1000 births", 6),
-    "The chance of a rate above 3": ((rates > 3).mean(axis=0), "probability", 1),
+    "Raw rates, 1974-78": (raw, "per 1000 births", raw.max()),
+    "Smoothed rates": (smoothed, "per 1000 births", raw.max()),
+    "The chance of a rate above 3": (stats.norm.sf(np.log(3), log_rate, spread), "probability", 1),
 }
 for ax, (title, (values, label, top)) in zip(axes, panels.items(), strict=True):
-    ge.plot.field(field.graph, values, polygons=counties, label=label, vmin=0, vmax=top, cmap="OrRd", ax=ax)
+    ge.plot.field(borders, values, polygons=counties, label=label, vmin=0, vmax=top, cmap="OrRd", ax=ax)
     ax.set(title=title, xlabel="", ylabel="latitude", aspect=1.22)
 axes[-1].set_xlabel("longitude")
-figure.savefig(args.figure, dpi=70)
+figure.savefig(args.figure, dpi=200)

@@ -37,4 +37,4 @@ ge.plot.block(graph, ge.Block(max(args.size // 5, 2), 5, 5), middle, ax=right).s
 for row, ordering in zip(patterns.subplots(2, 2), ("natural", "fill"), strict=True):
     for ax, draw in zip(row, (ge.plot.pattern, ge.plot.factor), strict=True):
         draw(field, ordering=ordering, ax=ax)
-figure.savefig(args.figure, dpi=80)
+figure.savefig(args.figure, dpi=150)

@@ -44,8 +44,9 @@ obs = ge.Observation.interpolate(graph, ships, rng.normal(at_ships, 0.2), std=0.
 analysis = ge.EnKF(graph).analyse(ensemble, obs, rng=0)
 print(f"RMSE {ge.scores.rmse(ensemble, truth):.2f} before, {ge.scores.rmse(analysis.ensemble, truth):.2f} after")
 
-figure, axes = plt.subplots(1, 3, figsize=(13, 2.7), width_ratios=(3, 3, 2), layout="constrained")
-ge.plot.field(graph, truth, centred=True, vmin=-3, vmax=3, ax=axes[0]).set_title("Truth")
-ge.plot.field(graph, analysis.mean, centred=True, vmin=-3, vmax=3, ax=axes[1]).set_title("Analysis mean")
-ge.plot.rank_histogram(analysis.ensemble, truth, ax=axes[2]).set_title("Ranks")
-figure.savefig(args.figure, dpi=90)
+maps = {name: {"axes_class": ge.plot.Globe} for name in "AB"}
+figure, axes = plt.subplot_mosaic("AAABBBCC", figsize=(13, 2.7), layout="constrained", per_subplot_kw=maps)
+ge.plot.field(graph, truth, centred=True, vmin=-3, vmax=3, ax=axes["A"]).set_title("Truth")
+ge.plot.field(graph, analysis.mean, centred=True, vmin=-3, vmax=3, ax=axes["B"]).set_title("Analysis mean")
+ge.plot.rank_histogram(analysis.ensemble, truth, ax=axes["C"]).set_title("Ranks")
+figure.savefig(args.figure, dpi=150)

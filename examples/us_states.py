@@ -52,4 +52,4 @@ for ax, (title, values) in zip(axes, panels.items(), strict=True):
     ge.plot.field(enkf.graph, values, label="growth, %", vmin=truth.min(), vmax=truth.max(), s=70, ax=ax).set_title(
         title
     )
-figure.savefig(args.figure, dpi=90)
+figure.savefig(args.figure, dpi=150)

@@ -61,9 +61,23 @@ def test_the_designed_neighbourhood_wins(run, capsys):
         assert len(crps) == 4 and max(crps[2:]) < 0.95 * min(crps[:2])
 
 
-def test_kriging_finds_the_range(run):
-    found = run("mesh_kriging.py", "--size", "1500")
-    assert (found["reach"], found["std"]) == pytest.approx((0.3, 2), rel=0.25)
+def test_kriging_gives_the_published_answer_and_the_dense_standard_errors(run):
+    found = run("meuse_kriging.py", "--cell", "150")
+    variance, reach, nugget = found["found"].parameters.values()
+    assert (variance, reach, nugget) == pytest.approx((0.1349, 876.58, 0.0551), rel=0.01)
+    assert found["coefficients"] == pytest.approx((7.0889, -2.1319, -0.5268, -0.5383), rel=0.001)
+    places, soil = found["together"].coordinates, found["soil"]
+    share = np.minimum(np.linalg.norm(places[:, None] - places, axis=2) / reach, 1)
+    X = np.vstack([found["covariates"](soil["dist"], soil["ffreq"]), found["trend"]])
+    C = variance * (1 - 1.5 * share + 0.5 * share**3) + 1e6 * X @ X.T
+    weights = np.linalg.solve(C[:155, :155] + nugget * np.eye(155), C[:155, 155:]).T
+    assert found["kriged"] == pytest.approx(weights @ found["log_zinc"], abs=0.05)
+    assert found["standard_error"] == pytest.approx(np.sqrt(np.diag(C[155:, 155:] - weights @ C[:155, 155:])), rel=0.03)
+
+
+def test_a_design_along_the_river_wins(run):
+    found = run("river_network.py", "--size", "400")
+    assert found["own"] < 0.95 * found["default"] and found["found"]["1 downstream"].fill == 2 * 400 - 1
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from numpydoc.docscrape import NumpyDocString
 
 MODULES = "", ".design", ".gallery", ".graphs", ".graphs.stencils", ".linalg", ".models", ".plot", ".priors", ".scores"
 # Users do not call these constructors.
-MADE_FOR_USERS = r"Graph|Lattice|Neighbourhood|Cholesky|Regressions|Prior|FittedPrior|Update|Comparison"
+MADE_FOR_USERS = r"Graph|Lattice|Neighbourhood|Cholesky|Regressions|Prior|FittedPrior|Update|Comparison|Globe"
 
 
 def public():
@@ -22,7 +22,7 @@ def public():
             if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, BaseException)):
                 found.setdefault(thing, f"{thing.__module__}.{name}")
                 for key, method in inspect.getmembers(thing, inspect.isroutine) if inspect.isclass(thing) else ():
-                    if key[0] != "_" and getattr(method, "__module__", None):
+                    if key[0] != "_" and (getattr(method, "__module__", None) or "").startswith("gmrf_enkf"):
                         found.setdefault(method, f"{thing.__module__}.{name}.{key}")
     return found
 

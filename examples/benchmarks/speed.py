@@ -76,6 +76,7 @@ def cholesky():
         fill = np.count_nonzero(np.array(cholmod.getfactor(theirs).V))
         compared(row, f"Numeric Cholesky, {size}×{size}", "CHOLMOD", *numeric)
         compared(row, f"Ordering and analysis, {size}×{size}", "CHOLMOD", *symbolic)
+        compared(row, f"Both together, {size}×{size}", "CHOLMOD", *map(sum, zip(numeric, symbolic, strict=True)))
         compared(row, f"Entries in L (millions), {size}×{size}", "CHOLMOD", ours.nnz / 1e6, fill / 1e6)
 
     with table("cholesky", *COMPARED) as row:

@@ -50,7 +50,7 @@ class Experiment:
         return [analysis.ensemble for analysis in analyses]
 
     def save(self, figure, kind):
-        figure.savefig(self.folder / f"{self.name}_{kind}.png", dpi=80)
+        figure.savefig(self.folder / f"{self.name}_{kind}.png", dpi=150)
         plt.close(figure)
 
     def along_section(self, ensemble, t, ax, data=True, **style):

@@ -43,4 +43,4 @@ for (name, make_filter), colour, marker in zip(filters.items(), (BLUE, ORANGE, G
 ax.set(xlabel="nodes", ylabel="seconds")
 ax.legend(frameon=False)
 args.figures.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.figures / "timing.png", dpi=80)
+figure.savefig(args.figures / "timing.png", dpi=200)

@@ -2,15 +2,18 @@
 
 Those that draw nodes take `pos=`, an (x, y) for each node, and `polygons=`, a region for each: a shapely or GeoJSON
 geometry, or an array of corners. Either is a dict by label, a labelled table, or a sequence in the graph's order.
+They also take `layer=`, which picks one level or one time of a graph that has more than two dimensions.
 """
 
 from gmrf_enkf._runtime._pickling import publish
 from gmrf_enkf.plot._fields import correlations, field
+from gmrf_enkf.plot._globe import Globe
 from gmrf_enkf.plot._patterns import factor, pattern
 from gmrf_enkf.plot._skill import comparison, cross_section, rank_histogram
 from gmrf_enkf.plot._structure import block, levels, neighbourhood
 
 __all__ = [
+    "Globe",
     "block",
     "comparison",
     "correlations",

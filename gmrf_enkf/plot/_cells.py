@@ -11,6 +11,7 @@ from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._geometry._space import beside, eastward
+from gmrf_enkf.plot._globe import Globe, on_plane, seam_of
 from gmrf_enkf.plot._view import View, shown_coordinates
 
 _WIDEST = 45.0  # degrees of longitude. A wider cell holds a pole, and has no outline on this map.
@@ -20,8 +21,11 @@ def is_mapped(domain: Domain) -> bool:
     return isinstance(domain, Grid) and domain.places is not None and min(len(domain.shape), domain.width) > 1
 
 
-def is_surface(domain: Domain) -> bool:
-    return isinstance(domain, Mesh) and domain.width == 2
+def is_surface(domain: Domain, view: View) -> bool:
+    """Whether this is a mesh of which no part hides another."""
+    return isinstance(domain, Mesh) and (
+        domain.width == 2 or (domain.simplices.shape[1] == 3 and view.layers is not None and not view.layers.shape)
+    )
 
 
 def draw_triangles(ax: Axes, mesh: Any, view: View, state: Floats, style: dict[str, Any]) -> Any:
@@ -33,12 +37,14 @@ def draw_triangles(ax: Axes, mesh: Any, view: View, state: Floats, style: dict[s
     if len(triangles) == 0 or len(np.unique(triangles)) < np.count_nonzero(known & used):
         return None
     corners = view.xy[triangles]
-    if view.periods[0] < np.inf:
+    if view.spherical and (seam_of(ax) is not None or not isinstance(ax, Globe)):
         corners, triangles = _round_the_globe(corners, triangles)
-    style = {"shading": "gouraud", "triangles": np.arange(triangles.size).reshape(-1, 3), **style}
+    corners, plane = on_plane(ax, corners)
+    style = {"shading": "gouraud", "triangles": np.arange(triangles.size).reshape(-1, 3), **plane, **style}
     drawn = ax.tripcolor(corners[..., 0].ravel(), corners[..., 1].ravel(), state[triangles].ravel(), **style)
-    low, high = view.xy[triangles].min(axis=(0, 1)), view.xy[triangles].max(axis=(0, 1))
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    if not plane:
+        low, high = view.xy[triangles].min(axis=(0, 1)), view.xy[triangles].max(axis=(0, 1))
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     return drawn
 
 
@@ -51,21 +57,33 @@ def _round_the_globe(corners: Floats, triangles: Ints) -> tuple[Floats, Ints]:
     return corners[whole], triangles[whole]
 
 
-def draw_cells(ax: Axes, grid: Grid, layer: Any, image: Floats, style: dict[str, Any]) -> PolyCollection:
+def draw_cells(ax: Axes, grid: Grid, view: View, layer: Any, state: Floats, style: dict[str, Any]) -> PolyCollection:
+    """`layer` indexes the lattice's array, and leaves two axes."""
     assert grid.places is not None
-    columns, labels = shown_coordinates(grid)
-    centres, shown = grid.places.grid[layer][..., columns], grid.mask[layer]
+    # A region that was cropped across the array's seam is rolled into one piece.
+    roll = {"shift": [0, *(-cut - 1 for cut in grid.cuts.values())], "axis": [0, *grid.cuts]}
+    places, columns = (np.roll(each, **roll)[layer] for each in (grid.places.grid, grid.column_grid))
+    centres, shown = places[..., shown_coordinates(grid)[0]], columns >= 0
+    centres[shown] = view.xy[columns[shown]]
     outlines = _outlines(centres, grid.spherical)
-    shown = shown & np.isfinite(outlines).all(axis=(2, 3))
+    shown &= np.isfinite(outlines).all(axis=(2, 3))
     shown &= np.ptp(outlines[..., 0], axis=2) < (_WIDEST if grid.spherical else np.inf)
-    style = {"edgecolors": "face", "linewidths": 0.2, **style}
+    outlines, values = outlines[shown], state[columns[shown]]
+    if (seam := seam_of(ax)) is not None:  # A cell across the map's edge is drawn on both sides.
+        turns = 360.0 * (outlines[..., 0].min(axis=1) < seam) - 360.0 * (outlines[..., 0].max(axis=1) > seam + 360)
+        across = np.flatnonzero(turns)
+        outlines = np.vstack([outlines, outlines[across] + turns[across, None, None] * [1, 0]])
+        values = np.append(values, values[across])
+    outlines, plane = on_plane(ax, outlines)
+    style = {"edgecolors": "face", "linewidths": 0.2, **plane, **style}
     limits = style.pop("vmin", None), style.pop("vmax", None)
-    cells = PolyCollection(outlines[shown], array=image[shown], **style)
+    cells = PolyCollection(list(outlines), array=values, **style)
     cells.set_clim(*limits)
     ax.add_collection(cells)
-    ax.autoscale(tight=True)
-    low, high = outlines[shown].min(axis=(0, 1)), outlines[shown].max(axis=(0, 1))
-    ax.set(xlabel=labels[0], ylabel=labels[1], aspect="equal" if 0.2 < np.divide(*(high - low)) < 5 else "auto")
+    if not plane and len(outlines):
+        ax.autoscale(tight=True)
+        ax.set_aspect(view.aspect if grid.spherical or 0.2 < np.divide(*np.ptp(outlines, axis=(0, 1))) < 5 else "auto")
+    view.label(ax)
     return cells
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.ticker import EngFormatter, MaxNLocator, StrMethodFormatter
 
 from gmrf_enkf._arrays import Floats, Ints, as_count, as_csr, index_arrays, inverse_of, with_data
@@ -21,6 +21,7 @@ from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern, choose_order
 from gmrf_enkf.plot._style import axes
 
 _ORDERS = {"fill": "fill-reducing", "rcm": "band"}
+_SHADES = LinearSegmentedColormap.from_list("entries", ["#1E88C9", "#1F3F99", "black"])  # The palest is plain on white.
 _RULED = 60  # rows up to which lines part the entries
 
 
@@ -155,7 +156,11 @@ def _draw_counts(ax: Axes, counts: Floats, windows: list[range], title: str) -> 
     share = np.ma.masked_equal(counts / sizes, 0)
     norm = LogNorm(min(share.filled(1).min(), 0.1), 1)
     extent = columns.start - 0.5, columns.stop - 0.5, rows.stop - 0.5, rows.start - 0.5
-    image = ax.imshow(share, cmap="viridis_r", norm=norm, extent=extent, interpolation="nearest")
+    image = ax.imshow(share, cmap=_SHADES, norm=norm, extent=extent, interpolation="nearest")
+    if max(counts.shape) > _RULED:
+        _draw_dots(ax, counts, windows, _SHADES(0.0 if sizes.max() > 1 else 1.0))
+    across, down = 0.01 * len(columns), 0.01 * len(rows)  # The frame would hide the outermost entries.
+    ax.set(xlim=(extent[0] - across, extent[1] + across), ylim=(extent[2] + down, extent[3] - down))
     if sizes.max() > 1:
         ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="share of entries stored")
     elif max(counts.shape) <= _RULED:
@@ -166,3 +171,10 @@ def _draw_counts(ax: Axes, counts: Floats, windows: list[range], title: str) -> 
         axis.set_major_formatter(StrMethodFormatter("{x:,.0f}") if window.start else EngFormatter(sep=""))
     ax.set(xlabel="column", ylabel="row", title=title)
     return ax
+
+
+def _draw_dots(ax: Axes, counts: Floats, windows: list[range], colour: Any) -> None:
+    """A cell may be smaller than a pixel of the figure, so a dot lies under each that holds an entry."""
+    axes_of = zip(np.nonzero(counts), windows, counts.shape, strict=True)
+    y, x = (window.start - 0.5 + (cells + 0.5) * len(window) / bins for cells, window, bins in axes_of)
+    ax.plot(x, y, "s", color=colour, markersize=1.8, markeredgewidth=0, zorder=-1, rasterized=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterable, Mapping
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -43,6 +44,8 @@ def cross_section(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw an ensemble's mean and central interval along a path of nodes.
+
+    On a mesh or among points, the horizontal axis is the distance along the path. Elsewhere it names the nodes.
 
     Parameters
     ----------
@@ -90,28 +93,36 @@ def cross_section(
     def on_path(values: Floats) -> Floats:
         return np.where(path < 0, np.nan, values[..., path])
 
-    states, along = on_path(working_members(as_state(domain, ensemble, "ensemble"), "ensemble")), np.arange(len(path))
+    states, distances = (
+        on_path(working_members(as_state(domain, ensemble, "ensemble"), "ensemble")),
+        _distances(domain, path, names),
+    )
+    along = np.arange(len(path)) if distances is None else distances
     if members:
-        ax.plot(states.T, color=color, linewidth=0.5, alpha=0.6)[0].set_label(f"{label}, members")
+        ax.plot(along, states.T, color=color, linewidth=0.5, alpha=0.6)[0].set_label(f"{label}, members")
     else:
         bounds = central_interval(states, level)
-        ax.plot(states.mean(axis=0), color=color, linestyle=linestyle, label=f"{label}, mean")
+        ax.plot(along, states.mean(axis=0), color=color, linestyle=linestyle, label=f"{label}, mean")
         # Two bands would mix to a colour that is in no legend, so only the first is filled.
         filled = not any(collection.get_gid() == _BAND for collection in ax.collections)
         look = {"facecolor": to_rgba(color, 0.2 * filled), "edgecolor": color, "linestyle": linestyle, "linewidth": 0.8}
         ax.fill_between(along, *bounds, gid=_BAND, label=f"{label}, {level:.0%} interval", **look)
     if truth is not None:
-        ax.plot(on_path(as_one_state(domain, truth, "truth", frame)), color="black", linewidth=1, label="truth")
+        ax.plot(along, on_path(as_one_state(domain, truth, "truth", frame)), color="black", linewidth=1, label="truth")
     if observed is not None:
         ax.plot(
+            along,
             on_path(as_one_state(domain, observed, "observed", frame)),
             ".",
             color=VERMILION,
             markersize=4,
             label="observations",
         )
-    ax.set(xlabel="node", ylabel="value" if variable is None else str(variable))
-    _name_places(ax, names)
+    ax.set_ylabel("value" if variable is None else str(variable))
+    if distances is None:
+        _name_places(ax, names)
+    else:
+        ax.set_xlabel("distance along the section" + " (degrees)" * domain.spherical)
     ax.margins(x=0)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
     return ax
@@ -221,7 +232,17 @@ def _section(domain: Domain, nodes: Any) -> tuple[Ints, list[Any]]:
     return domain.at(np.reshape(path, (-1, len(domain.shape)))), [tuple(cell.tolist()) for cell in path]
 
 
+def _distances(domain: Domain, path: Ints, labels: list[Any]) -> Floats | None:
+    """From the first node, on a graph with coordinates whose labels are only numbers."""
+    if domain.coordinates is None or not all(isinstance(label, Integral) for label in labels):
+        return None
+    steps = domain.space.embed(domain.coordinates[path]).lengths(np.arange(1, len(path)), np.arange(len(path) - 1))
+    steps = np.degrees(2 * np.arcsin(np.minimum(steps / 2, 1))) if domain.spherical else steps
+    return np.append(0, np.cumsum(steps))
+
+
 def _name_places(ax: Axes, labels: list[Any]) -> None:
+    ax.set_xlabel("node")
     names = [str(label[0] if isinstance(label, tuple) and len(label) == 1 else label) for label in labels]
     if len(names) <= _ALL_NAMED and any(isinstance(label, str) for label in labels):
         ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")

@@ -11,21 +11,29 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
-from gmrf_enkf._arrays import Ints
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._regression._levels import level_ends
 from gmrf_enkf.filtering._updates._public import Block, block_sets
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
+from gmrf_enkf.plot._globe import Globe
 from gmrf_enkf.plot._style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, axes, legend_beside, marker_area
 from gmrf_enkf.plot._view import View, view_of
 
-_Layers = list[tuple[Ints, dict[str, Any]]]
+_MOST_PANELS = 16
+_Sets = list[tuple[Ints, dict[str, Any]]]
 
 
 def neighbourhood(
-    neighbourhood: Neighbourhood, node: Hashable, *, pos: Any = None, polygons: Any = None, ax: Axes | None = None
+    neighbourhood: Neighbourhood,
+    node: Hashable,
+    *,
+    layer: int | tuple[int, ...] | None = None,
+    pos: Any = None,
+    polygons: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw a node's Markov blanket, with an arrow from each of its parents.
 
@@ -37,6 +45,8 @@ def neighbourhood(
         The parents of each node.
     node : hashable
         The node's label.
+    layer : int or tuple of int, optional
+        The level or the time to draw, as for `field`. By default each that is involved has a panel.
     pos : dict, table or array_like of shape (nodes, 2), optional
         An (x, y) for each node, in the place of its coordinates.
     polygons : dict, table or sequence, optional
@@ -55,29 +65,32 @@ def neighbourhood(
     >>> ten = ge.Neighbourhood.from_stencil(ge.lattice((9, 9)), ge.stencils.TEN)
     >>> ax = ge.plot.neighbourhood(ten, (4, 4))
     """
-    structure, layers = structure_of(neighbourhood), _Layers()
+    structure, sets = structure_of(neighbourhood), _Sets()
     domain, column = structure.domain, structure.domain.index(node)
     if isinstance(domain, Grid) and (np.diff(structure.dag.order) > 0).all():
         box = {"marker": "s", "grow": 3}
-        layers.append(
-            (domain.indices(neighbourhood.envelope(node)), {"label": "Ω, envelope", "color": "#D6ECF8", **box})
-        )
-        layers.append(
-            (domain.indices(neighbourhood.bounding_box(node)), {"label": "Ψ, box", "color": "#F7D999", **box})
-        )
+        sets.append((domain.indices(neighbourhood.envelope(node)), {"label": "Ω, envelope", "color": "#D6ECF8", **box}))
+        sets.append((domain.indices(neighbourhood.bounding_box(node)), {"label": "Ψ, box", "color": "#F7D999", **box}))
     blanket, parents = domain.indices(neighbourhood.markov_blanket(node)), structure.parents_of(column)
-    layers.append((blanket, {"label": "∂, Markov blanket", "color": BLUE, "grow": 0.6, "least": 14}))
-    layers.append((parents, {"label": "Λ, parents", "color": VERMILION, "marker": "D", "grow": 0.7, "least": 22}))
+    sets.append((blanket, {"label": "∂, Markov blanket", "color": BLUE, "grow": 1.3, "least": 44}))
+    sets.append((parents, {"label": "Λ, parents", "color": VERMILION, "marker": "D", "grow": 0.35, "least": 12}))
     ax = axes(ax)
-    xy = _draw_sets(ax, domain, view_of(domain, pos, polygons), column, layers)
-    for parent in parents:
+    xy, shown = _draw_sets(ax, domain, view_of(domain, pos, polygons), column, sets, layer)
+    for parent in parents[shown[parents] & shown[column]]:
         look: Any = {"arrowstyle": "-|>", "mutation_scale": 8, "shrinkB": 6, "color": VERMILION, "linewidth": 0.8}
         ax.add_artist(FancyArrowPatch(xy[parent], xy[column], connectionstyle="arc3,rad=0.15", **look))
     return ax
 
 
 def block(
-    graph: Any, update: Block, node: Hashable, *, pos: Any = None, polygons: Any = None, ax: Axes | None = None
+    graph: Any,
+    update: Block,
+    node: Hashable,
+    *,
+    layer: int | tuple[int, ...] | None = None,
+    pos: Any = None,
+    polygons: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the block C that holds a node, with its expansions D and E.
 
@@ -89,6 +102,9 @@ def block(
         The update whose blocks are meant.
     node : hashable
         The node's label.
+    layer : int or tuple of int, optional
+        The level or the time to draw, as for `field`. By default each that is involved has a panel, or
+        among more than 16 the node's own is drawn.
     pos : dict, table or array_like of shape (nodes, 2), optional
         An (x, y) for each node, in the place of its coordinates.
     polygons : dict, table or sequence, optional
@@ -109,22 +125,35 @@ def block(
     domain = domain_of(graph)
     column = domain.index(node)
     C, D, E = next(sets for sets in block_sets(update, domain) if column in sets.C)
-    layers: _Layers = [
+    sets: _Sets = [
         (np.setdiff1d(E, D), {"label": "E, marginalised", "color": SKY, "marker": "^"}),
         (np.setdiff1d(D, C), {"label": "D, updated", "color": ORANGE}),
         (C, {"label": "C, kept", "color": GREEN, "marker": "s"}),
     ]
-    _draw_sets(ax := axes(ax), domain, view_of(domain, pos, polygons), column, layers)
+    view = view_of(domain, pos, polygons)
+    if layer is None and view.layers and len(np.unique(view.layers.numbers[E])) > _MOST_PANELS:
+        layer = view.layers.of_node(column)
+    _draw_sets(ax := axes(ax), domain, view, column, sets, layer)
     return ax
 
 
-def levels(neighbourhood: Neighbourhood, *, pos: Any = None, polygons: Any = None, ax: Axes | None = None) -> Axes:
+def levels(
+    neighbourhood: Neighbourhood,
+    *,
+    layer: int | tuple[int, ...] | None = None,
+    pos: Any = None,
+    polygons: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the nodes by their place in the sequential order, in the levels that `AdaptivePrior` learns apart.
 
     Parameters
     ----------
     neighbourhood : Neighbourhood
         The parents of each node.
+    layer : int or tuple of int, optional
+        The level or the time to draw, as for `field`. By default each has a panel, or among more than
+        16 the middle one is drawn.
     pos : dict, table or array_like of shape (nodes, 2), optional
         An (x, y) for each node, in the place of its coordinates.
     polygons : dict, table or sequence, optional
@@ -142,18 +171,34 @@ def levels(neighbourhood: Neighbourhood, *, pos: Any = None, polygons: Any = Non
     >>> import gmrf_enkf as ge
     >>> ax = ge.plot.levels(ge.Neighbourhood.nearest(ge.lattice((20, 20)), 4))
     """
-    structure, ax = structure_of(neighbourhood), axes(ax)
-    domain, order = structure.domain, structure.dag.order
-    view, runs = view_of(domain, pos, polygons), list(pairwise(level_ends(len(order), len(order))))
-    view.draw_ground(ax, domain, np.ones(len(domain), bool))
+    structure = structure_of(neighbourhood)
+    domain, order, runs = (
+        structure.domain,
+        structure.dag.order,
+        list(pairwise(level_ends(len(structure), len(structure)))),
+    )
+    view = view_of(domain, pos, polygons)
+    if layer is None and view.layers and 1 < np.prod(view.layers.shape) <= _MOST_PANELS and not isinstance(ax, Globe):
+        ax, view, shown, title = axes(ax), view.in_one_piece(), np.ones(len(domain), bool), ""
+        view.label(ax)
+        view = _apart(ax, view, shown, 0.06 * np.ptp(view.xy, axis=0).max())[0]
+    else:
+        ax, view = view.axes(ax)
+        shown, title = view.of_layer(domain, layer)
+        view.label(ax)
+    view.draw_ground(ax, domain, shown)
     for number, (first, stop) in enumerate(runs):
         colour = plt.get_cmap("viridis")(0.9 * number / max(len(runs) - 1, 1))
-        area = min(marker_area(stop), marker_area(len(domain)) * 2.5 ** (len(runs) - 1 - number))
+        nodes = order[first:stop][shown[order[first:stop]]]
+        area = min(
+            marker_area(shown[order[:stop]].sum() or 1), marker_area(shown.sum() or 1) * 2.5 ** (len(runs) - 1 - number)
+        )
         look = {"s": area, "color": colour, "linewidths": 0, "zorder": 2 - number / len(runs), "rasterized": stop > 1e4}
-        ax.scatter(*view.xy[order[first:stop]].T, label=f"{first + 1:,} to {stop:,}", **look)  # type: ignore[arg-type,misc]
+        ax.scatter(*view.xy[nodes].T, label=f"{first + 1:,} to {stop:,}", **look)  # type: ignore[arg-type,misc]
     view.fix_aspect(ax, view.xy)
-    view.label(ax)
     legend_beside(ax, "place in the order")
+    if title:
+        ax.set_title(title)
     return ax
 
 
@@ -162,28 +207,73 @@ def mark(ax: Axes, place: Any, label: Any, area: float = 160) -> None:
     ax.scatter(place[0], place[1], s=area, label=f"node {label}", **look)
 
 
-def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, layers: _Layers) -> Any:
-    """Sets around a node, later ones on top, cropped to them and a margin. Return where the nodes are drawn."""
-    view = plain.around(column)
-    xy = view.xy
-    drawn = xy[np.concatenate([[column], *(columns for columns, _ in layers)]).astype(np.int64)]
-    margin = np.ptp(drawn, axis=0) * 0.06 + 1.5 * _steps(domain, view, column)
-    low, high = drawn.min(axis=0) - margin, drawn.max(axis=0) + margin
-    near = ((xy >= low) & (xy <= high)).all(axis=1)
-    area = marker_area(int(near.sum()))
+def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, layer: Any) -> tuple[Floats, Bools]:
+    """Sets around a node, later ones on top, cropped to them and a margin. Return all places, and who is shown."""
+    if isinstance(ax, Globe):
+        raise ValueError("The sets around a node are drawn as seen from above it, so give plain axes and no Globe")
+    view, involved = (
+        plain.around(column),
+        np.concatenate([[column], *(columns for columns, _ in sets)]).astype(np.int64),
+    )
+    margin = np.ptp(view.xy[involved], axis=0) * 0.06 + 1.5 * _steps(domain, view, column)
+    view.label(ax)
+    if layer is None and view.layers and np.ptp(view.layers.numbers[involved]):
+        view, near = _apart(ax, view, involved, margin)
+    else:
+        shown, title = view.of_layer(domain, view.layers.of_node(column) if layer is None and view.layers else layer)
+        low, high, near = _box(view, involved, margin)
+        near &= shown
+        _crop(ax, view, low, high)
+        view.name_ticks_as(ax, plain)
+        ax.set_title(title or ax.get_title())
+    xy, area = view.xy, marker_area(int(near.sum()) or 1)
     view.draw_ground(ax, domain, near)
     ax.scatter(xy[near, 0], xy[near, 1], s=area / 4, color=GREY, linewidths=0, rasterized=bool(near.sum() > 1e4))
-    for columns, style in layers:
-        options = {"linewidths": 0, **style}
+    for columns, style in sets:
+        options, columns = {"linewidths": 0, **style}, columns[near[columns]]
         size = max(area * options.pop("grow", 1), options.pop("least", 0))
-        ax.scatter(xy[columns, 0], xy[columns, 1], s=size, **options)
-    mark(ax, xy[column], domain.label(column))
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        if len(columns):
+            ax.scatter(xy[columns, 0], xy[columns, 1], s=size, **options)
+    if near[column]:
+        mark(ax, xy[column], domain.label(column))
+
+    if ax.get_legend_handles_labels()[0]:
+        legend_beside(ax)
+    return xy, near
+
+
+def _box(view: View, nodes: Any, margin: Any) -> tuple[Floats, Floats, Bools]:
+    """The corners of a box round some nodes, and which nodes lie in it."""
+    low, high = view.xy[nodes].min(axis=0) - margin, view.xy[nodes].max(axis=0) + margin
+    return low, high, ((view.xy >= low) & (view.xy <= high)).all(axis=1)
+
+
+def _crop(ax: Axes, view: View, low: Floats, high: Floats) -> None:
+    ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]) if view.downward else (low[1], high[1]))
     view.fix_aspect(ax, np.array([low, high]))
-    view.label(ax)
-    view.name_ticks_as(ax, plain)
-    legend_beside(ax)
-    return xy
+
+
+def _apart(ax: Axes, view: View, nodes: Any, margin: Any) -> tuple[View, Bools]:
+    """Frame a panel for each layer that holds any of these nodes. Return the view on those, and the nodes in them."""
+    assert view.layers is not None
+    (low, high, near), numbers = _box(view, nodes, margin), np.unique(view.layers.numbers[nodes])
+    size, up = high - low, -1 if view.downward else 1
+    across = int(np.clip(np.ceil(np.sqrt(len(numbers) * size[1] * view.aspect / size[0])), 1, len(numbers)))
+    rows, places = np.divmod(np.arange(len(numbers)), across)
+    shifts = np.column_stack([1.06 * size[0] * places, -up * (size[1] + 0.06 * across * size[0] / view.aspect) * rows])
+    for number, shift in zip(numbers, shifts, strict=True):
+        x, y = (low + shift + size * [[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]).T
+        ax.plot(x, y, color=GREY, linewidth=0.8, clip_on=False)
+        look: Any = {"textcoords": "offset points", "fontsize": "x-small", "annotation_clip": False}
+        ax.annotate(
+            view.layers.name(number), np.add(shift, (low[0], (low if view.downward else high)[1])), (0, 2), **look
+        )
+    ends = zip(view.names, view.xy[near].min(axis=0), view.xy[near].max(axis=0), strict=True)
+    across_label, up_label = (f"{name} {first:.3g} to {last:.3g}, in each" for name, first, last in ends)
+    ax.set(xticks=[], yticks=[], frame_on=False, xlabel=across_label, ylabel=up_label)
+    _crop(ax, view, low + shifts.min(axis=0), high + shifts.max(axis=0))
+    panels = np.minimum(np.searchsorted(numbers, view.layers.numbers), len(numbers) - 1)
+    return view.moved(shifts[panels]), near & (numbers[panels] == view.layers.numbers)
 
 
 def _steps(domain: Domain, view: View, column: int) -> Any:

@@ -8,10 +8,11 @@ from matplotlib.collections import PathCollection
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#BBBBBB"
 PURPLE = "#CC79A7"
+LAND = "#A39B8B"  # It is darker than the middle of a diverging scale, and duller than any other colour.
 
 
-def axes(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="compressed")[1] if ax is None else ax
+def axes(ax: Axes | None, kind: type[Axes] = Axes) -> Axes:
+    return plt.subplots(layout="compressed", subplot_kw={"axes_class": kind})[1] if ax is None else ax
 
 
 def legend_beside(ax: Axes, title: str | None = None) -> None:
