@@ -88,3 +88,16 @@ def test_graphml_is_written_and_networkx_is_left_as_it_is():
     assert isinstance(g.nodes[0, 1]["pos"], tuple) and {str: 1}.get(type(g.nodes[0, 1]["pos"])) is None
     pickle._Pickler(file := io.BytesIO()).dump(g)  # It looks types up in a dict too, as joblib's does.
     assert pickle.loads(file.getvalue()).nodes[0, 1]["pos"] == (0, 1)
+
+
+def test_statistical_models_are_stored_under_public_names():
+    seasons = ge.models.separable(ge.models.random_walk(2), ge.models.icar(nx.path_graph("ab")))
+    obs = ge.Observation.poisson([3, 9, 4, 5], {"level": np.ones(4), "seasons": np.eye(4)}, exposure=2)
+
+    def build(std):
+        return ge.models.stack({"level": ge.models.iid(1, std), "seasons": seasons}), obs
+
+    found = ge.fit(build, {"std": 1.0})
+    loaded, (model, counts) = PublicOnly(io.BytesIO(pickle.dumps((found, build(**found.parameters))))).load()
+    assert repr(loaded) == repr(found) and model.log_evidence(counts) == found.log_evidence
+    np.testing.assert_allclose(loaded.posterior.variances(), found.posterior.variances())

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, rows_of
+from gmrf_enkf._arrays import Floats, read_only, rows_of
 from gmrf_enkf._moments import has_spread
 from gmrf_enkf._regression._posterior import with_stand_ins
 from gmrf_enkf._runtime._pickling import Stored
@@ -202,8 +202,7 @@ def _judge(given: Any, ensemble: Any, member_dim: str | None, prior: Prior, obs:
 
 def _log_likelihood(structure: Structure, members: Floats, prior: Prior) -> float | None:
     """The prior meets nodes without spread as it does in the filter: with no edges, and with stand-in values."""
-    if not (varying := has_spread(members)).any():
-        raise ValueError("The members of ensemble are all alike, so they cannot tell designs apart")
-    neighbourhood = neighbourhood_of(structure if varying.all() else structure.among(varying))
-    fitted = prior.fit(neighbourhood, with_stand_ins(members, varying))
+    if (varying := has_spread(members)).any() and not varying.all():
+        structure, members = structure.among(varying), with_stand_ins(members, varying)
+    fitted = prior.fit(neighbourhood_of(structure), read_only(members))
     return float(fitted.log_marginal_likelihood()) if isinstance(fitted, Scored) else None

@@ -68,7 +68,6 @@ class Laplace:
             if arrived and refactor:
                 return shift, curved
             last, refactor = size, arrived or size > _NEAR
-
         raise ConvergenceError(
             "Newton's method did not find the posterior's mode. Check that H x is the logarithm of a rate, or the log "
             "odds, and that the field's mean and variance suit that scale."

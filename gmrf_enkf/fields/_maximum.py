@@ -44,16 +44,14 @@ def maximise(function: Function, start: Floats, lower: Floats, upper: Floats) ->
     """It has converged if the curvature says so, whatever the search reports. No bound itself is ever tried."""
     typical = _typical(start, lower, upper)
     (x, lower, upper), scales = inside(start, lower, upper), typical
-
     value = -np.inf
     for _ in range(_ROUNDS):
         before = value
         x, value = _to_bounds(function, _search(function, x, scales, lower, upper), lower, upper)
         on_bound = (x == lower) | (x == upper)
         errors, gain = _curvature(function, x, value, np.flatnonzero(~on_bound), np.minimum(x - lower, upper - x))
-        converged = gain < _CONVERGED and _stands_out(
-            function, x, value, np.where(on_bound, typical, errors), lower, upper
-        )
+        reach = np.where(on_bound, typical, errors)
+        converged = gain < _CONVERGED and _stands_out(function, x, value, reach, lower, upper)
         if converged or value < before + _CONVERGED:
             break
         scales = np.where(on_bound | (x == 0), typical, np.fmax(np.abs(x), errors))

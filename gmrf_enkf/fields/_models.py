@@ -18,7 +18,8 @@ from gmrf_enkf.fields._spde import matern_precision
 from gmrf_enkf.fields._weights import weighted
 from gmrf_enkf.graphs._constructors import lattice
 from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._graph import as_graph, domain_of, graph_of
+from gmrf_enkf.graphs._graph import as_graph, domain_of, graph_of, is_graph
+from gmrf_enkf.graphs._readers._arrays import read_adjacency
 from gmrf_enkf.graphs._states._alignment import at_each_node
 from gmrf_enkf.linalg._supernodal._factor import checked, rounding_of
 
@@ -28,8 +29,8 @@ def iid(graph_or_size: Any, std: ArrayLike = 1.0) -> GMRF:
 
     Parameters
     ----------
-    graph_or_size : Graph, networkx.Graph or int
-        The nodes, or their number.
+    graph_or_size : Graph, networkx.Graph, int or sequence of hashable
+        The nodes, their number, or their labels. With a table's columns as the labels, an H is matched by their names.
     std : float or array_like of shape (nodes,), default 1.0
         The standard deviation.
 
@@ -46,8 +47,10 @@ def iid(graph_or_size: Any, std: ArrayLike = 1.0) -> GMRF:
     """
     if isinstance(graph_or_size, Real):
         domain = Domain(sp.csr_array((as_count(graph_or_size, "graph_or_size", 1),) * 2))
-    else:
+    elif is_graph(graph_or_size) or isinstance(graph_or_size, str) or np.ndim(graph_or_size) != 1:
         domain = domain_of(graph_or_size)
+    else:
+        domain = read_adjacency(sp.csr_array((len(graph_or_size),) * 2), graph_or_size)
     spread = at_each_node(domain, std, "std")
     if not ((spread > 1e-150) & (spread < 1e150)).all():
         raise ValueError(

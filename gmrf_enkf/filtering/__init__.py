@@ -1,8 +1,8 @@
 """The filter: `EnKF`, its updates and its result.
 
 `_driver` shows one analysis as named steps. It uses, from the bottom up: `_controls` (screening, inflation, bounds),
-`_updates`, `_setup` (settings, and the variables that are analysed), `_shared` (the default method), `_gibbs` (the
-paper's), `_guard` and `_tiling`.
+`_updates`, `_setup` (settings, and the variables that are analysed), `_guard`, `_shared` (the default method), `_gibbs`
+(the paper's), `_iteration` (one update), `_report` (the table of observations) and `_tiling`.
 """
 
 from gmrf_enkf._runtime._pickling import publish

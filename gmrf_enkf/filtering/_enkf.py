@@ -144,7 +144,7 @@ class EnKF(Stored):
 
     @property
     def neighbourhood(self) -> Neighbourhood:
-        """That of the models. The filter's own is adapted to each ensemble: see `Neighbourhood.default`."""
+        """The models' neighbourhood. The filter adapts its own to each ensemble: see `Neighbourhood.default`."""
 
         def default() -> Neighbourhood:  # It is made when it is asked for, since a tiled state may be too large.
             with use_workers(self.workers):

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, as_array, as_csr, as_finite, as_flags, as_floats
 from gmrf_enkf._labels._axes import Axes
-from gmrf_enkf._labels._containers import Labelled, is_labelled
+from gmrf_enkf._labels._containers import Labelled, is_labelled, read
 from gmrf_enkf._labels._entries import Entries, by_node, by_rows, in_dimensions
+from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._variables import Variables
@@ -49,10 +50,13 @@ def read_counts(family: type[Counts], values: Any, H: Any, sizes: Any, variable:
 
 
 def read_operator(H: Any, domain: Domain, frame: Axes) -> sp.csr_array:
-    """An observation's H without its values, with a column for each node."""
-    shapes = [np.shape(part) for part in (H.values() if _is_by_variable(H) else [H])]
-    count = next((shape[0] for shape in shapes if len(shape) == 2), 1)
-    return read_linear(np.zeros(count), H, {"variance": 1.0}).on(domain, frame).H
+    """An observation's H without its values, with a column for each node. A table's rows stand for the values'."""
+    if isinstance(H, Stored):
+        raise TypeError(f"H must be a matrix or a dict of those, not {type(H).__name__}. See obs.on(graph).H.")
+    matrices = [part for part in (H.values() if _is_by_variable(H) else [H]) if np.ndim(part) == 2]
+    rows = next((read(part, "H").axes[:1] for part in matrices if is_labelled(part)), ())
+    values = Labelled(np.zeros(np.shape(matrices[0])[0] if matrices else 1), rows, True)
+    return read_linear(values, H, {"variance": 1.0}).on(domain, frame).H
 
 
 def _is_by_variable(H: Any) -> bool:

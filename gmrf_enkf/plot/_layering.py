@@ -53,6 +53,10 @@ def one_layer(domain: Domain) -> Layering:
 
 
 def layering_of(domain: Domain) -> Layering:
+    return domain.memo.get("layering", lambda: _find_layers(domain))
+
+
+def _find_layers(domain: Domain) -> Layering:
     if isinstance(domain, Product):
         (side, shown), nodes = shown_factor(domain), factor_nodes(domain)
         inner = layering_of(shown)

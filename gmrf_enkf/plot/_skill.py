@@ -93,10 +93,8 @@ def cross_section(
     def on_path(values: Floats) -> Floats:
         return np.where(path < 0, np.nan, values[..., path])
 
-    states, distances = (
-        on_path(working_members(as_state(domain, ensemble, "ensemble"), "ensemble")),
-        _distances(domain, path, names),
-    )
+    states = on_path(working_members(as_state(domain, ensemble, "ensemble"), "ensemble"))
+    distances = _distances(domain, path, names)
     along = np.arange(len(path)) if distances is None else distances
     if members:
         ax.plot(along, states.T, color=color, linewidth=0.5, alpha=0.6)[0].set_label(f"{label}, members")

@@ -172,12 +172,8 @@ def levels(
     >>> ax = ge.plot.levels(ge.Neighbourhood.nearest(ge.lattice((20, 20)), 4))
     """
     structure = structure_of(neighbourhood)
-    domain, order, runs = (
-        structure.domain,
-        structure.dag.order,
-        list(pairwise(level_ends(len(structure), len(structure)))),
-    )
-    view = view_of(domain, pos, polygons)
+    domain, order = structure.domain, structure.dag.order
+    view, runs = view_of(domain, pos, polygons), list(pairwise(level_ends(len(order), len(order))))
     if layer is None and view.layers and 1 < np.prod(view.layers.shape) <= _MOST_PANELS and not isinstance(ax, Globe):
         ax, view, shown, title = axes(ax), view.in_one_piece(), np.ones(len(domain), bool), ""
         view.label(ax)
@@ -190,9 +186,8 @@ def levels(
     for number, (first, stop) in enumerate(runs):
         colour = plt.get_cmap("viridis")(0.9 * number / max(len(runs) - 1, 1))
         nodes = order[first:stop][shown[order[first:stop]]]
-        area = min(
-            marker_area(shown[order[:stop]].sum() or 1), marker_area(shown.sum() or 1) * 2.5 ** (len(runs) - 1 - number)
-        )
+        finest = marker_area(shown.sum() or 1)
+        area = min(marker_area(shown[order[:stop]].sum() or 1), finest * 2.5 ** (len(runs) - 1 - number))
         look = {"s": area, "color": colour, "linewidths": 0, "zorder": 2 - number / len(runs), "rasterized": stop > 1e4}
         ax.scatter(*view.xy[nodes].T, label=f"{first + 1:,} to {stop:,}", **look)  # type: ignore[arg-type,misc]
     view.fix_aspect(ax, view.xy)
@@ -211,10 +206,8 @@ def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, 
     """Sets around a node, later ones on top, cropped to them and a margin. Return all places, and who is shown."""
     if isinstance(ax, Globe):
         raise ValueError("The sets around a node are drawn as seen from above it, so give plain axes and no Globe")
-    view, involved = (
-        plain.around(column),
-        np.concatenate([[column], *(columns for columns, _ in sets)]).astype(np.int64),
-    )
+    involved = np.concatenate([[column], *(columns for columns, _ in sets)]).astype(np.int64)
+    view = plain.around(column)
     margin = np.ptp(view.xy[involved], axis=0) * 0.06 + 1.5 * _steps(domain, view, column)
     view.label(ax)
     if layer is None and view.layers and np.ptp(view.layers.numbers[involved]):
@@ -236,7 +229,6 @@ def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, 
             ax.scatter(xy[columns, 0], xy[columns, 1], s=size, **options)
     if near[column]:
         mark(ax, xy[column], domain.label(column))
-
     if ax.get_legend_handles_labels()[0]:
         legend_beside(ax)
     return xy, near

@@ -43,7 +43,7 @@ class View(NamedTuple):
 
     @property
     def spherical(self) -> bool:
-        return self.names[0] == "longitude"
+        return self.names == ("longitude", "latitude") and self.periods[0] == 360
 
     def axes(self, ax: Axes | None, ground: str = "none") -> tuple[Axes, View]:
         """Axes for all the nodes, which are a map of the world if that suits them, and the view on those."""

@@ -93,6 +93,7 @@ def test_standardised_weights_are_restored(kind, rng):
     given.transform = "r"
     for form in (given, modern, *[given.sparse] * (kind == "nearest")):
         assert_allclose(ge.models.icar(form).precision.toarray(), binary)
+    assert_allclose(ge.models.icar(sum(np.roll(np.eye(7), k, 1) for k in (1, 2)) / 2).precision.diagonal(), 4)
     assert_allclose(ge.models.icar(nx.to_numpy_array(nx.cycle_graph(5)) / 2).precision.diagonal(), 1)
 
 

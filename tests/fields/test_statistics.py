@@ -294,3 +294,13 @@ def test_a_stack_joins_graphs_that_share_no_space():
     assert_allclose(model.condition([("space", 0)], 1.0).mean[:4], 0)
     obs = ge.Observation.interpolate(model.graph, [[0, 10]], [1.0], std=1, variable="space")
     assert obs.on(model.graph).H.toarray().argmax() == 6
+
+
+def test_a_table_of_covariates_is_matched_by_its_labels(rng):
+    X = pd.DataFrame({"one": 1.0, "x": [1, 2, 3, 5]}, [*"abcd"])
+    model = models.stack({"trend": models.iid(X.columns, 10), "space": models.icar(nx.path_graph("abcd"))})
+    posterior = model.posterior(ge.Observation(X.x**2, {"trend": X, "space": np.eye(4)}, std=0.1))
+    expected = np.array(posterior.predict(np.c_[X, np.eye(4)]))
+    assert_allclose(posterior.predict({"trend": X.iloc[::-1, ::-1], "space": np.eye(4)}), expected[:, ::-1])
+    with pytest.raises(ValueError, match="'y'"):
+        posterior.predict({"trend": X.rename(columns={"x": "y"})})

@@ -181,3 +181,9 @@ def test_a_legend_lists_only_what_can_be_seen():
     assert [label[0] for label in ge.plot.neighbourhood(chain, 0).get_legend_handles_labels()[1]] == ["∂", "n"]
     blanket, parents, _ = ge.plot.neighbourhood(chain, 3).get_legend_handles_labels()[0]
     assert blanket.get_sizes()[0] > 3 * parents.get_sizes()[0]
+
+
+def test_a_section_by_longitude_is_no_map():
+    section = xr.DataArray(np.ones((3, 36)), {"depth": [0, 100, 900], "longitude": np.arange(0, 360, 10)})
+    ax = ge.plot.field(ge.Graph.from_xarray(section), np.arange(108))
+    assert not isinstance(ax, ge.plot.Globe) and max(ax.get_ylim()) > 900

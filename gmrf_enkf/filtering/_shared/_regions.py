@@ -15,7 +15,7 @@ from gmrf_enkf.linalg._triangular import Csr
 _FILLED = 0.4  # the part of the members' spare dimensions that a region fills. Measured: 0.33 costs chaos up to 5%.
 _MOST_SHARE = 0.75  # Measured on the chaotic models: 0.6 and 0.8 are within 3% of it.
 _LEAST_SHARE = 0.15  # Regions are dear. Measured: dropping smaller shares moves scores by under 1%.
-_MOST_USED = 0.2  # the part of the members used up by the data, at which it is 0. Measured: 0.28 costs A1B 5%.
+_MOST_USED = 0.2  # The share is 0 once the data use up this part of the members. Measured: 0.28 costs A1B 5%.
 _CENTRES = 6  # of the sample regions. A judgement.
 _CENTRE_MEMBERS = 300  # centres times members, at most. A judgement: many members need few, each at the cost M³.
 _ROWS_A_MEMBER = 8  # that stand for a sample region. A judgement: their dimension then exceeds the members' by far.

@@ -33,7 +33,10 @@ def pack(values: Any) -> Packed:
 
 
 class Survey(NamedTuple):
-    """For each member in one chunk: whether it is all NaN, or anywhere not finite; its excess, and its largest size."""
+    """For each member in one chunk: whether it is all NaN, or anywhere not finite; its excess, and its largest size.
+
+    `fill` is a value in the chunk that looks like a file's fill value, if there is one.
+    """
 
     lost: Bools
     faulty: Bools

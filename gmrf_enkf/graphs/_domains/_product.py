@@ -19,21 +19,16 @@ class Product(Domain):
     def __init__(self, first: Domain, second: Domain, weights: sp.csr_array | None = None) -> None:
         self.factors, points, space = (first, second), None, FLAT
         self.has_barriers, self.has_cells = first.has_barriers or second.has_barriers, False
-        if (
-            first.coordinates is not None
-            and second.coordinates is not None
-            and not (first.spherical and second.spherical)
-        ):
-            points = _paired(first.coordinates, second.coordinates, second.spherical)
+        if first.width and second.width and not (first.spherical and second.spherical):
+            points = _paired(np.asarray(first.coordinates), np.asarray(second.coordinates), second.spherical)
             periods = np.full(points.shape[1], np.inf)
             for part, columns in zip(self.factors, self.columns(), strict=True):
                 periods[columns] = np.inf if part.space.periods is None else part.space.periods
             space = Space(first.spherical or second.spherical, periods if np.isfinite(periods).any() else None)
             self.has_cells = first.has_cells and second.has_cells
         lengths = sp.csr_array(sp.kronsum(second.lengths, first.lengths, "csr"))
-        super().__init__(
-            lengths, list(itertools.product(_labels(first), _labels(second))), points, space, weights=weights
-        )
+        labels = list(itertools.product(_labels(first), _labels(second)))
+        super().__init__(lengths, labels, points, space, weights=weights)
 
     @property
     def is_mesh(self) -> bool:
