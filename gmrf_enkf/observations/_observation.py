@@ -136,7 +136,7 @@ class Observation(Stored):
         triangulation of scattered points or of the sphere. A place slightly outside takes the nearest nodes.
 
         The field is taken to be smooth between the nodes. So do not krige by interpolating between the data's own
-        nodes: that leaves out the variance between them, and the standard errors come out too small, often by a third.
+        nodes: that leaves out the variance between them, and the standard errors come out too small by a third or more.
         Make the targets nodes too, or use a mesh whose cells are far smaller than the range.
 
         Parameters

@@ -33,7 +33,7 @@ def unstandardised(W: sp.csr_array) -> sp.csr_array:
     depth, parent, _ = dijkstra(tree, indices=roots, unweighted=True, return_predecessors=True, min_only=True)
     children = np.flatnonzero(parent >= 0)
     sums: Floats = np.ones(len(depth))
-    sums[children] = ratios[parent[children], children]
+    sums[children] = ratios[parent[children], children] if len(children) else []
     for child in children[np.argsort(depth[children])]:
         sums[child] *= sums[parent[child]]
     rows = rows_of(W.indptr)
