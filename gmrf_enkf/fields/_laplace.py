@@ -1,5 +1,6 @@
 """The Laplace approximation: the Gaussian that has a posterior's mode, and its curvature there."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,8 @@ _ROUNDING = 1e-4  # A step below this that is no shorter than the last is roundi
 _SAFE = 0.5  # The curvature changes by under exp(0.5) < 2 over such a step, so Newton's step gains.
 _NEAR = 0.1  # After such a step the last factor still gains a digit with each solve, at far less cost than a new one.
 
-_STEPS = 200  # Far above its mode, a Poisson rate's logarithm falls by only 1 in a step.
+_STEPS = 200  # A judgement: it takes about ten.
+_LONGER = 1.5  # Far above its mode, a rate's logarithm falls by only 1 in Newton's step. A judgement.
 _ARMIJO = 1e-4  # the share of its first-order gain that a step must reach: Nocedal and Wright's choice
 
 
@@ -48,6 +50,7 @@ class Laplace:
 
     def log_evidence(self) -> float:
         own = self._objective(self._shift) + (self._prior.logdet() - self._curved.logdet()) / 2
+        own += sum(counts.constant() for counts in self._counts)
         return own + (self._first.log_evidence() if self._first else 0.0)
 
     def _find_mode(self) -> tuple[Floats, Field]:
@@ -74,14 +77,18 @@ class Laplace:
         )
 
     def _search(self, shift: Floats, step: Floats, size: float, gain: float) -> float:
-        """The share of the step to take: it is halved until it gains enough, or is too short to fail."""
-        share, start = 1.0, self._objective(shift) if size > _SAFE else 0.0
-        while share * size > _SAFE and not self._objective(shift + share * step) >= start + _ARMIJO * share * gain:
+        """The share of the step to take. It is halved until it gains enough, or else lengthened while it gains more."""
+        if not size > _SAFE:
+            return 1.0
+        along, share = functools.cache(lambda share: self._objective(shift + share * step)), 1.0
+        while share * size > _SAFE and not along(share) >= along(0.0) + _ARMIJO * share * gain:
             share /= 2
+        while share >= 1 and along(_LONGER * share) > along(share):
+            share *= _LONGER
         return share
 
     def _objective(self, shift: Floats) -> float:
-        """The log likelihood of the counts, less half the prior's quadratic form."""
+        """The log likelihood of the counts without its constant, less half the prior's quadratic form."""
         fits = self._each(shift, lambda counts, eta: counts.log_density(eta))
         return float(sum(fits) - shift @ (self._prior.precision @ shift) / 2)
 

@@ -41,7 +41,12 @@ class Counts(ABC):
         """Further rules, with the values that break each."""
 
     @abstractmethod
-    def log_density(self, eta: Floats) -> float: ...
+    def constant(self) -> float:
+        """The part of the log density that does not depend on η."""
+
+    @abstractmethod
+    def log_density(self, eta: Floats) -> float:
+        """The rest of it."""
 
     @abstractmethod
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
@@ -67,12 +72,13 @@ class Poisson(Counts):
     def _faults(self) -> dict[str, np.ndarray]:
         return {"Without exposure there can be no counts": (self.sizes == 0) & (self.values > 0)}
 
-    def log_density(self, eta: Floats) -> float:
+    def constant(self) -> float:
         from scipy.special import gammaln, xlogy
 
-        return float(
-            (xlogy(self.values, self.sizes) + self.values * eta - self.expected(eta) - gammaln(self.values + 1)).sum()
-        )
+        return float((xlogy(self.values, self.sizes) - gammaln(self.values + 1)).sum())
+
+    def log_density(self, eta: Floats) -> float:
+        return float(self.values @ eta - self.expected(eta).sum())
 
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         expected = self.expected(eta)
@@ -103,12 +109,13 @@ class Binomial(Counts):
             "There cannot be more successes than trials": self.values > self.sizes,
         }
 
-    def log_density(self, eta: Floats) -> float:
+    def constant(self) -> float:
         from scipy.special import gammaln
 
-        failures = self.sizes - self.values
-        ways = gammaln(self.sizes + 1) - gammaln(self.values + 1) - gammaln(failures + 1)
-        return float((ways - self.values * np.logaddexp(0, -eta) - failures * np.logaddexp(0, eta)).sum())
+        return float((gammaln(self.sizes + 1) - gammaln(self.values + 1) - gammaln(self.sizes - self.values + 1)).sum())
+
+    def log_density(self, eta: Floats) -> float:
+        return -float(self.values @ np.logaddexp(0, -eta) + (self.sizes - self.values) @ np.logaddexp(0, eta))
 
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         success, failure = _chance(eta), _chance(-eta)
