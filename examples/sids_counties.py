@@ -5,7 +5,8 @@ Disease mapping
 Sudden infant deaths in North Carolina's 100 counties, from libpysal, as Poisson counts under the BYM2 model.
 
 Small counties have noisy rates. The model lets them borrow from a covariate and from their neighbours, by as much as
-the evidence supports. Expect the smoothed rates of 1974-78 to foretell those of 1979-84 better than the raw.
+the evidence supports. Expect the smoothed rates of 1974-78 to foretell those of 1979-84 better than the raw. The
+covariate is strong in the first period, and yet it does not help to foretell the second.
 """
 
 import argparse
@@ -28,15 +29,13 @@ raw, later = (1000 * counties[f"SID{year}"] / counties[f"BIR{year}"] for year in
 
 # The logarithm of a county's rate is a line in its share of non-white births, a smooth effect and one of its own.
 X = np.column_stack([np.ones(100), counties["NWBIR74"] / counties["BIR74"]])
-H = {"trend": X, "smooth": np.eye(100), "own": np.eye(100)}
-deaths = ge.Observation.poisson(counties["SID74"], H, exposure=counties["BIR74"] / 1000)
 
 
 def bym2(std, mixing):
     """`std` is that of the two effects together, and `mixing` is the smooth one's share of their variance."""
     smooth = ge.models.icar(borders, 1 / (std**2 * mixing), scaled=True)
     own = ge.models.iid(borders, std * np.sqrt(1 - mixing))
-    return ge.models.stack({"trend": ge.models.iid(2, 1e3), "smooth": smooth, "own": own}), deaths
+    return ge.models.stack({"trend": ge.models.iid(2, 1e3), "smooth": smooth, "own": own})
 
 
 def log_prior(std, mixing):
@@ -44,14 +43,25 @@ def log_prior(std, mixing):
     return stats.beta.logpdf(mixing, 2, 2)
 
 
-found = ge.fit(bym2, {"std": 0.3, "mixing": 0.5}, {"std": (0, None), "mixing": (0, 1)}, log_prior)
+def fitted(covariates):
+    """The fit, and the mean and the standard deviation of each county's log rate."""
+    H = {"trend": covariates, "smooth": np.eye(100), "own": np.eye(100)}
+    deaths = ge.Observation.poisson(counties["SID74"], H, exposure=counties["BIR74"] / 1000)
+    start, bounds = {"std": 0.3, "mixing": 0.5}, {"std": (0, None), "mixing": (0, 1)}
+    found = ge.fit(lambda std, mixing: (bym2(std, mixing), deaths), start, bounds, log_prior)
+    return found, *found.posterior.predict(H)
+
+
+found, log_rate, spread = fitted(X)
 (_, slope), (_, error) = found.posterior.predict({"trend": np.eye(2)})
 print(f"{found}\nThe covariate's coefficient is {slope:.2f} ± {error:.2f}.")
 
-log_rate, spread = found.posterior.predict(H)
+_, plain, plain_spread = fitted(X * [1, 0])
 smoothed = np.exp(log_rate + spread**2 / 2)
-before, after = (np.sqrt(np.mean((guess - later) ** 2)) for guess in (raw, smoothed))
-print(f"RMSE against the next period: {before:.2f} before, {after:.2f} after smoothing (deaths in 1000 births)")
+guesses = {"raw": raw, "smoothed": smoothed, "without the covariate": np.exp(plain + plain_spread**2 / 2)}
+rmse = {name: np.sqrt(np.mean((guess - later) ** 2)) for name, guess in guesses.items()}
+print("RMSE against the next period, in deaths per 1000 births:")
+print(", ".join(f"{name} {value:.2f}" for name, value in rmse.items()))
 
 figure, axes = plt.subplots(3, figsize=(7, 7), layout="constrained", sharex=True)
 panels = {

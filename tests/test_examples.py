@@ -75,6 +75,13 @@ def test_kriging_gives_the_published_answer_and_the_dense_standard_errors(run):
     assert found["standard_error"] == pytest.approx(np.sqrt(np.diag(C[155:, 155:] - weights @ C[:155, 155:])), rel=0.03)
 
 
+def test_smoothed_death_rates_foretell_the_next_period(run):
+    found = run("sids_counties.py")
+    rmse = found["rmse"]
+    assert rmse["without the covariate"] < 0.75 * rmse["raw"] and rmse["smoothed"] < rmse["raw"]
+    assert found["found"].converged and found["slope"] > 4 * found["error"]
+
+
 def test_a_design_along_the_river_wins(run):
     found = run("river_network.py", "--size", "400")
     assert found["own"] < 0.95 * found["default"] and found["found"]["1 downstream"].fill == 2 * 400 - 1
@@ -86,7 +93,6 @@ def test_a_design_along_the_river_wins(run):
         "us_states.py --trials 5",
         "sphere_stations.py --size 1000",
         "shallow_water.py --size 16 --steps 8",
-        "sids_counties.py",
         "peninsula.py --size 21",
         "orca_ocean.py --members 8",
         "darcy_wells.py --size 16 --members 40",
