@@ -162,6 +162,11 @@ def with_data(pattern: sp.csr_array, data: NDArray[Any]) -> sp.csr_array:
     return matrix
 
 
+def scaled_rows(A: sp.csr_array, factors: Floats) -> sp.csr_array:
+    """diag(factors) A, in A's own pattern."""
+    return with_data(A, A.data * np.repeat(factors, np.diff(A.indptr)))
+
+
 def sum_keeping_zeros(A: sp.csr_array, B: sp.csr_array) -> sp.csr_array:
     """A + B on the union of their patterns. SciPy's own sum drops the entries that come to zero."""
     rows = np.concatenate([rows_of(A.indptr), rows_of(B.indptr)])

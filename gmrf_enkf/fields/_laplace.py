@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, offsets_of, rows_of, sum_keeping_zeros, with_data
+from gmrf_enkf._arrays import Floats, offsets_of, scaled_rows, sum_keeping_zeros, with_data
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.fields._field import Field
@@ -98,8 +98,8 @@ class Laplace:
 
     def _with_curvature(self, weights: Floats) -> Field:
         """The field with the precision Q + Hᵀ diag(weights) H, factored under the one analysis."""
-        prior, H = self._prior, self._H
-        values = self._base.data + gram(with_data(H, H.data * np.sqrt(weights)[rows_of(H.indptr)]), self._base).data
+        prior = self._prior
+        values = self._base.data + gram(scaled_rows(self._H, np.sqrt(weights)), self._base).data
         pinned = values.copy()
         pinned[self._diagonal] += prior.constraints.pins if prior.constraints else 0.0
         factor = factorise(self._symbolic, pinned, prior.describe)

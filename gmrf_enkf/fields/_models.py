@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from gmrf_enkf._arrays import Floats, as_count, as_positive, rows_of, sum_keeping_zeros, with_data
+from gmrf_enkf._arrays import Floats, as_count, as_positive, scaled_rows, sum_keeping_zeros
 from gmrf_enkf.fields._constraints import Constraints, require_room
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._gmrf import GMRF, gmrf_of
@@ -136,7 +136,7 @@ def icar(graph: Any, precision: float = 1.0, scaled: bool = False) -> GMRF:
     if scaled:
         logs = np.log(Field(domain, np.zeros(len(domain)), Q, Constraints(rows, pins)).variances())
         factors *= np.exp(np.bincount(component, logs) / np.bincount(component))[component]
-    Q = with_data(Q, Q.data * factors[rows_of(Q.indptr)])
+    Q = scaled_rows(Q, factors)
     return gmrf_of(Field(domain, np.zeros(len(domain)), Q, Constraints(rows, pins * factors)))
 
 
@@ -256,8 +256,8 @@ def random_walk(length: int, std: float = 1.0, order: int = 1) -> GMRF:
     constraints = Constraints(np.vander(np.linspace(-1, 1, n), order).T, pins)
     field = Field(domain_of(lattice(n)), np.zeros(n), Q, constraints)
     message = f"Rounding swamps a random walk of order {order} with {n:,} steps. Take fewer, and interpolate."
-    checked(field.analysis(Q), field.definite(), lambda _: message, rounding=rounding_of(Q))
-    return gmrf_of(field)
+    factor = checked(field.analysis(Q), field.definite(), lambda _: message, rounding=rounding_of(Q))
+    return gmrf_of(field.with_precision(Q, field.mean, factor))
 
 
 def _with_diagonal(W: sp.csr_array, diagonal: Floats) -> sp.csr_array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, index_arrays, offsets_of, rows_of
+from gmrf_enkf._arrays import Floats, Ints, index_arrays, rows_of
 from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._moments import moments
 from gmrf_enkf.filtering._controls._innovations import Innovations
@@ -24,7 +24,7 @@ from gmrf_enkf.graphs._states._fill_values import find_fill, warn_of_fill
 from gmrf_enkf.graphs._states._layout import Layout, private_copy
 from gmrf_enkf.graphs._states._predictions import Predictor
 from gmrf_enkf.linalg._products import times_each
-from gmrf_enkf.observations._data import stacked
+from gmrf_enkf.observations._data import first_numbers, stacked
 from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 
 
@@ -79,7 +79,7 @@ class MembersInMemory:
             linear = stacked(placed_on(wanted, form.domain, self.frame), len(form.domain))
         found = [(linear.numbers, *moments(times_each((*index_arrays(linear.H), linear.H.data), values)))]
         found += [self._moved] if self._moved else []
-        firsts = offsets_of(np.array([len(part.data) + part.data.missing for part in parts], np.int64))
+        firsts = first_numbers(part.data for part in parts)
         others = [
             (first + part.data.numbers, part.predictor, part.data.numbers)
             for first, part in zip(firsts, parts, strict=False)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gmrf_enkf._arrays import offsets_of
 from gmrf_enkf.filtering._setup._members import Predicted
+from gmrf_enkf.observations._data import first_numbers
 from gmrf_enkf.observations._unplaced import Unplaced
 
 Table = dict[str, np.ndarray]
@@ -15,7 +15,7 @@ _NONE: Predicted = np.empty(0, np.int64), np.empty(0), np.empty(0)
 def table_of(
     parts: list[Unplaced], screened: tuple[int, ...], before: list[Predicted], after: Callable[[], list[Predicted]]
 ) -> Table:
-    firsts = offsets_of(np.array([len(part.data) + part.data.missing for part in parts], np.int64))
+    firsts = first_numbers(part.data for part in parts)
     table = {
         name: np.full(firsts[-1], np.nan) for name in ("value", "noise_std", "prior_mean", "prior_std", "mean", "std")
     }

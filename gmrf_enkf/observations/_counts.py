@@ -137,7 +137,9 @@ class Binomial(Counts):
 
 
 def _chance(eta: Floats) -> Floats:
-    return np.exp(-np.logaddexp(0, -eta))
+    from scipy.special import expit
+
+    return expit(eta)
 
 
 FAMILIES: dict[str, type[Counts]] = {"Poisson": Poisson, "binomial": Binomial}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -30,6 +31,11 @@ class LinearData:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def given(self) -> int:
+        """How many values there were, with the missing ones."""
+        return len(self) + self.missing
 
     @property
     def variance(self) -> Floats:
@@ -87,13 +93,18 @@ class Placed(NamedTuple):
     counts: Counts | None
 
 
+def first_numbers(parts: Iterable[LinearData]) -> Ints:
+    """Where each set's values start when they are numbered through all, and then where the last one's end."""
+    return offsets_of(np.array([part.given for part in parts], np.int64))
+
+
 def stacked(parts: list[LinearData], columns: int) -> LinearData:
     """Several sets with independent noise as one, numbered through all."""
     if len(parts) == 1:
         return parts[0]
     if not parts:
         return LinearData(np.empty(0), sp.csr_array((0, columns)), _noise.independent(np.empty(0)), np.empty(0, int))
-    firsts = offsets_of(np.array([len(part) + part.missing for part in parts]))[:-1]
+    firsts = first_numbers(parts)[:-1]
     return LinearData(
         np.concatenate([part.values for part in parts]),
         sp.csr_array(sp.vstack([part.H for part in parts], "csr")),

@@ -42,9 +42,9 @@ def read_counts(family: type[Counts], values: Any, H: Any, sizes: Any, variable:
     entries, name = Entries(family.arguments[0]), family.arguments[1]
     given, joined = join_values(entries, values, {name: sizes})
     data, sizes = _read(given, {"variance": 1.0}), as_floats(joined[name], name)
-    if sizes.size != 1 and sizes.shape not in (np.shape(given.array), (len(data) + data.missing,)):
-        raise ValueError(f"{name} has the shape {sizes.shape}, but there are {len(data) + data.missing} observations")
-    counts = family(data.values, np.broadcast_to(sizes.ravel(), len(data) + data.missing)[data.numbers])
+    if sizes.size != 1 and sizes.shape not in (np.shape(given.array), (data.given,)):
+        raise ValueError(f"{name} has the shape {sizes.shape}, but there are {data.given} observations")
+    counts = family(data.values, np.broadcast_to(sizes.ravel(), data.given)[data.numbers])
     counts.check(data.numbers)
     return replace(_seen_through(H, entries, given, data, variable), counts=counts)
 
@@ -70,7 +70,7 @@ def _seen_through(H: Any, entries: Entries, given: Labelled, data: LinearData, v
         raise ValueError("A dict H must hold a matrix for each variable that is seen, and leaves no use for variable=")
     terms = []
     for name, part in H.items():
-        if len(data) + data.missing > 1 and np.shape(part) == (len(data) + data.missing,):  # one covariate
+        if data.given > 1 and np.shape(part) == (data.given,):  # one covariate
             part = as_floats(entries.join(part, f"H[{name!r}]"), f"H[{name!r}]")[:, None]
         terms.append(_with_matrix(part, f"H[{name!r}]", entries, given, data, name))
     return Unplaced(data, terms=tuple(terms))
@@ -82,7 +82,7 @@ def _with_matrix(
     H, columns = join_operator(entries, H, given)
     if not sp.issparse(H):
         H = np.atleast_2d(as_floats(H, name))
-        if H.ndim == 2 and data.missing and len(H) == len(data) + data.missing:  # A missing value needs no covariates.
+        if H.ndim == 2 and data.missing and len(H) == data.given:  # A missing value needs no covariates.
             H = np.where(np.isin(np.arange(len(H)), data.numbers)[:, None] | np.isfinite(H), H, 0.0)
     matrix = as_csr(H.reshape((1, -1)) if H.ndim == 1 else H, name)
     _check_count(data, matrix.shape[0], name, "rows")
@@ -178,5 +178,5 @@ def _read(values: Labelled, noise: GivenNoise) -> LinearData:
 
 
 def _check_count(data: LinearData, count: int, name: str, items: str) -> None:
-    if count != len(data) + data.missing:
-        raise ValueError(f"{name} has {count} {items}, but there are {len(data) + data.missing} values")
+    if count != data.given:
+        raise ValueError(f"{name} has {count} {items}, but there are {data.given} values")

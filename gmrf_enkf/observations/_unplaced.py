@@ -52,7 +52,7 @@ class Unplaced:
     def as_missing(self) -> Unplaced:
         """With every value missing, so that those of later observations keep their numbers."""
         nothing = self.data.only(np.empty(0, np.int64), sp.csr_array((0, 0)))
-        return Unplaced(replace(nothing, missing=len(self.data) + self.data.missing), nodes=[])
+        return Unplaced(replace(nothing, missing=self.data.given), nodes=[])
 
     def on(self, domain: Domain, frame: Axes) -> LinearData:
         """With a column of H for each node."""

@@ -60,9 +60,7 @@ def _round_the_globe(corners: Floats, triangles: Ints) -> tuple[Floats, Ints]:
 def draw_cells(ax: Axes, grid: Grid, view: View, layer: Any, state: Floats, style: dict[str, Any]) -> PolyCollection:
     """`layer` indexes the lattice's array, and leaves two axes."""
     assert grid.places is not None
-    # A region that was cropped across the array's seam is rolled into one piece.
-    roll = {"shift": [0, *(-cut - 1 for cut in grid.cuts.values())], "axis": [0, *grid.cuts]}
-    places, columns = (np.roll(each, **roll)[layer] for each in (grid.places.grid, grid.column_grid))
+    places, columns = (grid.in_one_piece(each)[layer] for each in (grid.places.grid, grid.column_grid))
     centres, shown = places[..., shown_coordinates(grid)[0]], columns >= 0
     centres[shown] = view.xy[columns[shown]]
     outlines = _outlines(centres, grid.spherical)

@@ -11,6 +11,7 @@ from matplotlib.patches import Polygon
 from matplotlib.transforms import Transform
 
 from gmrf_enkf._arrays import Floats
+from gmrf_enkf.graphs._geometry._space import eastward
 
 _EQUAL_EARTH = np.polynomial.Polynomial([0, 1.340264, 0, -0.081106, 0, 0, 0, 0.000893, 0, 0.003796])  # Šavrič et al.
 _HIGH = 55.0  # degrees of latitude, beyond which a rectangular map is far out of shape. A judgement.
@@ -161,7 +162,7 @@ def _polar_frame(pole: int, rim: float) -> tuple[Floats, list[Floats], list[Any]
 
 
 def _degrees(value: float, sides: str) -> str:
-    value = (value + 180) % 360 - 180
+    value = float(eastward(np.array(value)))
     return f"{abs(value):g}°" + ("" if value % 180 == 0 else sides[int(value > 0)])
 
 

@@ -19,6 +19,7 @@ from gmrf_enkf._scoring import central_interval, working_members
 from gmrf_enkf.design._comparison import Design, behind_the_best
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.graphs._geometry._space import degrees_apart
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._states._alignment import as_one_state, as_state, frame_of, one_variable
 from gmrf_enkf.plot._style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, axes, legend_beside
@@ -235,7 +236,7 @@ def _distances(domain: Domain, path: Ints, labels: list[Any]) -> Floats | None:
     if domain.coordinates is None or not all(isinstance(label, Integral) for label in labels):
         return None
     steps = domain.space.embed(domain.coordinates[path]).lengths(np.arange(1, len(path)), np.arange(len(path) - 1))
-    steps = np.degrees(2 * np.arcsin(np.minimum(steps / 2, 1))) if domain.spherical else steps
+    steps = degrees_apart(steps) if domain.spherical else steps
     return np.append(0, np.cumsum(steps))
 
 

@@ -6,7 +6,7 @@ import operator
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, index_arrays, with_data
+from gmrf_enkf._arrays import Floats, Ints, index_arrays, scaled_rows, with_data
 from gmrf_enkf._moments import moments
 from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf._runtime._compile import summing_kernel
@@ -40,7 +40,7 @@ def restore(
     obs = prior.obs
     if not ((exact := bool(relations) or derived is not None) or (np.diff(obs.H.indptr) > 1).any()):
         return
-    K = with_data(obs.H, obs.H.data * np.repeat(obs.variance**-0.5, np.diff(obs.H.indptr)))
+    K = scaled_rows(obs.H, obs.variance**-0.5)
     gaps = times(arrays := (*index_arrays(K), K.data), prior.rows(updated))
     _hold_back(obs.values / np.sqrt(obs.variance), times(arrays, prior.rows(prior.members)), gaps)
     state = prior.rows(members)

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, with_data
+from gmrf_enkf._arrays import Floats, scaled_rows
 from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._regression._models import Models, Parameters
 from gmrf_enkf._regression._posterior import Posterior
@@ -41,7 +41,7 @@ def with_narrow_averages(fitted: Fitted, predicted: Floats, share: float, centre
     if not (narrow := averages & (model > members)).any():
         return fitted
     factors = np.sqrt(np.divide(members, model, out=np.ones(len(obs)), where=narrow))
-    H = with_data(obs.H, obs.H.data * np.repeat(factors, np.diff(obs.H.indptr)))
+    H = scaled_rows(obs.H, factors)
     return fitted._replace(obs=replace(obs, H=H, values=obs.values * factors))
 
 

@@ -220,6 +220,10 @@ class Grid(Domain):
         found = {axis: cut_in(self.places.grid[..., 0], axis) for axis, wraps in enumerate(self.periodic) if wraps}
         return {axis: cut for axis, cut in found.items() if cut is not None}
 
+    def in_one_piece(self, array: NDArray[Any]) -> NDArray[Any]:
+        """An array over the cells, rolled so that each cut lies at the end of its axis."""
+        return np.roll(array, [-cut - 1 for cut in self.cuts.values()], [*self.cuts]) if self.cuts else array
+
     def beside(self, step: Ints) -> Ints:
         """`at` each node's cell plus a step of at most one cell along each axis, which crosses no cut."""
         columns = self.at(self.cells + step)

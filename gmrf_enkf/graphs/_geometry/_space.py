@@ -47,6 +47,11 @@ def on_unit_sphere(degrees: Floats) -> Floats:
     return np.concatenate([np.stack(vectors, axis=-1), degrees[..., 2:]], axis=-1)
 
 
+def degrees_apart(chords: Any) -> Any:
+    """The angles that chords of the unit sphere span."""
+    return np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))
+
+
 def beside(places: Floats, centre: Any, periods: Any) -> Floats:
     """The places, moved by whole periods to lie nearest to a centre. An infinite period moves nothing."""
     return places - np.where(np.isfinite(periods), periods, 0) * np.rint((places - centre) / periods)

@@ -101,18 +101,19 @@ def _near(corners: Floats, places: Floats) -> tuple[Ints, Ints, Floats]:
 
 def in_lattice(grid: Grid, known: Places, places: Floats) -> Floats:
     """Each place as fractional indices, which are NaN where it is far from every active cell."""
-    shifts = {axis: -(cut + 1) for axis, cut in grid.cuts.items()}
-    axes = _straight_axes(known._replace(grid=np.roll(known.grid, [*shifts.values()], [*shifts])) if shifts else known)
+    axes = _straight_axes(known._replace(grid=grid.in_one_piece(known.grid)))
     if axes is None:
         return _on_curved(grid, known, places)
     position = np.zeros((len(places), len(grid.shape)))
     for column, (axis, line) in enumerate(axes):
         period = 360.0 if known.spherical and column == 0 else np.inf
         period = period if grid.space.periods is None else grid.space.periods[column]
-        position[:, axis] = found = _along(line, places[:, column], period, grid.periodic[axis] and axis not in shifts)
-        if axis in shifts:  # Its ends lie in the middle of the array.
+        position[:, axis] = found = _along(
+            line, places[:, column], period, grid.periodic[axis] and axis not in grid.cuts
+        )
+        if axis in grid.cuts:  # Its ends lie in the middle of the array.
             inside = np.abs(found - (len(line) - 1) / 2) <= len(line) / 2
-            position[:, axis] = np.where(inside, np.clip(found, 0, len(line) - 1) - shifts[axis], np.nan)
+            position[:, axis] = np.where(inside, np.clip(found, 0, len(line) - 1) + (grid.cuts[axis] + 1), np.nan)
     return position
 
 

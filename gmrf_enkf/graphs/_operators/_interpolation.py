@@ -12,7 +12,7 @@ from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._domains._product import Product
-from gmrf_enkf.graphs._geometry._space import as_coordinates, on_unit_sphere
+from gmrf_enkf.graphs._geometry._space import as_coordinates, degrees_apart, on_unit_sphere
 from gmrf_enkf.graphs._geometry._triangulation import Located, in_space, on_sphere
 from gmrf_enkf.graphs._operators._cells import box_corners, in_lattice, in_mesh
 
@@ -135,7 +135,7 @@ def _describe_lost(domain: Domain, place: Floats) -> str:
         return f"is outside the graph's levels, which run from {points[:, level].min():g} to {points[:, level].max():g}"
     if domain.spherical:
         chord = np.linalg.norm(on_unit_sphere(points[:, :2]) - on_unit_sphere(place[:2]), axis=1).min()
-        distance, hint = f"{np.degrees(2 * np.arcsin(min(chord / 2, 1))):.4g} degrees", "(longitude, latitude)"
+        distance, hint = f"{degrees_apart(chord):.4g} degrees", "(longitude, latitude)"
         hint += " and then a level within the lattice's" * (len(place) > 2)
     else:
         gaps = domain.space.steps(place[None], points)
