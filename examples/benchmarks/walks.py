@@ -61,3 +61,13 @@ def averaged(seed):
     """A walk of 40 steps with ρ = 0.9, seen through the means of 6 × 6 cells."""
     rng = np.random.default_rng(seed)
     return _walk(ge.lattice((SIDE, SIDE)), _two_scales(40, rng), block_means(6), 0.1, rng, 0.9)
+
+
+def towns(seed):
+    """The gauges' walk on 400 scattered towns, each with a scale of its own, exp N(0, 1)."""
+    rng = np.random.default_rng(seed)
+    cells = np.sort(rng.choice(SIDE**2, 400, replace=False))
+    places = np.column_stack(np.divmod(cells, SIDE)) + rng.uniform(-0.3, 0.3, (len(cells), 2))
+    scales = np.exp(rng.standard_normal(len(cells)))
+    H = _gauges(len(cells), 35, rng)
+    return _walk(ge.Graph.from_points(places), scales * _two_scales(40, rng)[..., cells], H, 0.3 * H @ scales, rng)
