@@ -1,8 +1,8 @@
-"""Loading the pickles of formats 1 and 2, which named private files and held private state.
+"""Loading the pickles of earlier formats. Each step leads to the next format.
 
-Each file that they name is kept importable, and answers with a public class or with an inert stand-in. The public
-class then hands its old state to a function here, which takes out what was private and returns what its `_load` reads.
-A later change of format adds its step here too.
+Formats 1 and 2 named private files and held private state. Each such file is kept importable, and answers with a
+public class or with an inert stand-in. The public class then hands its old state to a function here, which takes out
+what was private and returns the value of format 3.
 """
 
 import functools
@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Bools, Floats
 from gmrf_enkf._labels._axes import axes_from
 from gmrf_enkf._regression._models import Parameters
-from gmrf_enkf._runtime._pickling import MIGRATIONS
+from gmrf_enkf._runtime._pickling import FROM_FORMAT_3, MIGRATIONS
 from gmrf_enkf.fields._sequential import Sequential
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._places import Places
@@ -215,6 +215,19 @@ def _problem(_: Any, old: State) -> State:
     return {"forecast": ("turbulence", forecast.size) if isinstance(forecast, _Flow) else forecast}
 
 
+def _named_settings(value: State) -> State:
+    """Format 3 packed each level's settings into a vector, in which a variable's place was its number modulo 8."""
+    if value["vectors"] is None:
+        return {**value, "by_level": None}
+    index = structure_of(value["neighbourhood"]).domain.variable_index()
+    axes = value["by_row"]["points"].shape[1]
+    names = "strength", "correlated", "rate", "polynomial", "exponent", "others", "metric", "ridges"
+    fields = dict(zip(names, np.split(value["vectors"].T.copy(), [1, 2, 3, 9, 10, 18, 18 + axes**2]), strict=True))
+    fields["others"] = fields["others"][np.arange(len(index.names) if index else 0) % 8]
+    return {**value, "by_level": fields}
+
+
+FROM_FORMAT_3.update(Regressions=_named_settings)
 MIGRATIONS.update(
     Cholesky=_cholesky,
     Design=lambda _, old: _take(old, "scores"),

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import pkgutil
 import re
+import typing
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -20,10 +21,10 @@ def public():
     for module in (pkgutil.resolve_name(f"gmrf_enkf{name}") for name in MODULES):
         for name, thing in ((name, getattr(module, name)) for name in module.__all__):
             if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, BaseException)):
-                found.setdefault(thing, f"{thing.__module__}.{name}")
+                found.setdefault(thing, f"{module.__name__}.{name}")
                 for key, method in inspect.getmembers(thing, inspect.isroutine) if inspect.isclass(thing) else ():
                     if key[0] != "_" and (getattr(method, "__module__", None) or "").startswith("gmrf_enkf"):
-                        found.setdefault(method, f"{thing.__module__}.{name}.{key}")
+                        found.setdefault(method, f"{module.__name__}.{name}.{key}")
     return found
 
 
@@ -43,6 +44,12 @@ def test_the_docstring_lists_the_parameters_and_its_example_runs(thing):
     results = doctest.DocTestRunner(verbose=False).run(example)
     plt.close("all")
     assert results.attempted > 1 and not results.failed
+
+
+@pytest.mark.parametrize("thing", PUBLIC, ids=PUBLIC.values())
+def test_an_editor_finds_the_source_and_the_type_hints(thing):
+    assert re.search(rf"(class|def) {thing.__name__}\b", inspect.getsource(thing))
+    assert typing.get_type_hints(thing).keys() >= inspect.get_annotations(thing).keys()
 
 
 def test_the_list_by_task_holds_every_name():

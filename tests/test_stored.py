@@ -24,7 +24,8 @@ STORED = {path.name.split(".")[0]: pickle.loads(lzma.decompress(path.read_bytes(
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         assert not module.startswith("gmrf_enkf") or ("._" not in module and name[0] != "_"), (module, name)
-        return super().find_class(module, name)
+        found = super().find_class(module, name)
+        return (lambda path: self.find_class(*path.split(":"))) if name == "resolve_name" else found
 
 
 def assert_described_as(thing, expected):
@@ -40,7 +41,7 @@ def assert_described_as(thing, expected):
 @pytest.mark.parametrize(("version", "name"), [(key, name) for key in STORED for name in STORED[key]["objects"]])
 def test_a_stored_object_loads_whole_and_is_stored_again_under_public_names(version, name):
     thing, expected = pickle.loads(STORED[version]["objects"][name]), STORED[version]["expected"][name]
-    for each in (thing, PublicOnly(io.BytesIO(pickle.dumps(thing))).load(), copy.deepcopy(thing)):
+    for each in (thing, PublicOnly(io.BytesIO(pickle.dumps(thing))).load(), copy.deepcopy(thing), copy.copy(thing)):
         assert_described_as(each, expected)
 
 

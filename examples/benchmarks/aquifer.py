@@ -70,13 +70,17 @@ def _history(log_k, log_storage, log_recharge, east_head):
 
 def heads(members):
     """Of the shape (members, times × wells)."""
-    return np.array([[*_history(*member)] for member in zip(*(members[name] for name in ("log k", *SCALARS)), strict=True)])
+    return np.array(
+        [[*_history(*member)] for member in zip(*(members[name] for name in ("log k", *SCALARS)), strict=True)]
+    )
 
 
 def match(seed, members):
     rng = np.random.default_rng(seed)
     truth = _draw(1, rng)
-    obs = ge.Observation.nonlinear(rng.normal(heads(truth)[0], NOISE), heads, WELLS * TIMES, std=NOISE, variable="log k")
+    obs = ge.Observation.nonlinear(
+        rng.normal(heads(truth)[0], NOISE), heads, WELLS * TIMES, std=NOISE, variable="log k"
+    )
     return Match(_draw(members, rng), {name: values[0] for name, values in truth.items()}, obs)
 
 

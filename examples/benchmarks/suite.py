@@ -3,6 +3,7 @@
 A case is a function of a seed, and gives `Scores`. The defaults were chosen on the seeds from 100 on.
 """
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 import states
 import walks
 import whole_states
+from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 import gmrf_enkf as ge
@@ -80,14 +82,26 @@ def towns(seed):
     p = gallery.snapshot_test(SQUARE, gallery.awkward_fields("gaussian", rng=rng), observed=0.15, noise=0.2, rng=rng)
     (obs,) = p.observations
     obs = ge.Observation(obs.values, obs.H / scales, std=0.2)
-    return gallery.Problem(
-        graph=SQUARE, ensemble=scales * p.ensemble, truth=scales * p.truth, observations=[obs], forecast=p.forecast
-    )
+    return dataclasses.replace(p, ensemble=scales * p.ensemble, truth=scales * p.truth, observations=[obs])
 
 
 def coast(rng):
     """The scale steps tenfold along a line."""
     return gallery.awkward_fields("gaussian", rng=rng) * np.where(SQUARE.coordinates @ (1, 2) < 36, 1, 10)
+
+
+def patchwork(seed):
+    """One half of the field is rough, and the other smooth."""
+    white = np.random.default_rng(seed).standard_normal((26, 36, 36))
+    rough, smooth = (width * ndimage.gaussian_filter(white, (0, width, width), mode="wrap") for width in (0.7, 3))
+    fields = np.where(np.arange(36) < 18, rough, smooth)
+    return gallery.snapshot_test(ge.lattice((36, 36)), fields, observed=0.15, noise=0.2, rng=seed)
+
+
+def biased(seed):
+    """Every member is too low, by six times the spread."""
+    p = gallery.snapshot_test(SQUARE, gallery.awkward_fields("gaussian", rng=seed), observed=0.15, noise=0.2, rng=seed)
+    return dataclasses.replace(p, ensemble=p.ensemble - 6)
 
 
 def whole(make, seeds, iterations=1):
@@ -161,6 +175,8 @@ CASES = {
     "Plume": awkward("plume"),
     "Storm": awkward("storm"),
     "Coast": synthetic(coast, 16),
+    "Patchwork": filtered(patchwork, 16),
+    "Biased": filtered(biased, 16),
     "Towns": filtered(towns, 16),
     "Towns over time": filtered(walks.towns, 4, 20),
     "Gauges": filtered(walks.gauged, 4, 35),

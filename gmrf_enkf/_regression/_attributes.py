@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._regression._evidence import BLOCK, DETOUR, MAP, OTHERS, RANK, SLOT, Surroundings, measure_gaps
+from gmrf_enkf._regression._evidence import Attributes, Surroundings, measure_gaps
 from gmrf_enkf._regression._tables import TableLayout
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.linalg import _lanes
@@ -13,30 +13,31 @@ from gmrf_enkf.linalg._lanes import WIDTH
 def surroundings(structure: Structure, layout: TableLayout, points: Floats) -> Surroundings:
     """`points` holds the place of each row in a flat space."""
     gaps = _lanes.zeros(len(layout.families) * (points.shape[1] + 1)).reshape(len(layout.families), -1, WIDTH)
-    measure_gaps(layout.families, around := Surroundings(layout.first, _attributes(structure, layout), gaps), points)
+    around = Surroundings(layout.first, _attributes(structure, layout), gaps)
+    measure_gaps(layout.families, around, points)
     return around
 
 
-def _attributes(structure: Structure, layout: TableLayout) -> Floats:
-    """An array of the shape (len(layout.families), 4, lanes) for `_evidence`. It is empty if all parents are plain."""
-    order, detours = structure.rows().order, structure.distance.detours
+def _attributes(structure: Structure, layout: TableLayout) -> Attributes:
+    detours = structure.distance.detours
     index = structure.domain.memo.get("variable index", structure.domain.variable_index)
     if detours is None and index is None:
-        return np.empty((0, 4, WIDTH))
-    children, parents = order[np.repeat(layout.rows, layout.widths, axis=0)], order[layout.families]
-    attributes = np.zeros((len(parents), 4, WIDTH))
-    attributes[:, DETOUR] = 1.0
+        return Attributes(*np.empty((4, 0, WIDTH)))
+    order = structure.rows().order
+    children = order[np.repeat(layout.rows, layout.widths, axis=0)]
+    parents = order[layout.families]
+    found = Attributes(*np.zeros((4, *parents.shape)))
     if detours is not None:
-        found = np.asarray(detours[children.ravel(), parents.ravel()]).reshape(parents.shape)
-        attributes[:, DETOUR] = np.maximum(found, 1)
+        found.detours[:] = np.asarray(detours[children.ravel(), parents.ravel()]).reshape(parents.shape)
+    np.maximum(found.detours, 1, out=found.detours)
     if index is not None:
-        kinds, places = index.numbers[parents], np.arange(len(parents))[:, None]
+        kinds = index.numbers[parents]
         other = (kinds != index.numbers[children]) & (layout.families >= 0)
-        within = places - np.repeat(layout.first[:-1], layout.widths)[:, None]
-        attributes[:, BLOCK] = other * np.where(index.loose[parents], len(index.names) + within, kinds + 1)
-        attributes[:, SLOT] = kinds % (MAP - OTHERS)
-        attributes[:, RANK] = np.log1p(_ranks_in_runs(np.where(other, kinds, -1)))
-    return attributes
+        within = np.arange(len(parents)) - np.repeat(layout.first[:-1], layout.widths)
+        found.blocks[:] = other * np.where(index.loose[parents], len(index.names) + within[:, None], kinds + 1)
+        found.variables[:] = kinds
+        found.ranks[:] = np.log1p(_ranks_in_runs(np.where(other, kinds, -1)))
+    return found
 
 
 def _ranks_in_runs(values: Ints) -> Ints:

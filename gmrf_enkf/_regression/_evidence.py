@@ -18,27 +18,47 @@ from gmrf_enkf._regression._tables import factor, gather, packed
 from gmrf_enkf._runtime._compile import inlined_kernel, kernel
 from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, sqrt, store
 
-# A vector of settings holds κ, 1 − the nugget, 2 rate / φ̄, the correlation's polynomial, the exponent and the log
-# strengths for parents of other variables, the matrix that maps coordinates to correlation lengths, and then the ridge
-# for each rank of parent.
-STRENGTH, SHARE, RATE, POLYNOMIAL, EXPONENT, OTHERS, MAP = 0, 1, 2, 3, 9, 10, 18
-# The attributes of a parent: its detour, its block (0 is the node's own), its block's strength, and its log rank there.
-DETOUR, BLOCK, SLOT, RANK = range(4)
-
+TERMS = 6  # of the correlation's polynomial
 INTERCEPT_PRECISION = 0.01  # the inverse of the paper's vague Σ = 100
 _FAR = 40.0  # correlation lengths at which the correlation is taken as 0. It is below 1e-12 there.
 _DEGREES = 2.0 ** np.arange(1.0, 8.1, 0.5)  # the values that ν may take. A judgement: from vague to all but fixed.
 FIRST_STEP = 4  # the one among them that a search starts from
 
 
+class Settings(NamedTuple):
+    """The prior's settings. Each field has a column for each lane, or for each level of the order."""
+
+    strength: Floats  # κ
+    correlated: Floats  # 1 − the nugget
+    rate: Floats  # twice the rate of φ's prior, over φ̄
+    polynomial: Floats  # the correlation is exp(−r) times this, by rising degree
+    metric: Floats  # the matrix that maps coordinates to correlation lengths, row by row
+    ridges: Floats  # for each rank of parent
+    others: Floats  # the log strength of the parents in each other variable
+    exponent: Floats  # of their rank, by which that strength grows
+
+    @staticmethod
+    def zeros(axes: int, ranks: int, variables: int) -> "Settings":
+        return Settings(*(np.zeros((rows, WIDTH)) for rows in (1, 1, 1, TERMS, axes**2, ranks, variables, 1)))
+
+
+class Attributes(NamedTuple):
+    """Lane arrays with a row for each row of a `TableLayout`'s families. They are empty if all parents are plain."""
+
+    detours: Floats  # a parent's path over its straight distance
+    blocks: Floats  # 0 for a parent in the node's own variable
+    variables: Floats
+    ranks: Floats  # the log of a parent's rank in its block
+
+
 class Surroundings(NamedTuple):
-    """For each row of a `TableLayout`'s families: its attributes, if any has some, and its `gaps` from the node.
+    """For each row of a `TableLayout`'s families: its attributes, and its `gaps` from the node.
 
     The gaps have an entry for each axis, and one more that sets padding and other variables far from all else.
     """
 
     first: Ints
-    attributes: Floats
+    attributes: Attributes
     gaps: Floats
 
 
@@ -64,18 +84,20 @@ def _exp(x: Floats) -> Floats:
 
 
 @inlined_kernel
-def _matern(distance: Floats, settings: Floats) -> Floats:
+def _matern(distance: Floats, polynomial: Floats) -> Floats:
     """exp(−r) times a polynomial."""
-    near, polynomial = if_above(distance, _FAR, _FAR, distance), load(settings, POLYNOMIAL + 5)
-    for degree in range(4, -1, -1):
-        polynomial = polynomial * near + load(settings, POLYNOMIAL + degree)
-    return if_above(distance, _FAR, 0.0, _exp(0.0 - near) * polynomial)
+    near = if_above(distance, _FAR, _FAR, distance)
+    value = load(polynomial, TERMS - 1)
+    for degree in range(TERMS - 2, -1, -1):
+        value = value * near + load(polynomial, degree)
+    return if_above(distance, _FAR, 0.0, _exp(0.0 - near) * value)
 
 
 @kernel
 def measure_gaps(families: Ints, around: Surroundings, points: Floats) -> None:
     """Fill in the gaps, which start at 0. A parent behind a barrier is moved out to the length of its path."""
-    (first, attributes, gaps), axes = around, np.uint64(points.shape[1])
+    first, attributes, gaps = around
+    axes = np.uint64(points.shape[1])
     for group in range(len(first) - 1):
         for lane in range(WIDTH):
             own = np.uint64(families[first[group + 1] - 1, lane])
@@ -83,94 +105,109 @@ def measure_gaps(families: Ints, around: Surroundings, points: Floats) -> None:
                 if families[i, lane] < 0:
                     gaps[i, axes, lane] = 2 * _FAR * (i - first[group])
                     continue
-                row, detour = np.uint64(families[i, lane]), 1.0
-                if len(attributes):
-                    detour, gaps[i, axes, lane] = attributes[i, DETOUR, lane], -2 * _FAR * attributes[i, BLOCK, lane]
+                row = np.uint64(families[i, lane])
+                detour = 1.0
+                if len(attributes.detours):
+                    detour = attributes.detours[i, lane]
+                    gaps[i, axes, lane] = -2 * _FAR * attributes.blocks[i, lane]
                 for axis in range(axes):
                     gaps[i, axis, lane] = detour * (points[row, axis] - points[own, axis])
 
 
 @kernel
-def _fill_matrix(around: Surroundings, group: int, settings: Floats, places: Floats, table: Floats) -> None:
-    first, stop = around.first[group], around.first[group + 1]
-    axes, width, strength = around.gaps.shape[1] - 1, stop - first, load(settings, STRENGTH)
+def _fill_matrix(around: Surroundings, group: int, settings: Settings, places: Floats, table: Floats) -> None:
+    """κ C + diag(ridge) for one group of nodes. `places` is room for a row for each of their variables."""
+    first = around.first[group]
+    width = around.first[group + 1] - first
     correlated = False
     for lane in range(WIDTH):
-        correlated |= settings[SHARE, lane] > 0
+        correlated |= settings.correlated[0, lane] > 0
     if correlated:
-        _correlate(around.gaps[first:stop], settings, places, table)
-    for i in range(width):
+        _correlate(around.gaps[first : first + width], settings, places, table)
+    for i in range(1, width):
         for j in range(1 if correlated else i):
             store(table, packed(i) + j, 0.0)
-        store(table, packed(i) + i, strength + load(settings, MAP + axes * axes + i - 1) * min(width - 1 - i, 1))
+        store(table, packed(i) + i, load(settings.strength, 0) + load(settings.ridges, i - 1) * min(width - 1 - i, 1))
     store(table, 0, INTERCEPT_PRECISION)
-    if len(around.attributes):
-        _weigh_others(around.attributes[first:stop], settings, places, table)
+    if len(around.attributes.blocks):
+        _weigh_others(around.attributes, first, width, settings, places, table)
 
 
 @kernel
-def _weigh_others(attributes: Floats, settings: Floats, levels: Floats, table: Floats) -> None:
+def _weigh_others(
+    attributes: Attributes, first: int, width: int, settings: Settings, levels: Floats, table: Floats
+) -> None:
     """Give each block of another variable its own strength, which grows with the parent's rank."""
-    width, flat = len(attributes), attributes.reshape(-1, WIDTH)
     for i in range(1, width - 1):
         blocks = 0.0
         for lane in range(WIDTH):
-            levels[0, lane] = settings[OTHERS + int(attributes[i, SLOT, lane]), lane]
-            blocks += attributes[i, BLOCK, lane]
-        if blocks:
-            strength, block = (
-                _exp(load(levels, 0) + load(settings, EXPONENT) * load(flat, 4 * i + RANK)),
-                load(flat, 4 * i + BLOCK),
-            )
-            ratio = if_above(block, 0.0, sqrt(strength / load(settings, STRENGTH)), 1.0)
-            diagonal = if_above(block, 0.0, strength, load(table, packed(i) + i))
-            for j in range(1, width):
-                entry = packed(max(i, j)) + min(i, j)
-                store(table, entry, load(table, entry) * ratio)
-            store(table, packed(i) + i, diagonal)
+            blocks += attributes.blocks[first + i, lane]
+        if not blocks:
+            continue
+        for lane in range(WIDTH):
+            levels[0, lane] = settings.others[int(attributes.variables[first + i, lane]), lane]
+        strength = _exp(load(levels, 0) + load(settings.exponent, 0) * load(attributes.ranks, first + i))
+        block = load(attributes.blocks, first + i)
+        ratio = if_above(block, 0.0, sqrt(strength / load(settings.strength, 0)), 1.0)
+        diagonal = if_above(block, 0.0, strength, load(table, packed(i) + i))
+        for j in range(1, width):
+            entry = packed(max(i, j)) + min(i, j)
+            store(table, entry, load(table, entry) * ratio)
+        store(table, packed(i) + i, diagonal)
 
 
 @kernel
-def _correlate(gaps: Floats, settings: Floats, places: Floats, table: Floats) -> None:
+def _correlate(gaps: Floats, settings: Settings, places: Floats, table: Floats) -> None:
     """Write the correlations below the diagonal. Short passes let the processor overlap their steps."""
-    width, axes, flat = len(gaps), gaps.shape[1] - 1, gaps.reshape(-1, WIDTH)
+    width = len(gaps)
+    axes = gaps.shape[1] - 1
+    flat = gaps.reshape(-1, WIDTH)
     for p in range(packed(width)):
         store(table, p, 0.0)
     for axis in range(axes + 1):
         for i in range(1, width):
             place = load(flat, i * (axes + 1) + axes) * (1.0 if axis == axes else 0.0)
             for other in range(axes if axis < axes else 0):
-                place += load(settings, MAP + axis * axes + other) * load(flat, i * (axes + 1) + other)
+                place += load(settings.metric, axis * axes + other) * load(flat, i * (axes + 1) + other)
             store(places, i, place)
             for j in range(1, i):
                 gap = place - load(places, j)
                 store(table, packed(i) + j, load(table, packed(i) + j) + gap * gap)
-    shared = load(settings, STRENGTH) * load(settings, SHARE)
+    shared = load(settings.strength, 0) * load(settings.correlated, 0)
+    polynomial = settings.polynomial
     for i in range(2, width):
         for p in range(packed(i) + 1, packed(i) + i):
             store(table, p, sqrt(load(table, p)))
     for i in range(2, width):
         for p in range(packed(i) + 1, packed(i) + i):
-            store(table, p, shared * _matern(load(table, p), settings))
+            store(table, p, shared * _matern(load(table, p), polynomial))
 
 
 @kernel
-def fill_matrices(tables: Floats, offsets: Ints, around: Surroundings, by_level: Floats, levels: Ints) -> None:
-    """Write L Lᵀ of the prior's tables. Node `lane` of a group has the settings by_level[levels[group, lane]]."""
-    size, axes = by_level.shape[1], around.gaps.shape[1] - 1
-    settings, places, plain = np.empty((size, WIDTH)), np.empty((size, WIDTH)), np.empty((packed(size), WIDTH))
+def fill_matrices(
+    tables: Floats, offsets: Ints, around: Surroundings, by_level: Settings, levels: Ints, settings: Settings
+) -> None:
+    """Write L Lᵀ of the prior's tables. A node has the column levels[group, lane] of `by_level`.
+
+    `settings` is room for those of one group.
+    """
+    widest = len(settings.ridges) + 1
+    places = np.empty((widest, WIDTH))
+    plain = np.empty((packed(widest), WIDTH))
     for group in range(len(levels)):
-        table, width = tables[offsets[group] : offsets[group + 1]], around.first[group + 1] - around.first[group]
-        for lane in range(WIDTH):
-            own = by_level[levels[group, lane]]
-            for entry in range(MAP + axes**2 + width - 1):
-                settings[entry, lane] = own[entry]
+        table = tables[offsets[group] : offsets[group + 1]]
+        for field in range(len(settings)):
+            own = settings[field]
+            every = by_level[field]
+            for entry in range(len(own)):
+                for lane in range(WIDTH):
+                    own[entry, lane] = every[entry, levels[group, lane]]
         _fill_matrix(around, group, settings, places, table)
         for p in range(len(table)):
             store(plain, p, load(table, p))
-        factor(plain, width)
+        factor(plain, around.first[group + 1] - around.first[group])
         last = len(table) - 1
-        change = load(plain, last) * load(plain, last) * (load(settings, RATE) / load(settings, STRENGTH) - 1.0)
+        change = load(plain, last) * load(plain, last) * (load(settings.rate, 0) / load(settings.strength, 0) - 1.0)
         store(table, last, load(table, last) + change)
 
 
@@ -208,24 +245,25 @@ def add_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: F
 
 
 @kernel
-def evidence(sample: Sample, vector: Floats, step: int) -> tuple[float, int, float, float]:
-    """The marginal likelihood of the nodes under a vector of settings, as `_best_variance_prior` returns it."""
-    settings, terms = np.empty((len(vector), WIDTH)), np.empty((3, len(sample.offsets) - 1, WIDTH))
-    for entry in range(len(vector)):
-        store(settings, entry, vector[entry])
+def evidence(sample: Sample, settings: Settings, step: int) -> tuple[float, int, float, float]:
+    """The marginal likelihood of the nodes, as `_best_variance_prior` returns it."""
+    terms = np.empty((3, len(sample.offsets) - 1, WIDTH))
     _regression_terms(sample, settings, terms)
     return _best_variance_prior(terms, sample.nodes, sample.freedom, step)
 
 
 @kernel
-def _regression_terms(sample: Sample, settings: Floats, terms: Floats) -> None:
+def _regression_terms(sample: Sample, settings: Settings, terms: Floats) -> None:
     """For each node: ½ log |Σ⁻¹| / |Θ|, and φ̄, and the residual sum of squares."""
     grams, offsets, around, _, _ = sample
-    first, places = around.first, np.empty((len(settings), WIDTH))
-    longest = 0
+    first = around.first
+    widest = 0
     for group in range(len(first) - 1):
-        longest = max(longest, offsets[group + 1] - offsets[group])
-    prior, posterior, ratio = np.empty((longest, WIDTH)), np.empty((longest, WIDTH)), np.empty((1, WIDTH))
+        widest = max(widest, first[group + 1] - first[group])
+    places = np.empty((widest, WIDTH))
+    prior = np.empty((packed(widest), WIDTH))
+    posterior = np.empty((packed(widest), WIDTH))
+    ratio = np.empty((1, WIDTH))
     logs, variances, squares = terms[0], terms[1], terms[2]
     for group in range(len(first) - 1):
         width = first[group + 1] - first[group]
@@ -242,7 +280,7 @@ def _regression_terms(sample: Sample, settings: Floats, terms: Floats) -> None:
                 for lane in range(WIDTH):
                     logs[group, lane], ratio[0, lane] = logs[group, lane] + np.log(ratio[0, lane]), 1.0
         before, after = load(prior, packed(width) - 1), load(posterior, packed(width) - 1)
-        store(variances, group, before * before / load(settings, STRENGTH))
+        store(variances, group, before * before / load(settings.strength, 0))
         store(squares, group, after * after - before * before)
 
 

@@ -16,22 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
-from gmrf_enkf._regression._evidence import (
-    BLOCK,
-    EXPONENT,
-    FIRST_STEP,
-    MAP,
-    OTHERS,
-    POLYNOMIAL,
-    RATE,
-    SHARE,
-    SLOT,
-    STRENGTH,
-    Sample,
-    evidence,
-)
+from gmrf_enkf._regression._evidence import FIRST_STEP, TERMS, Sample, Settings, evidence
 from gmrf_enkf._runtime._compile import kernel, wide
 from gmrf_enkf._runtime._threads import checkpoint
+from gmrf_enkf.linalg._lanes import store
 
 # A Matérn correlation of smoothness ½, 1½, … is exp(−r) times one of these polynomials.
 _MATERN = np.array(
@@ -63,80 +51,88 @@ class FlatSpace(NamedTuple):
 
 
 class Family(NamedTuple):
-    """The first `own` entries of x are the family's. `slots` lists the other variables, and `unit` scales the range."""
+    """The first `own` entries of x are the family's. `others` lists the other variables, and `unit` scales the range.
+
+    `settings` holds those of the last x that was tried, in every lane.
+    """
 
     correlated: bool
     own: int
     limits: Floats  # the rows are the search's start, and x's lowest and highest values
-    slots: Ints
+    others: Ints
     axes: Ints
-    ranks: int
     unit: float
+    settings: Settings
 
 
 class Fit(NamedTuple):
-    """A family at its best: the log likelihood, the kernels' vector of settings, and the same in words."""
+    """A family at its best: the log likelihood, its settings for the kernels, and the same by their public names."""
 
     family: str
     log_likelihood: float
-    vector: Floats
-    settings: dict[str, Any]
+    settings: Settings
+    described: dict[str, Any]
 
 
-def _family(correlated: bool, slots: Ints, axes: Ints, ranks: int, unit: float) -> Family:
+def _family(correlated: bool, others: Ints, axes: Ints, unit: float, settings: Settings) -> Family:
     """The starts and the limits are judgements: a typical field's settings, and what keeps the tables definite."""
     limits = [(0.0, -14.0, 10.0), (2.0, 0.0, 8.0)]
     if correlated:
         shear = 8.0 if axes.tolist() == [0, 1] else 0.0
         limits = [(3, -3, 8), (1.5, -3, 8), (1, 0, 3.5), (-7, -15, -0.25), (0, 0, 2), (0, -shear, shear)]
         limits += [(0, -24, 24)] * int(axes.max())
-    others = [(1, 0, 6)] * (len(slots) > 0) + [(4, -8, 20)] * len(slots)
-    return Family(correlated, len(limits), np.array(limits + others, float).T.copy(), slots, axes, ranks, unit)
+    further = [(1, 0, 6)] * (len(others) > 0) + [(4, -8, 20)] * len(others)
+    return Family(correlated, len(limits), np.array(limits + further, float).T.copy(), others, axes, unit, settings)
 
 
-def best_family(sample: Sample, space: FlatSpace, ranks: int, doubted: Ints) -> Fit:
-    """The family and settings with the highest marginal likelihood. Parents in `doubted` slots must prove useful."""
-    span = slice(sample.around.first[0], sample.around.first[-1])
-    attributes, unit = sample.around.attributes[span], _typical_distance(sample.around.gaps[span], sample.around.first)
-    slots, fits = np.unique(attributes[:, SLOT][attributes[:, BLOCK] > 0]).astype(np.int64), []
-    doubts = (slots[:, None] == doubted).any(axis=1)
+def best_family(sample: Sample, space: FlatSpace, ranks: int, tested: Bools) -> Fit:
+    """The family and settings with the highest marginal likelihood.
+
+    `tested` marks each variable whose nodes count as parents in another only if they prove useful.
+    """
+    first, attributes, gaps = sample.around
+    span = slice(first[0], first[-1])
+    unit = _typical_distance(gaps[span], first)
+    others = np.unique(attributes.variables[span][attributes.blocks[span] > 0]).astype(np.int64)
+    fits = []
     for correlated in (False, True)[: 1 + (len(space.axes) > 0)]:
         checkpoint()
-        family = _family(correlated, slots, space.axes, ranks, unit)
-        x, vector, value, degrees, level = _best(sample, family, doubts)
-
-        settings = {**_described(family, x, vector, space), "degrees": degrees, "variance": level}
-        fits.append(Fit("kernel" if correlated else "decay", value, vector, settings))
+        family = _family(correlated, others, space.axes, unit, Settings.zeros(len(space.axes), ranks, len(tested)))
+        x, value, degrees, level = _best(sample, family, tested[others])
+        described = {**_described(family, x, space), "degrees": degrees, "variance": level}
+        fits.append(Fit("kernel" if correlated else "decay", value, family.settings, described))
     return max(fits, key=lambda found: found.log_likelihood)
 
 
 @kernel
-def _best(sample: Sample, family: Family, doubts: Bools) -> tuple[Floats, Floats, float, float, float]:
-    """The best x, its vector, its log likelihood, and ν and the scale of φ's prior.
+def _best(sample: Sample, family: Family, tested: Bools) -> tuple[Floats, float, float, float]:
+    """The best x, its log likelihood, and ν and the scale of φ's prior. The family is left with its settings.
 
-    The variables with `doubts` are shut out unless their worth is proved. Weights that are too faint to detect still
-    add up, over many nodes, to much false knowledge of a shared parent.
+    The other variables that are `tested` are shut out unless their worth is proved. Weights that are too faint to
+    detect still add up, over many nodes, to much false knowledge of a shared parent.
     """
     x = _climb(sample, family)
-    value, step, degrees, level = evidence(sample, _vector(family, x), wide(FIRST_STEP))
-    for slot in range(len(doubts)):
-        entry = family.own + 1 + slot
-        found, x[entry] = x[entry], family.limits[2, entry]
-        without = evidence(sample, _vector(family, x), step)
-        if doubts[slot] and without[0] > value - _LEAST_EVIDENCE:
+    value, step, degrees, level = evidence(sample, _settings_at(family, x), wide(FIRST_STEP))
+    for other in range(len(tested)):
+        entry = family.own + 1 + other
+        found = x[entry]
+        x[entry] = family.limits[2, entry]
+        without = evidence(sample, _settings_at(family, x), step)
+        if tested[other] and without[0] > value - _LEAST_EVIDENCE:
             value, step, degrees, level = without
         else:
             x[entry] = found
-    vector = _vector(family, x)
-    vector[RATE] = degrees * level
-    return x, vector, value, degrees, level
+    store(_settings_at(family, x).rate, 0, degrees * level)
+    return x, value, degrees, level
 
 
-def _described(family: Family, x: Floats, vector: Floats, space: FlatSpace) -> dict[str, Any]:
-    others = {"others": tuple(np.exp(x[family.own + 1 :]).tolist())} if len(family.slots) else {}
+def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:
+    others = {"others": tuple(np.exp(x[family.own + 1 :]).tolist())} if len(family.others) else {}
     if not family.correlated:
         return {"ridge": float(np.exp(x[0]) / 4 ** x[1]), "exponent": float(x[1]), **others}
-    rates = vector[MAP + np.searchsorted(family.axes, np.arange(len(space.units))) * (len(family.axes) + 1)]
+    rates = family.settings.metric[
+        np.searchsorted(family.axes, np.arange(len(space.units))) * (len(family.axes) + 1), 0
+    ]
     return {
         "ranges": tuple(((1 + 2 * x[2]) / rates * space.units).tolist()),
         "smoothness": float(x[2] + 0.5),
@@ -165,38 +161,43 @@ def _range(x: Floats, axis: int, unit: float) -> float:
 
 
 @kernel
-def _vector(family: Family, x: Floats) -> Floats:
-    """The settings as `_evidence` reads them."""
-    columns = len(family.axes)
-    vector = np.zeros(MAP + columns**2 + family.ranks)
+def _settings_at(family: Family, x: Floats) -> Settings:
+    """The family's own `settings`, overwritten with those at x."""
+    settings = family.settings
     if family.correlated:
-        _fill_kernel(vector, x[: family.own], family.axes, family.unit)
+        _fill_kernel(settings, x[: family.own], family.axes, family.unit)
     else:
-        vector[STRENGTH] = 1e-8
-        for rank in range(family.ranks):
-            vector[MAP + columns**2 + rank] = np.exp(x[0] + x[1] * np.log((rank + 1) / 4))
-    for entry in range(len(family.slots)):
-        vector[EXPONENT], vector[OTHERS + family.slots[entry]] = x[family.own], x[family.own + 1 + entry]
-    for slot in range(MAP - OTHERS if len(family.slots) else 0):  # A variable that the sample lacks gets the weakest.
-        listed, weakest = False, -np.inf
-        for entry in range(len(family.slots)):
-            listed, weakest = listed or family.slots[entry] == slot, max(weakest, x[family.own + 1 + entry])
-        vector[OTHERS + slot] = vector[OTHERS + slot] if listed else weakest
-    return vector
+        store(settings.strength, 0, 1e-8)
+        for rank in range(len(settings.ridges)):
+            store(settings.ridges, rank, np.exp(x[0] + x[1] * np.log((rank + 1) / 4)))
+    if len(family.others):
+        store(settings.exponent, 0, x[family.own])
+        strengths = x[family.own + 1 :]
+        tightest = strengths[0]
+        for strength in strengths:
+            tightest = max(tightest, strength)
+        for variable in range(len(settings.others)):  # One that the sample lacks counts least.
+            store(settings.others, variable, tightest)
+        for entry in range(len(strengths)):
+            store(settings.others, family.others[entry], strengths[entry])
+    return settings
 
 
 @kernel
-def _fill_kernel(vector: Floats, x: Floats, axes: Ints, unit: float) -> None:
-    columns, whole = len(axes), int(x[2])
-    vector[STRENGTH], vector[SHARE] = np.exp(x[0]), 1 - np.exp(x[3])
-    lower, hole = 0.0, x[4] / 2 / columns
-    for degree in range(EXPONENT - POLYNOMIAL):
+def _fill_kernel(settings: Settings, x: Floats, axes: Ints, unit: float) -> None:
+    store(settings.strength, 0, np.exp(x[0]))
+    store(settings.correlated, 0, 1 - np.exp(x[3]))
+    whole = int(x[2])
+    hole = x[4] / 2 / len(axes)
+    lower = 0.0
+    for degree in range(TERMS):
         coefficient = (1 + whole - x[2]) * _MATERN[whole, degree] + (x[2] - whole) * _MATERN[whole + 1, degree]
-        vector[POLYNOMIAL + degree], lower = coefficient * (1 + hole * degree) - hole * lower, coefficient
-    for column in range(columns):
-        vector[MAP + column * (columns + 1)] = (1 + 2 * x[2]) / _range(x, axes[column], unit)
-    if x[5]:
-        vector[MAP + 1] = x[5] / 2 * vector[MAP + 3]
+        store(settings.polynomial, degree, coefficient * (1 + hole * degree) - hole * lower)
+        lower = coefficient
+    for column in range(len(axes)):
+        store(settings.metric, column * (len(axes) + 1), (1 + 2 * x[2]) / _range(x, axes[column], unit))
+    if len(axes) == 2:
+        store(settings.metric, 1, x[5] / 2 * settings.metric[3, 0])
 
 
 class _Search(NamedTuple):
@@ -263,7 +264,7 @@ def _move(sample: Sample, family: Family, search: _Search, change: Floats) -> fl
             entry += 1
         if entry == size or count == _MOST_TRIALS:
             return min(values[earlier] - values[state[1]], 0.0)
-    value, state[2], _, _ = evidence(sample, _vector(family, tried[count]), state[2])
+    value, state[2], _, _ = evidence(sample, _settings_at(family, tried[count]), state[2])
     values[count] = value - penalty if value > -np.inf else -1e100  # Rounding may have made a table indefinite.
     gain = values[count] - values[state[1]]
     state[0], state[1] = count + 1, count if gain > _LEAST_GAIN else state[1]

@@ -9,7 +9,7 @@ import numpy as np
 from gmrf_enkf._arrays import Floats, Ints, offsets_of
 from gmrf_enkf._moments import moments, standardised_rows
 from gmrf_enkf._regression._attributes import surroundings
-from gmrf_enkf._regression._evidence import MAP, OTHERS, Sample, add_grams, add_nuggets, fill_matrices
+from gmrf_enkf._regression._evidence import Sample, Settings, add_grams, add_nuggets, fill_matrices
 from gmrf_enkf._regression._families import FlatSpace, best_family
 from gmrf_enkf._regression._posterior import Posterior, checked_members
 from gmrf_enkf._regression._tables import TableLayout, factor_all
@@ -73,7 +73,7 @@ def _learn(structure: Structure, data: Floats) -> tuple["LearntSettings", tuple[
     space, counts = structure.memo.get("flat space", lambda: _flat_space(structure, rows.order)), np.diff(rows.start)
     roughness, nuggets = texture(structure, data)
     nuggets, index = freedom * nuggets, structure.domain.variable_index()
-    doubted = np.array([i for i, name in enumerate(index.names if index else ()) if name != "predictions"], np.int64)
+    tested = np.array([name != "predictions" for name in (index.names if index else ())], bool)
     classes = [
         group._replace(variable=variable)
         for variable, sequence in _sequences(structure)
@@ -81,19 +81,19 @@ def _learn(structure: Structure, data: Floats) -> tuple["LearntSettings", tuple[
     ]
 
     samples, ranks = _samples(structure, classes, data, nuggets, space.points), int(counts.max()) + 1
-    fits = thread_map(lambda sample: best_family(sample, space, ranks, doubted % (MAP - OTHERS)), samples)
+    fits = thread_map(lambda sample: best_family(sample, space, ranks, tested), samples)
     of_row = np.empty(len(data), np.int64)
     for number, group in enumerate(classes):
         of_row[group.rows] = number
     # α is ν/2, less the half that the vague intercept gives back.
-    alpha = np.array([(fit.settings["degrees"] - 1) / 2 for fit in fits])[of_row]
+    alpha = np.array([(fit.described["degrees"] - 1) / 2 for fit in fits])[of_row]
     levels = (
-        Level(group.ranks, len(group.rows), fit.family, {**group.variable, **fit.settings})
+        Level(group.ranks, len(group.rows), fit.family, {**group.variable, **fit.described})
         for group, fit in zip(classes, fits, strict=True)
     )
-    return LearntSettings(
-        structure, space.points, np.array([fit.vector for fit in fits]), of_row, alpha, nuggets
-    ), tuple(levels)
+    fields = zip(*(fit.settings for fit in fits), strict=True)
+    by_level = Settings(*(np.hstack([lanes[:, :1] for lanes in field]) for field in fields))
+    return LearntSettings(structure, space.points, by_level, of_row, alpha, nuggets), tuple(levels)
 
 
 def _samples(
@@ -121,11 +121,11 @@ def _samples(
 
 
 class LearntSettings(NamedTuple):
-    """For each row: its place, its class's number, α and its nugget. Each class has one of the `vectors`."""
+    """For each row: its place, its class's number, α and its nugget. Each class has a column of `by_level`."""
 
     structure: Structure
     points: Floats
-    vectors: Floats
+    by_level: Settings
     of_row: Ints
     alpha: Floats
     nuggets: Floats
@@ -137,7 +137,8 @@ class LearntSettings(NamedTuple):
     def matrices(self, layout: TableLayout) -> Floats:
         """L Lᵀ of the tables."""
         tables, around = _lanes.zeros(layout.offsets[-1]), surroundings(self.structure, layout, self.points)
-        fill_matrices(tables, layout.offsets, around, self.vectors, self.of_row[layout.rows])
+        room = Settings.zeros(self.points.shape[1], int(layout.widths.max()) - 1, len(self.by_level.others))
+        fill_matrices(tables, layout.offsets, around, self.by_level, self.of_row[layout.rows], room)
         add_nuggets(tables, layout.offsets, layout.families, layout.first, self.nuggets)
         return tables
 

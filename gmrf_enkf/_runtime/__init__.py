@@ -1,1 +1,1 @@
-"""How work is run: compiling, threads, BLAS, memory limits, warnings, executors, progress bars and pickling."""
+"""How work is run: compiling, threads, BLAS, memory limits, warnings, executors, progress, imports and pickling."""

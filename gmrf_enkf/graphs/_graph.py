@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, read_only
+from gmrf_enkf._runtime._lazy import nx
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
@@ -19,9 +20,6 @@ from gmrf_enkf.graphs._readers._arrays import read_adjacency, read_points
 from gmrf_enkf.graphs._readers._meshes import read_mesh
 from gmrf_enkf.graphs._readers._pysal import is_pysal
 from gmrf_enkf.graphs._readers._xarray import read_xarray
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 _wrappers: WeakValueDictionary[Domain, Graph] = WeakValueDictionary()
 

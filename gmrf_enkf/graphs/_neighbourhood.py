@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Ints, as_count
 from gmrf_enkf._moments import has_spread
+from gmrf_enkf._runtime._lazy import nx
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._domains._domain import Domain
@@ -24,9 +25,6 @@ from gmrf_enkf.graphs._parents._learning import learn_structure
 from gmrf_enkf.graphs._parents._nearest import Metric, as_order
 from gmrf_enkf.graphs._parents._structure import Distance, Structure
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 _wrappers: WeakValueDictionary[Structure, Neighbourhood] = WeakValueDictionary()
 

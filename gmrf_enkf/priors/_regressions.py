@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gmrf_enkf._arrays import Seed, as_count, inverse_of
 from gmrf_enkf._regression._conjugate import GivenSettings
+from gmrf_enkf._regression._evidence import Settings
 from gmrf_enkf._regression._levels import LearntSettings
 from gmrf_enkf._regression._posterior import Posterior
 from gmrf_enkf._runtime._pickling import Stored
@@ -95,21 +96,25 @@ class Regressions(Stored):
         own = self._posterior
         assert isinstance(own.settings, LearntSettings | GivenSettings)
         by_row = {**own.settings._asdict(), "data": own.data}
-        structure, vectors = by_row.pop("structure"), by_row.pop("vectors", None)
+        structure = by_row.pop("structure")
+        by_level = by_row.pop("by_level", None)
         state = {"neighbourhood": neighbourhood_of(structure), "order": structure.rows().order, "by_row": by_row}
-        return {**state, "vectors": vectors, "offset": own.offset, "scale": own.scale, "leave_out": own.leave_out}
+        state["by_level"] = by_level and by_level._asdict()
+        return {**state, "offset": own.offset, "scale": own.scale, "leave_out": own.leave_out}
 
     def _load(self, value: dict[str, Any]) -> None:
-        structure, vectors = structure_of(value["neighbourhood"]), value["vectors"]
+        structure = structure_of(value["neighbourhood"])
         rows = inverse_of(value["order"])[structure.rows().order]
         own: dict[str, Any] = {
             name: [each[i] for i in rows] if isinstance(each, list) else each[rows]
             for name, each in value["by_row"].items()
         }
         scaled = own.pop("data"), value["offset"], value["scale"]
-        settings = (
-            GivenSettings(structure, **own) if vectors is None else LearntSettings(structure, vectors=vectors, **own)
-        )
+        settings: GivenSettings | LearntSettings
+        if value["by_level"] is None:
+            settings = GivenSettings(structure, **own)
+        else:
+            settings = LearntSettings(structure, by_level=Settings(**value["by_level"]), **own)
         self._posterior = Posterior(structure, *scaled, settings, self.learnt, value["leave_out"])
 
 

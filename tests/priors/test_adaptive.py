@@ -23,10 +23,14 @@ def test_the_evidence_is_the_best_product_of_student_densities(rng):
     _evidence.add_grams(grams, *arrays, data)
 
     def found(ridge):
-        decay = _families._family(False, np.empty(0, np.int64), np.empty(0, np.int64), 2, 1.0)
-        around = _evidence.Surroundings(layout.first, np.zeros((0, 4, 8)), np.zeros((len(layout.families), 1, 8)))
+        decay = _families._family(
+            False, np.empty(0, np.int64), np.empty(0, np.int64), 1.0, _evidence.Settings.zeros(0, 2, 0)
+        )
+        around = _evidence.Surroundings(
+            layout.first, _evidence.Attributes(*np.zeros((4, 0, 8))), np.zeros((len(layout.families), 1, 8))
+        )
         sample = _evidence.Sample(grams, layout.offsets, around, 19, 8)
-        return _evidence.evidence(sample, _families._vector(decay, np.array([np.log(ridge), 0])), 4)
+        return _evidence.evidence(sample, _families._settings_at(decay, np.array([np.log(ridge), 0])), 4)
 
     def dense(ridge, degrees, level):
         shapes = (level * (np.eye(8) + np.outer(parent, parent) / ridge) for parent in contrasts)

@@ -56,21 +56,19 @@ def test_the_marginal_likelihood_is_a_product_of_student_densities(rng):
 
 
 def test_the_kernel_prior_is_the_matern_correlation():
-    from gmrf_enkf._regression._evidence import RATE
-    from gmrf_enkf._regression._families import _family, _vector
+    from gmrf_enkf._regression._evidence import Settings
+    from gmrf_enkf._regression._families import _family, _settings_at
     from gmrf_enkf._regression._levels import LearntSettings
     from gmrf_enkf._regression._tables import TableLayout
     from gmrf_enkf.graphs._neighbourhood import structure_of
 
     points = np.array([[0, 0], [1, 0.3], [0.2, 2], [3, 1.0]])
-    kernel = _family(True, np.empty(0, np.int64), np.array([0, 1]), 4, 1.0)
-    vector = _vector(kernel, np.array([np.log(7), np.log(5), 2, np.log(0.01), 0, 0, 0]))
-    vector[RATE] = 7
+    kernel = _family(True, np.empty(0, np.int64), np.array([0, 1]), 1.0, Settings.zeros(2, 4, 0))
+    settings = _settings_at(kernel, np.array([np.log(7), np.log(5), 2, np.log(0.01), 0, 0, 0]))
+    settings.rate[:] = 7
     layout = TableLayout(np.array([0, 0, 0, 0, 3]), np.arange(3, dtype=np.int32), np.array([3, 0]))
     structure = structure_of(ge.Neighbourhood.nearest(ge.lattice(4), 1))
-    table = LearntSettings(structure, points, vector[None], np.zeros(4, int), np.ones(4), np.arange(4) / 10).tables(
-        layout
-    )
+    table = LearntSettings(structure, points, settings, np.zeros(4, int), np.ones(4), np.arange(4) / 10).tables(layout)
     L = np.zeros((5, 5))
     L[np.tril_indices(5)] = table[:, 0]
     r = np.linalg.norm(points[:, None] - points, axis=2) + np.eye(4)
