@@ -9,11 +9,11 @@ from gmrf_enkf._moments import moments
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import thread_map
 from gmrf_enkf._scoring import fair_crps
-from gmrf_enkf.filtering._controls._inflation import Fixed
+from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._cycle import Iteration
 from gmrf_enkf.filtering._enkf import EnKF, settings_of
 from gmrf_enkf.filtering._iteration import update_members
-from gmrf_enkf.filtering._setup._cycle import Iteration
-from gmrf_enkf.filtering._setup._tally import Tally
+from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._neighbourhood import neighbourhood_of
 from gmrf_enkf.graphs._parents._learning import without

@@ -11,10 +11,10 @@ from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._regression._levels import Level
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._warn import warn
-from gmrf_enkf.filtering._controls._inflation import Fixed
-from gmrf_enkf.filtering._controls._screen import Screened
-from gmrf_enkf.filtering._setup._augmented import Augmented
-from gmrf_enkf.filtering._setup._tally import Tally
+from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._observed._augmented import Augmented
+from gmrf_enkf.filtering._observed._screen import Screened
+from gmrf_enkf.filtering._tally import Tally
 
 _WIDEST_SEAM = 1.0  # spreads. Tiles with ample halos differ by up to 0.6, since each fits its own model.
 

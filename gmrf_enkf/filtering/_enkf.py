@@ -15,14 +15,17 @@ from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._threads import Memo, use_workers
 from gmrf_enkf.filtering._analysis import Analysis
-from gmrf_enkf.filtering._controls._bounds import Pair, bounds_on, ends_from, plain_ends, read_bounds
-from gmrf_enkf.filtering._controls._inflation import as_inflation, resume
-from gmrf_enkf.filtering._controls._innovations import CusumTest
-from gmrf_enkf.filtering._controls._screen import as_limit
+from gmrf_enkf.filtering._calibration._bounds import Pair, bounds_on, ends_from, plain_ends, read_bounds
+from gmrf_enkf.filtering._calibration._inflation import as_inflation, resume
+from gmrf_enkf.filtering._cycle import Cycle
 from gmrf_enkf.filtering._driver import run_analysis
-from gmrf_enkf.filtering._setup._cycle import Cycle
-from gmrf_enkf.filtering._setup._settings import Settings
-from gmrf_enkf.filtering._updates._public import Update, Whitened, method_of
+from gmrf_enkf.filtering._methods._interface import Method
+from gmrf_enkf.filtering._methods._sampler import Sampler
+from gmrf_enkf.filtering._methods._shared import Shared
+from gmrf_enkf.filtering._observed._innovations import CusumTest
+from gmrf_enkf.filtering._observed._screen import as_limit
+from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._updates._public import Update, Whitened, scheme_of
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of, structure_of
 from gmrf_enkf.graphs._parents._default import PARENTS, default_structure
@@ -124,7 +127,7 @@ class EnKF(Stored):
         if method not in ("shared", "gibbs", None):
             raise ValueError(f'method must be "shared", "gibbs" or None, not {method!r}')
         self._method = method
-        self._is_shared()
+        self._chosen_method()
         self.inflation = as_inflation(inflation)
         self.screen = as_limit(screen)
         check_executor(executor)
@@ -140,7 +143,7 @@ class EnKF(Stored):
     @property
     def method(self) -> Literal["shared", "gibbs"]:
         """The method that the filter uses, whether it was given or chosen."""
-        return "shared" if self._is_shared() else "gibbs"
+        return self._chosen_method().name
 
     @property
     def neighbourhood(self) -> Neighbourhood:
@@ -306,7 +309,7 @@ class EnKF(Stored):
                 advance(1)
                 yield analysis
 
-    def _is_shared(self) -> bool:
+    def _chosen_method(self) -> Method:
         samplers = {
             "gibbs_iterations=": self.gibbs_iterations != self._defaults[0],
             "gibbs_tol=": self.gibbs_tol != self._defaults[1],
@@ -320,7 +323,11 @@ class EnKF(Stored):
                 f'method="shared" fits one model under AdaptivePrior() and updates by Whitened, so it cannot take '
                 f'{given[0]}. Leave that out, or use method="gibbs".'
             )
-        return self._method != "gibbs" and not given
+        scheme = scheme_of(self.update)
+        adaptive = isinstance(self.prior, AdaptivePrior)
+        if self._method != "gibbs" and not given:
+            return Shared(self.prior, scheme, True, True)
+        return Sampler(self.prior, scheme, adaptive, adaptive and scheme.is_ours, self.gibbs_iterations, self.gibbs_tol)
 
     def _hold(self, given: Any) -> None:
         self._design, self._cache = given if isinstance(given, Neighbourhood) else None, Memo()
@@ -331,11 +338,7 @@ class EnKF(Stored):
         return Settings(
             domain,
             self._cache,
-            self.prior,
-            method_of(self.update),
-            self.gibbs_iterations,
-            self._is_shared(),
-            self.gibbs_tol,
+            self._chosen_method(),
             functools.partial(bounds_on, self._ends, domain),
             self.screen,
             self.executor,

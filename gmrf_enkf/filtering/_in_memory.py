@@ -9,14 +9,14 @@ import numpy as np
 from gmrf_enkf._arrays import Floats, Ints, index_arrays, rows_of
 from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._moments import moments
-from gmrf_enkf.filtering._controls._innovations import Innovations
-from gmrf_enkf.filtering._controls._screen import Reach, compare_members
+from gmrf_enkf.filtering._cycle import Iteration
 from gmrf_enkf.filtering._iteration import update_members
-from gmrf_enkf.filtering._setup._augmented import Augmented
-from gmrf_enkf.filtering._setup._cycle import Iteration
-from gmrf_enkf.filtering._setup._members import Predicted
-from gmrf_enkf.filtering._setup._settings import Settings
-from gmrf_enkf.filtering._setup._tally import Tally, narrowing
+from gmrf_enkf.filtering._members import Predicted
+from gmrf_enkf.filtering._observed._augmented import Augmented
+from gmrf_enkf.filtering._observed._innovations import Innovations
+from gmrf_enkf.filtering._observed._screen import Reach, compare_members
+from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._tally import Tally, narrowing
 from gmrf_enkf.filtering._tiling._tiled import update_tiles
 from gmrf_enkf.graphs._domains._variables import spans_of
 from gmrf_enkf.graphs._states._ensemble import ArrayForm

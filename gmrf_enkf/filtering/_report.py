@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gmrf_enkf.filtering._setup._members import Predicted
+from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.observations._data import first_numbers
 from gmrf_enkf.observations._unplaced import Unplaced
 

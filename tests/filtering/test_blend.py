@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
 from gmrf_enkf import gallery, scores
-from gmrf_enkf.filtering._shared import _job
+from gmrf_enkf.filtering._methods import _shared as _job
 from gmrf_enkf.filtering._updates import _conditioner, _one_model
 from gmrf_enkf.filtering._updates._blend import Blend
 from gmrf_enkf.filtering._updates._conditioner import Conditioner

@@ -11,9 +11,9 @@ from scipy.spatial.distance import cdist
 
 import gmrf_enkf as ge
 from gmrf_enkf import scores
-from gmrf_enkf.filtering._guard._relations import find_relations
-from gmrf_enkf.filtering._guard._standardised import standardised
-from gmrf_enkf.filtering._guard._step import Widening, guard
+from gmrf_enkf.filtering._calibration._guard import Widening, guard
+from gmrf_enkf.filtering._calibration._relations import find_relations
+from gmrf_enkf.filtering._calibration._standardised import standardised
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.observations._observation import combine
 

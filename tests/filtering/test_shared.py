@@ -17,7 +17,7 @@ from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._runtime import _threads
 from gmrf_enkf.fields._sequential import Sequential
 from gmrf_enkf.filtering import _iteration
-from gmrf_enkf.filtering._shared import _job
+from gmrf_enkf.filtering._methods import _shared as _job
 from gmrf_enkf.filtering._updates import _conditioner, _one_model
 from gmrf_enkf.graphs._neighbourhood import structure_of
 from gmrf_enkf.graphs._regions._overlap import regions_of
@@ -144,7 +144,7 @@ def test_noise_alone_is_no_surprise(rng):
 @settings(max_examples=8)
 @given(seed=seeds, members=st.sampled_from([5, 15, 16, 70]))
 @mock.patch.multiple(_threads, _BLOCK=64, _FEWEST_BLOCKS=1)
-@mock.patch.object(_iteration, "_WORTH_THREADS", 0)
+@mock.patch.object(_job.Shared, "worth_threads", 0)
 def test_the_workers_and_the_seed_change_nothing(seed, members):
     rng = np.random.default_rng(seed)
     fields = smooth_fields(rng, members + 1, (6, 7), 1).reshape(members + 1, -1)

@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from gmrf_enkf._arrays import Ints
-from gmrf_enkf.filtering._setup._settings import Settings
+from gmrf_enkf.filtering._settings import Settings
 from gmrf_enkf.filtering._tiling import _chunk_tasks
 from gmrf_enkf.filtering._tiling._chunk_tasks import Packed
 from gmrf_enkf.filtering._tiling._cluster import call_sent, client_of, send

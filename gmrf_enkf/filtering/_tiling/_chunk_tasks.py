@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats
 from gmrf_enkf._moments import has_spread, moments
-from gmrf_enkf.filtering._controls._bounds import Limits
-from gmrf_enkf.filtering._setup._tally import narrowing
+from gmrf_enkf.filtering._calibration._bounds import Limits
+from gmrf_enkf.filtering._tally import narrowing
 from gmrf_enkf.filtering._tiling._tiled import Mosaic
 from gmrf_enkf.graphs._states._fill_values import Fill, find_fill
 

@@ -12,14 +12,14 @@ from dask.array.utils import meta_from_array
 
 from gmrf_enkf._arrays import Floats, Ints, with_data
 from gmrf_enkf._runtime._executors import on_one_thread
-from gmrf_enkf.filtering._controls._bounds import Limits, is_rounding
-from gmrf_enkf.filtering._controls._innovations import Innovations
-from gmrf_enkf.filtering._controls._screen import Reach
-from gmrf_enkf.filtering._setup._augmented import Augmented
-from gmrf_enkf.filtering._setup._cycle import Iteration
-from gmrf_enkf.filtering._setup._members import Predicted
-from gmrf_enkf.filtering._setup._settings import Settings
-from gmrf_enkf.filtering._setup._tally import Tally
+from gmrf_enkf.filtering._calibration._bounds import Limits, is_rounding
+from gmrf_enkf.filtering._cycle import Iteration
+from gmrf_enkf.filtering._members import Predicted
+from gmrf_enkf.filtering._observed._augmented import Augmented
+from gmrf_enkf.filtering._observed._innovations import Innovations
+from gmrf_enkf.filtering._observed._screen import Reach
+from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.filtering._tiling import _chunk_tasks
 from gmrf_enkf.filtering._tiling._chunk_graph import Arrays, ChunkGraph, Index, chunk_key, chunks_of, scheduling
 from gmrf_enkf.filtering._tiling._chunk_tasks import Packed

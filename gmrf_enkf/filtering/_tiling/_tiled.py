@@ -14,12 +14,12 @@ from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._executors import run_each
 from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._threads import Memo
-from gmrf_enkf.filtering._controls._bounds import Limits
-from gmrf_enkf.filtering._controls._inflation import Fixed
+from gmrf_enkf.filtering._calibration._bounds import Limits
+from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._cycle import Iteration
 from gmrf_enkf.filtering._iteration import update_members
-from gmrf_enkf.filtering._setup._cycle import Iteration
-from gmrf_enkf.filtering._setup._settings import Settings
-from gmrf_enkf.filtering._setup._tally import Tally
+from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._regions._tiles import Tile, tiles_of

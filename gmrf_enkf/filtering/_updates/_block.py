@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Floats, with_data
 from gmrf_enkf._runtime._threads import thread_map
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.filtering._updates._methods import Method, transport
+from gmrf_enkf.filtering._updates._schemes import Scheme, transport
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._regions._blocks import BlockSets, make_blocks
 from gmrf_enkf.linalg._schur import submatrix
@@ -20,7 +20,7 @@ from gmrf_enkf.observations._noise import from_precision
 
 
 @dataclass(frozen=True)
-class BlockMethod(Method):
+class BlockScheme(Scheme):
     size: int
     u: int
     v: int

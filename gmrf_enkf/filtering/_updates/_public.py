@@ -1,4 +1,4 @@
-"""The public updates. Each checks its input and stands for a `Method`."""
+"""The public updates. Each checks its input and stands for a `Scheme`."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._gmrf import GMRF, field_of
 from gmrf_enkf.fields._pomm import pomm_of
 from gmrf_enkf.fields._sequential import Sequential
-from gmrf_enkf.filtering._updates._block import BlockMethod
-from gmrf_enkf.filtering._updates._methods import Method, OptimalMethod, StochasticMethod, WhitenedMethod
+from gmrf_enkf.filtering._updates._block import BlockScheme
+from gmrf_enkf.filtering._updates._schemes import OptimalScheme, Scheme, StochasticScheme, WhitenedScheme
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._graph import domain_of
@@ -71,7 +71,7 @@ class _Checked(Stored):
     """What the library's own updates share."""
 
     tol: float
-    _METHOD: ClassVar[Callable[..., Method]]
+    _SCHEME: ClassVar[Callable[..., Scheme]]
 
     def __post_init__(self) -> None:
         as_tolerance(self.tol, "tol")
@@ -115,13 +115,13 @@ class _Checked(Stored):
             raise ValueError("An update would break this field's constraints. Use field.posterior(obs).sample().")
         domain, given = prior.domain, in_order(prior.domain, x, "x", prior.frame)
         state, data = one_state(domain, given, "x"), combine(obs, domain, prior.frame or frame_of(domain, x, "x"))
-        state = self._method().apply(prior, state, data, np.random.default_rng(rng))
+        state = self._scheme().apply(prior, state, data, np.random.default_rng(rng))
         if isinstance(domain, Grid) and np.shape(given) == domain.shape:
             state = np.where(domain.mask, domain.to_grid(state), as_floats(given, "x"))
         return as_it_came(domain, x, state, "x", prior.frame)
 
-    def _method(self) -> Method:
-        return self._METHOD(type(self).__name__, self.tol)
+    def _scheme(self) -> Scheme:
+        return self._SCHEME(type(self).__name__, self.tol)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +145,7 @@ class Whitened(_Checked):
     """
 
     tol: float = 1e-6
-    _METHOD = WhitenedMethod
+    _SCHEME = WhitenedScheme
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,7 +173,7 @@ class Stochastic(_Checked):
     """
 
     tol: float = 1e-6
-    _METHOD = StochasticMethod
+    _SCHEME = StochasticScheme
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,7 +202,7 @@ class Optimal(_Checked):
     """
 
     tol: float = 1e-6
-    _METHOD = OptimalMethod
+    _SCHEME = OptimalScheme
 
 
 @dataclass(frozen=True)
@@ -278,14 +278,14 @@ class Block(_Checked):
         4
         """
         domain = domain_of(graph)
-        return [BlockSets(*map(domain.labels_of, sets)) for sets in self._method().sets(domain)]
+        return [BlockSets(*map(domain.labels_of, sets)) for sets in self._scheme().sets(domain)]
 
-    def _method(self) -> BlockMethod:
-        return BlockMethod(type(self).__name__, self.tol, self.size, self.u, self.v, self.partition)
+    def _scheme(self) -> BlockScheme:
+        return BlockScheme(type(self).__name__, self.tol, self.size, self.u, self.v, self.partition)
 
 
 @dataclass(frozen=True)
-class _UsersMethod(Method):
+class _UsersScheme(Scheme):
     """A user's own update, which gets public objects."""
 
     update: Update
@@ -299,12 +299,12 @@ class _UsersMethod(Method):
     apply = move
 
 
-def method_of(update: Update) -> Method:
+def scheme_of(update: Update) -> Scheme:
     """A user's subclass with an `apply` of its own must have that called."""
     if isinstance(update, _Checked) and type(update).apply is _Checked.apply:
-        return update._method()  # noqa: SLF001
-    return _UsersMethod(type(update).__name__, 0.0, update)
+        return update._scheme()  # noqa: SLF001
+    return _UsersScheme(type(update).__name__, 0.0, update)
 
 
 def block_sets(update: Block, domain: Domain) -> list[BlockSets]:
-    return update._method().sets(domain)  # noqa: SLF001
+    return update._scheme().sets(domain)  # noqa: SLF001

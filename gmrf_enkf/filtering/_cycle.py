@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Ints
-from gmrf_enkf.filtering._controls._bounds import Limits
-from gmrf_enkf.filtering._controls._inflation import Fixed
-from gmrf_enkf.filtering._controls._innovations import CusumTest, Innovations
+from gmrf_enkf.filtering._calibration._bounds import Limits
+from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._observed._innovations import CusumTest, Innovations
 from gmrf_enkf.graphs._states._layout import Layout
 from gmrf_enkf.observations._data import LinearData
 

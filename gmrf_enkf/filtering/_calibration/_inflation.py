@@ -8,7 +8,7 @@ import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, as_floats, rows_of
 from gmrf_enkf._moments import moments
-from gmrf_enkf.filtering._controls._innovations import Innovations
+from gmrf_enkf.filtering._observed._innovations import Innovations
 from gmrf_enkf.observations._data import LinearData
 
 # The belief about θ, the log of the variance that the innovations ask for over the forecast's, is Gaussian.

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 from gmrf_enkf._arrays import Bools, Floats
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime._threads import Memo
-from gmrf_enkf.filtering._controls._bounds import Bounded
-from gmrf_enkf.filtering._updates._methods import Method
+from gmrf_enkf.filtering._calibration._bounds import Bounded
+from gmrf_enkf.filtering._methods._interface import Method
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._default import default_structure
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.graphs._tiling import Tiles
-from gmrf_enkf.priors._adaptive import AdaptivePrior
-from gmrf_enkf.priors._protocols import Prior
 
 
 class Settings(NamedTuple):
@@ -24,11 +22,7 @@ class Settings(NamedTuple):
 
     domain: Domain
     memo: Memo
-    prior: Prior
-    update: Method
-    rounds: int
-    shared: bool
-    tol: float
+    method: Method
     bounds: Callable[[Axes], Bounded | None]
     screen: float | None
     executor: Any
@@ -36,11 +30,6 @@ class Settings(NamedTuple):
     progress: bool
     tiles: Tiles | None
     design: Structure | None
-
-    @property
-    def adaptive(self) -> bool:
-        """Whether the filter may depart from the paper: under the adaptive prior, and with one of its own updates."""
-        return isinstance(self.prior, AdaptivePrior) and self.update.is_ours
 
     def among(self, members: Floats, varying: Bools) -> Structure:
         """The neighbourhood in which nodes without spread have no edges. Our own is chosen anew around them."""

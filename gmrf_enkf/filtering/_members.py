@@ -5,11 +5,11 @@ from typing import Any, Protocol
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._labels._axes import Axes
-from gmrf_enkf.filtering._controls._innovations import Innovations
-from gmrf_enkf.filtering._controls._screen import Reach
-from gmrf_enkf.filtering._setup._augmented import Augmented
-from gmrf_enkf.filtering._setup._cycle import Iteration
-from gmrf_enkf.filtering._setup._tally import Tally
+from gmrf_enkf.filtering._cycle import Iteration
+from gmrf_enkf.filtering._observed._augmented import Augmented
+from gmrf_enkf.filtering._observed._innovations import Innovations
+from gmrf_enkf.filtering._observed._screen import Reach
+from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.observations._unplaced import Unplaced
 
 # The numbers of some values among all that were given, and the members' means and standard deviations of them.

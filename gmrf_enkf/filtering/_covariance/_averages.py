@@ -1,17 +1,15 @@
 """Observed averages that the members already know better than the sparse model does."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, scaled_rows
 from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._regression._models import Models, Parameters
-from gmrf_enkf._regression._posterior import Posterior
 from gmrf_enkf._runtime._threads import thread_map
-from gmrf_enkf.filtering._setup._fit import Fitted
-from gmrf_enkf.filtering._shared._surprise import predictions
+from gmrf_enkf.filtering._covariance._surprise import predictions
+from gmrf_enkf.filtering._covariance._training import Training
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._triangular import Csr, add_product, solve_forward
 from gmrf_enkf.observations._noise import independent
@@ -19,30 +17,30 @@ from gmrf_enkf.observations._noise import independent
 _DRAWS = 32  # A judgement: they give a standard deviation to an eighth.
 
 
-def with_narrow_averages(fitted: Fitted, predicted: Floats, share: float, centre: Parameters | None = None) -> Fitted:
+def with_narrow_averages(
+    training: Training, predicted: Floats, share: float, centre: Parameters | None = None
+) -> Training:
     """A refitted model forgets that an average is narrow, and would narrow it again.
 
     So the noise's variance grows by the factor by which the model's variance of the average exceeds the members'.
     The model has this `share` of their own covariance.
     """
-    obs = apart = fitted.obs
+    obs = apart = training.obs
     if not (averages := np.diff(obs.H.indptr) > 1).any():
-        return fitted
+        return training
     if not obs.noise.is_independent:  # Whitening would mix the averages.
         apart = replace(obs, noise=independent(obs.variance))
-        predicted = predictions(fitted._replace(obs=apart))
-    K, order = apart.likelihood().by_rows(fitted.structure)
+        predicted = predictions(training._replace(obs=apart))
+    K, order = apart.likelihood().by_rows(training.structure)
     members, model = np.empty((2, len(obs)))
     members[order] = np.einsum("ij,ij->i", predicted, predicted)
-    model[order] = _variances(
-        K, Models(fitted.structure, 1, centre or centre_of(cast(Posterior, fitted.prior)), np.float32)
-    )
+    model[order] = _variances(K, Models(training.structure, 1, centre or centre_of(training.prior), np.float32))
     model = (1 - share) * model + share * members
     if not (narrow := averages & (model > members)).any():
-        return fitted
+        return training
     factors = np.sqrt(np.divide(members, model, out=np.ones(len(obs)), where=narrow))
     H = scaled_rows(obs.H, factors)
-    return fitted._replace(obs=replace(obs, H=H, values=obs.values * factors))
+    return training._replace(obs=replace(obs, H=H, values=obs.values * factors))
 
 
 def _variances(K: Csr, models: Models) -> Floats:

@@ -11,8 +11,8 @@ from gmrf_enkf._moments import moments
 from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf._runtime._compile import summing_kernel
 from gmrf_enkf._runtime._threads import over_spans
-from gmrf_enkf.filtering._guard._relations import Relations
-from gmrf_enkf.filtering._guard._standardised import Standardised
+from gmrf_enkf.filtering._calibration._relations import Relations
+from gmrf_enkf.filtering._calibration._standardised import Standardised
 from gmrf_enkf.filtering._updates._one_model import Solves
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._dag import Dag

@@ -7,7 +7,7 @@ import numpy as np
 from gmrf_enkf._arrays import Floats, for_kernels
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import over_spans
-from gmrf_enkf.filtering._guard._standardised import Standardised
+from gmrf_enkf.filtering._calibration._standardised import Standardised
 
 _POWER = 4  # Measured: with 1, a persistent state's error is a quarter larger, and single analyses are no better.
 _LOOSEST = 2.0  # times the spread that its own observations would leave, which no node exceeds. A judgement.

@@ -1,5 +1,6 @@
 """The control variables, which the model is fitted to: the state less its balances, and what predictions add to it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,13 +11,12 @@ from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._moments import has_spread
 from gmrf_enkf._regression._balance import learn_balance
 from gmrf_enkf._regression._linearised import Linearised, linearise, slopes_on_unplaced
-from gmrf_enkf.filtering._setup._settings import Settings
+from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._parents._extended import extended
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.observations._data import LinearData
 from gmrf_enkf.observations._noise import independent
-from gmrf_enkf.priors._adaptive import AdaptivePrior
 
 
 class ControlProblem(NamedTuple):
@@ -39,15 +39,20 @@ class ControlProblem(NamedTuple):
 
 
 def to_control_variables(
-    settings: Settings, members: Floats, varying: Bools, obs: LinearData, places: Ints
+    domain: Domain,
+    among: Callable[[Floats, Bools], Structure],
+    balanced: bool,
+    members: Floats,
+    varying: Bools,
+    obs: LinearData,
+    places: Ints,
 ) -> ControlProblem:
     """`members` holds the state and then its predictions, which lie at `places`."""
-    domain, count = settings.domain, len(settings.domain)
+    count = len(domain)
     state, free = members[:, :count], varying[:count]
-    balanced = isinstance(settings.prior, AdaptivePrior)
     balance = learn_balance(domain, state, free) if balanced and isinstance(domain, Variables) else None
     nodes, moving = (state, free) if balance is None else balance[1:]
-    structure, linear = settings.among(state, moving), obs
+    structure, linear = among(state, moving), obs
     if balance is None and len(places) == 0:
         return ControlProblem(structure, members, varying, obs, None, varying, linear, state[0])
     back = sp.eye_array(count, format="csr") + (0 if balance is None else balance.matrix)

@@ -23,7 +23,7 @@ from gmrf_enkf.observations._likelihood import Likelihood
 
 
 @dataclass(frozen=True)
-class Method(ABC):
+class Scheme(ABC):
     """An update as the filter runs it. `name` and `tol` are the user's."""
 
     name: str
@@ -49,7 +49,7 @@ class Method(ABC):
         """Refuse, before any model is drawn, what would not fit."""
 
 
-class LaneMethod(Method):
+class LaneScheme(Scheme):
     """An update that needs no factorisation of a POMM, and moves a group of members at once."""
 
     def move(self, field: Field, x: Floats, obs: LinearData, rng: np.random.Generator) -> Floats:
@@ -67,7 +67,7 @@ class LaneMethod(Method):
     def move_lanes(self, conditioner: Conditioner, states: Floats, rngs: Sequence[np.random.Generator]) -> None: ...
 
 
-class WhitenedMethod(LaneMethod):
+class WhitenedScheme(LaneScheme):
     def move_directly(self, field: Field, x: Floats, likelihood: Likelihood, rng: np.random.Generator) -> Floats:
         Q, shift = field.precision, gain(field, likelihood, likelihood.d - likelihood.K @ field.mean, self.tol)
         return field.mean + shift + likelihood.system(Q, field.domain).relative_root(Q, x - field.mean, self.tol)
@@ -76,7 +76,7 @@ class WhitenedMethod(LaneMethod):
         conditioner.transform(states, self.tol)
 
 
-class StochasticMethod(LaneMethod):
+class StochasticScheme(LaneScheme):
     def move_directly(self, field: Field, x: Floats, likelihood: Likelihood, rng: np.random.Generator) -> Floats:
         misfit = likelihood.d + rng.standard_normal(len(likelihood.d)) - likelihood.K @ x
         return x + gain(field, likelihood, misfit, self.tol)
@@ -85,7 +85,7 @@ class StochasticMethod(LaneMethod):
         conditioner.perturb(states, rngs, self.tol)
 
 
-class OptimalMethod(Method):
+class OptimalScheme(Scheme):
     def require_memory(self, structure: Structure, obs: LinearData, threads: int) -> None:
         """Each thread holds a factor of Q̃, and one of twice the rows."""
         symbolic = obs.likelihood().system(structure.pattern(), structure.domain).symbolic

@@ -8,7 +8,7 @@ import numpy as np
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of
 from gmrf_enkf._regression._texture import HEAVY
 from gmrf_enkf._runtime._compile import kernel
-from gmrf_enkf.filtering._setup._fit import Fitted
+from gmrf_enkf.filtering._covariance._training import Training
 from gmrf_enkf.graphs._regions._overlap import Geography, balls, taper
 from gmrf_enkf.linalg._triangular import Csr
 
@@ -49,20 +49,20 @@ def _even_sample(data: Floats, counted: Bools, most: int) -> Floats:
     return data[rows[:: 1 + len(rows) // most]]
 
 
-def localise(fitted: Fitted, predicted: Floats) -> Localisation:
+def localise(training: Training, predicted: Floats) -> Localisation:
     """The largest radius at which neither the state nor the observations fill more than the `useful_dimension`.
 
     P holds each member itself, so where the observations use the members up it would collapse them. Its share falls as
     they do, and under heavy tails, where a few members rule P.
     """
-    data, geography, target = fitted.data, fitted.structure.geography(), useful_dimension(predicted.shape[1])
-    state = whole_gram(data, fitted.counted)
+    data, geography, target = training.states, training.structure.geography(), useful_dimension(predicted.shape[1])
+    state = whole_gram(data, training.counted)
     dimension, radius, used = effective_dimension(state), np.inf, 0.0
     if dimension < target or geography.step == np.inf:
         dimension, used = _judged(state[None], (predicted.T @ predicted)[None])
     if dimension >= target and geography.step < np.inf:
-        radius, used = _search(_Samples(fitted, geography, predicted), geography.step, target)
-    squares = np.square(_even_sample(data, fitted.counted, _TAILS)).ravel()
+        radius, used = _search(_Samples(training, geography, predicted), geography.step, target)
+    squares = np.square(_even_sample(data, training.counted, _TAILS)).ravel()
     kurtosis = squares @ squares / len(squares) / (1 - 1 / data.shape[1]) ** 2
     share = _MOST_SHARE * max(1 - (used / _MOST_USED) ** 2, 0) * min(HEAVY / kurtosis, 1) ** 2
     return Localisation(radius, share * (share >= _LEAST_SHARE))
@@ -100,17 +100,17 @@ def _judged(state: Floats, observed: Floats) -> tuple[float, float]:
 class _Samples:
     """Regions around a few observations. Each observation lies at the node of its largest entry in K, or everywhere."""
 
-    def __init__(self, fitted: Fitted, geography: Geography, predicted: Floats) -> None:
-        (start, columns, entries), _ = fitted.obs.likelihood().by_rows(fitted.structure)
-        largest, memo, nodes = _largest_entries(start, entries), fitted.structure.memo, len(geography.paths[0]) - 1
+    def __init__(self, training: Training, geography: Geography, predicted: Floats) -> None:
+        (start, columns, entries), _ = training.obs.likelihood().by_rows(training.structure)
+        largest, memo, nodes = _largest_entries(start, entries), training.structure.memo, len(geography.paths[0]) - 1
         places = np.where(largest < 0, -1, geography.hosts[columns[largest]])
         hosts = memo.get(
             "rows by host",
-            lambda: _by_host(np.where(fitted.counted, geography.hosts, -1), nodes),
-            fitted.counted.tobytes(),
+            lambda: _by_host(np.where(training.counted, geography.hosts, -1), nodes),
+            training.counted.tobytes(),
         )
         placed = memo.get("observations by host", lambda: _by_host(places, nodes), places.tobytes())
-        self._geography, self._rows = geography, ((*hosts, fitted.data), (*placed, predicted))
+        self._geography, self._rows = geography, ((*hosts, training.states), (*placed, predicted))
         self._everywhere = predicted[places < 0].T @ predicted[places < 0]
         places = places[placed[1]] if len(placed[1]) else geography.order
         count = min(max(_CENTRE_MEMBERS // predicted.shape[1], 2), _CENTRES)

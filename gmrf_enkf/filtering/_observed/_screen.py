@@ -10,7 +10,7 @@ from gmrf_enkf._arrays import Bools, Floats, Ints, as_positive
 from gmrf_enkf._moments import has_spread
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import ConvergenceError, NotPositiveDefiniteError, OutlierWarning
-from gmrf_enkf.filtering._controls._innovations import Innovations, innovations_of
+from gmrf_enkf.filtering._observed._innovations import Innovations, innovations_of
 from gmrf_enkf.observations._data import LinearData
 
 _SUSPECT = 10.0  # a normalised innovation that needs a second look. A judgement: no Gaussian value is that far off.

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, root_sum_of_squares
 from gmrf_enkf._moments import moments
-from gmrf_enkf.filtering._controls._bounds import Limits
+from gmrf_enkf.filtering._calibration._bounds import Limits
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._variables import Variables

@@ -1,1 +1,0 @@
-"""What watches over an analysis: innovations, screening, inflation and bounds."""

@@ -1,0 +1,104 @@
+"""The paper's method, which draws a model for each member."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrf_enkf._arrays import Floats
+from gmrf_enkf._regression._centre import centre_of
+from gmrf_enkf._regression._posterior import Posterior, members_by_rows, with_stand_ins
+from gmrf_enkf._runtime._threads import worker_count
+from gmrf_enkf.fields._sequential import Units
+from gmrf_enkf.filtering._calibration._guard import Widening
+from gmrf_enkf.filtering._covariance._averages import with_narrow_averages
+from gmrf_enkf.filtering._covariance._control import ControlProblem
+from gmrf_enkf.filtering._covariance._held_out import held_out_share
+from gmrf_enkf.filtering._covariance._surprise import extra_variances, predictions
+from gmrf_enkf.filtering._covariance._training import in_units, training_of
+from gmrf_enkf.filtering._methods._gibbs import Gibbs, UsersPrior
+from gmrf_enkf.filtering._methods._interface import Method, Proposal, Runner, by_members
+from gmrf_enkf.filtering._updates._blend import Blend
+from gmrf_enkf.filtering._updates._one_model import Solves
+from gmrf_enkf.filtering._updates._schemes import LaneScheme, StochasticScheme
+from gmrf_enkf.graphs._neighbourhood import neighbourhood_of
+from gmrf_enkf.linalg import _lanes
+from gmrf_enkf.priors._protocols import Reporting
+from gmrf_enkf.priors._regressions import posterior_of
+
+_NOISY = 1.05  # the growth in spread that perturbed observations may give. Measured: 1.02 leaves Lorenz-96 too narrow.
+
+
+@dataclass(frozen=True)
+class Sampler(Method):
+    """`rounds` and `tol` are those of the Gibbs sampler."""
+
+    rounds: int
+    tol: float
+    name = "gibbs"
+    worth_threads = 0
+
+    def propose(self, problem: ControlProblem, seed: np.random.SeedSequence, run: Runner) -> Proposal:
+        began = time.perf_counter()
+        structure = problem.structure
+        run.require_memory(problem, _lanes.WIDTH, len(structure.dag.parents))
+        job, units, learnt = self._job(problem, seed)
+        steady = None
+        if isinstance(job.prior, Posterior) and job.standardised and self.scheme.is_ours:
+            training = training_of(problem, job.prior)
+            predicted = predictions(training)
+            blend = None
+            if isinstance(self.scheme, LaneScheme):
+                blend = Blend(training.states, held_out_share(training), extra_variances(training, predicted))
+            obs = with_narrow_averages(training, predicted, blend.share if blend else 0.0).obs
+            job = replace(job, obs=obs, blend=blend if blend and (blend.share or blend.extra.any()) else None)
+            if self.guarded:
+                nothing, members = np.empty((0, len(obs.likelihood().d))), np.arange(len(problem.members))
+                solves = Solves(
+                    structure,
+                    centre_of(training.prior),
+                    obs.likelihood(),
+                    job.members,
+                    nothing,
+                    self.scheme.tol,
+                    job.blend,
+                    members,
+                )
+                steady = by_members([solves.everything()], structure.places(), units, with_mean=False)
+        if run.executor is None:
+            self.scheme.require_memory(structure, job.obs, min(worker_count(), len(problem.members)))
+            if isinstance(job.prior, Posterior):
+                job.prior.chunks()
+        run.tally.fitted(learnt, job.blend.share if job.blend else 0.0, np.inf, time.perf_counter() - began)
+        changes = by_members([np.hstack(run(job)) - job.members], structure.places(), units, with_mean=False)
+        return Proposal(changes, Widening(most=_NOISY if isinstance(self.scheme, StochasticScheme) else 1.0), steady)
+
+    def _job(self, problem: ControlProblem, seed: np.random.SeedSequence) -> tuple[Gibbs, Floats, tuple]:
+        """Fit the prior. Also return each node's unit in the job, and what the prior learnt."""
+        structure = problem.structure
+        values = with_stand_ins(problem.members, problem.varying)
+        neighbourhood = neighbourhood_of(structure)
+        fitted = self.prior.fit(neighbourhood, values)
+        prior: Posterior | UsersPrior | None = posterior_of(fitted)
+        if isinstance(prior, Posterior) and prior.was_fitted_to(structure, values):
+            members, offset, scale = prior.data, prior.offset, prior.scale
+        else:
+            prior = UsersPrior(fitted, neighbourhood)
+            members = members_by_rows(structure, values)
+            offset = np.zeros(len(structure))
+            scale = np.ones(len(structure))
+        units = scale * problem.varying
+        for_users = None if self.scheme.is_ours else _units(problem, members[structure.places(), 0], units)
+        obs = in_units(problem, offset, scale)
+        job = Gibbs(structure, members, obs, prior, for_users, self.scheme, self.rounds, self.tol, seed)
+        return job, units, tuple(fitted.learnt) if isinstance(fitted, Reporting) else ()
+
+
+def _units(problem: ControlProblem, first: Floats, scale: Floats) -> Units:
+    """They take the `first` member's data to its state. The components of predictions are only rescaled."""
+    count = len(problem.first)
+    mixing = None
+    if problem.back is not None:
+        mixing = sp.csr_array(sp.vstack([problem.back[:count], sp.eye_array(len(first), format="csr")[count:]]))
+    return Units(np.append(problem.first, problem.members[0, count:]), first, scale, mixing)

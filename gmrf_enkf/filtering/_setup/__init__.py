@@ -1,1 +1,0 @@
-"""What an analysis starts from: its settings, its cycle, its observations and its control variables."""
