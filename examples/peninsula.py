@@ -2,7 +2,8 @@
 Barriers
 ========
 
-Salinity on a triangular mesh of two bays, with a thin peninsula between them. Only the western bay is observed.
+Salinity on a triangular mesh of two bays, with a thin peninsula between them. Only the western bay is observed, and
+its water is salty along the peninsula.
 
 Expect the default to leave the eastern shore of the peninsula nearly alone, as the exact Kalman filter does. Straight
 distance carries the update across the land.
@@ -33,7 +34,9 @@ mesh = ge.Graph.from_mesh(points, cells[(x < 5) | (x > 5 + step) | (y > 8.5)])
 # Salt mixes along the mesh's edges, so it too goes round the peninsula.
 mixing = sp.diags_array(mesh.adjacency().sum(axis=1) + 0.4 * step**2) - mesh.adjacency()
 field = ge.GMRF(30, 0.15 / step**2 * mixing @ mixing, graph=mesh)
-*ensemble, truth = field.sample(26, rng=rng)
+ensemble, truths = np.split(field.sample(125, rng=rng), [25])
+west = (points[:, 0] > 4.5) & (points[:, 0] < 5.01) & (points[:, 1] < 6)
+truth = truths[truths[:, west].mean(axis=1).argmax()]  # of 100, the one that is saltiest along the western shore
 buoys = rng.uniform((0, 0), (4.9, 10), (60, 2))
 exact = ge.Observation.interpolate(mesh, buoys, np.zeros(60), std=1).H @ truth
 obs = ge.Observation.interpolate(mesh, buoys, rng.normal(exact, 0.1), std=0.1)

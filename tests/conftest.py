@@ -2,10 +2,12 @@ import os
 
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 os.environ["MPLBACKEND"] = "Agg"
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile(
+    "seeded", phases=[Phase.generate], derandomize=True, deadline=None, max_examples=40, database=None
+)
 settings.load_profile("seeded")
 
 

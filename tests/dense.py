@@ -60,3 +60,78 @@ def regression(values, parents, alpha, beta, zeta, sigma):
     inverse = np.linalg.pinv(stacked, rcond=1e-15)
     eta = inverse @ target
     return eta, inverse @ inverse.T, alpha + len(values) / 2, 1 / beta + np.sum((target - stacked @ eta) ** 2) / 2
+
+
+def default_filter(members, y, H, R, S, L, b, adjacency, nearest):
+    """The default analysis as docs/method.md states it, where no average is narrow and no constraint acts.
+
+    S is the sparse model's covariance with the factor G of its inverse, L the localisation, and b its share. R is the
+    noise's precision, and `nearest` each node's first parent, or −1. Also return which of the rules acted.
+    """
+    (M, n), mean, spread = members.shape, members.mean(axis=0), members.std(axis=0, ddof=1)
+    Z, H, d, (S, G), eye = (members - mean) / spread, H * spread, y - H @ mean, S, np.eye(n)
+    P, noise = np.cov(Z.T), np.linalg.inv(R).diagonal()
+
+    logs, children = np.log(spread), np.flatnonzero(nearest >= 0)
+    errors = np.sqrt((1 - P[children, nearest[children]] ** 2) / (M - 2))
+    roughness = np.exp(np.log(((logs[children] - logs[nearest[children]]) / errors) ** 2).mean() + 1.27)
+    filled, closed = min(1.5 / roughness, 1), logs
+    for sign in (1, 1, 1, -1, -1, -1):
+        closed = sign * np.where(adjacency + eye, sign * closed, -np.inf).max(axis=1)
+    D = np.minimum(np.exp(closed - logs), 4) ** filled
+
+    v, squares = np.diag(H @ P @ H.T) / noise, d**2 / noise
+    usual = max(np.median([*squares / (1 + v), *[0] * 10]) / 0.455, 1)
+    excess = np.maximum(squares - usual * (9 * v + 25), 0) / (4 * M * (H**2).sum(axis=1) / noise)
+    E = np.diag(((H != 0) * excess[:, None]).max(axis=0))
+
+    def update(g):
+        def precision(states):
+            return np.linalg.inv((1 - g) * ((1 - b) * np.outer(D, D) * S + b * L * P) + g * np.cov(states.T) + E)
+
+        moved = [whitened(Z[m], 0 * mean, precision(np.delete(Z, m, 0)), 0 * d, H, R) for m in range(M)]
+        return posterior_mean(0 * mean, precision(Z), d, H, R), np.array(moved)
+
+    def gain(covariance):
+        return covariance @ H.T @ np.linalg.inv(H @ covariance @ H.T + np.linalg.inv(R))
+
+    errors, outside, white = np.diag(gain(P) @ np.linalg.inv(R) @ gain(P).T).copy(), 0, Z / D @ G.T
+    for m in range(M):
+        others = np.delete(Z, m, 0)
+        errors += (
+            ((eye - gain(np.cov(others.T) * (M - 2) / (M - 1)) @ H) @ (Z[m] - others.mean(axis=0))) ** 2
+            * (M - 1)
+            / M**2
+        )
+        others = np.delete(white, m, 0) - white[m - 1]
+        own = white[m] - white[m - 1]
+        outside += np.sum((own - others.T @ np.linalg.lstsq(others.T, own, rcond=1e-9)[0]) ** 2)
+    unspanned = min(outside / np.sum(white**2) * (1 - 1 / M) ** 2 + M / n, 1)
+    ratio = np.median((update(0)[1] ** 2).sum(axis=0) / (M - 1) / errors)
+    g = np.clip(1 - unspanned / (1 + (ratio / unspanned) ** 5) / (1 - max(b, 0.15)), 0, 0.9995)
+    g *= np.clip(3 - 2 * (1 + b) * np.trace(P) ** 2 / np.sum(P**2) / (0.4 * (M + 1)), 0, 1)
+
+    shift, moved = update(g)
+    change, regional = moved - moved.mean(axis=0) - Z, (1 - g) * b
+    step = np.clip(-(1 + filled) * (Z * change).sum(axis=0) / (change**2).sum(axis=0), 0, 1)
+    left = (Z + step * change).var(axis=0, ddof=1)
+    root = np.linalg.cholesky(R).T
+    V = root @ H @ P @ H.T @ root.T
+    p = V.diagonal() / (1 + V.diagonal())
+    correlations = (V + np.eye(len(V))) / np.sqrt(np.outer(1 + V.diagonal(), 1 + V.diagonal()))
+    surplus = p @ (np.minimum((root @ d) ** 2 / (1 + V.diagonal()), 25) - 1) - 2 * np.sqrt(2 * p @ correlations**2 @ p)
+    overall = min(np.sqrt(1 + regional * max(surplus, 0) / (p @ p)), 1 + M**-0.5)
+    inbreeding = 0.45 * min(regional / 0.4, 1) * (1 - left) + 0.9 * (1 - regional - g) * (1 - left) ** 3
+    direct = H**2 / noise[:, None] * ((H != 0).sum(axis=1) == 1)[:, None]
+    best = direct.sum(axis=0) if np.count_nonzero(R) == len(R) else direct.max(axis=0)
+    ceiling = (left * (overall**-2 + best)) ** -0.5
+    factor = np.min([overall * (1 + inbreeding / np.sqrt(M)), ceiling, left**-0.5], axis=0)
+    acted = {
+        "holes": D.max() > 1.2,
+        "outliers": E.any(),
+        "regions": b,
+        "global": g,
+        "guard": step.min() < 1,
+        "shortfall": overall > 1,
+    }
+    return mean + spread * (step * shift + factor * (Z + step * change)), {name for name in acted if acted[name]}

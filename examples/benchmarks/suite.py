@@ -117,20 +117,12 @@ def whole(make, seeds, iterations=1):
     return Case(score, seeds)
 
 
-def history(members, seeds):
-    """Two cases that share their analyses: the CRPS of log K, and the misfit."""
-    make = functools.cache(functools.partial(aquifer.match, members=members))
-    matched = {}
-
-    def field(seed):
-        ensemble, truth, obs = make(seed)
-        matched[seed] = ge.EnKF(aquifer.STATE, workers=1).analyse(ensemble, obs, iterations=4).ensemble
-        return scores_of(matched[seed]["log k"], truth["log k"])
-
-    def misfit(seed):
-        return field(seed)._replace(loss=aquifer.misfit(matched.pop(seed), make(seed).obs))
-
-    return Case(field, seeds), Case(misfit, seeds)
+def history(seed, loss):
+    """30 members in four iterations. The loss is the CRPS of log K, or else the misfit."""
+    ensemble, truth, obs = aquifer.match(seed, 30)
+    matched = ge.EnKF(aquifer.STATE, workers=1).analyse(ensemble, obs, iterations=4).ensemble
+    found = scores_of(matched["log k"], truth["log k"])
+    return found if loss == "CRPS" else found._replace(loss=aquifer.misfit(matched, obs))
 
 
 @functools.cache
@@ -193,5 +185,6 @@ CASES = {
     "Darcy flow": whole(functools.partial(whole_states.coupled, whole_states.darcy, "head"), 8),
     "exp(x)": whole(functools.partial(whole_states.pointwise, np.exp), 8, 4),
     "Wells, 100 members": whole(functools.partial(whole_states.wells, members=100, drop=0, recharge=0.01), 4, 4),
-    **dict(zip(("History match", "History match: χ²"), history(30, 4), strict=True)),
+    "History match": Case(functools.partial(history, loss="CRPS"), 4),
+    "History match: χ²": Case(functools.partial(history, loss="misfit"), 4),
 }

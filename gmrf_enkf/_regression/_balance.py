@@ -32,31 +32,31 @@ class Balance(NamedTuple):
     residuals: Floats
     varying: Bools
 
-    def projector(self, free: Bools) -> sp.csr_array | None:
-        """What derives anew the change at each node that is `free` in the state but has no residual, if any is."""
-        if not (exact := free & ~self.varying).any():
-            return None
-        term = sp.csr_array(sp.diags_array(1.0 * exact))
-        result = sp.eye_array(len(exact), format="csr")
-        while term.nnz:  # (I + B)⁻¹ is a finite series, since each variable depends only on earlier ones.
-            result, term = result - term, -term @ self.matrix
-        return sp.csr_array(result)
+    def inverse_rows(self, nodes: Ints) -> sp.csr_array:
+        """These rows of (I + B)⁻¹, which give a state's residuals."""
+        term = rows = sp.eye_array(len(self.varying), format="csr")[nodes]
+        while term.nnz:  # The inverse is a finite series, since each variable depends only on earlier ones.
+            term = -term @ self.matrix
+            rows = rows + term
+        return sp.csr_array(rows)
 
 
-def learn_balance(state: Variables, members: Floats, varying: Bools) -> Balance | None:
-    """None if no variable explains another."""
-    residuals, units = (members - members.mean(axis=0)) * varying, np.ones(len(state))
+def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Bools) -> Balance | None:
+    """None if no variable explains another. Only the nodes that are `fitted` choose the stencils."""
+    residuals = (members - members.mean(axis=0)) * varying
+    units = np.ones(len(state))
     names = [name for name in state.fields if varying[state.spans[name]].any()]
     for span in map(state.span, names):
         units[span] = np.ptp(residuals[:, span])
-    residuals, varying = np.ascontiguousarray((residuals / units).T), varying.copy()
+    residuals = np.ascontiguousarray((residuals / units).T)
+    varying = varying.copy()
     # What is derived from another variable is rougher than it, whether by differences or by noise.
     names.sort(key=lambda name: (state.depth(name), _roughness(state, name, residuals)))
     matrix = sp.csr_array((len(state),) * 2)
     for place, name in enumerate(names[1:], 1):
         span = state.spans[name]
         terms = [term for source in names[:place] for term in _terms(state, name, source, varying[span])]
-        if (rows := _regress(terms, residuals, residuals[span], patches(state.fields[name]))) is not None:
+        if (rows := _regress(terms, residuals, residuals[span], patches(state.fields[name]), fitted[span])) is not None:
             before = np.square(residuals[span]).sum(axis=1)
             residuals[span] -= rows @ residuals
             varying[span] &= np.square(residuals[span]).sum(axis=1) > _EXACT**2 * before
@@ -95,17 +95,20 @@ def _terms(state: Variables, name: Hashable, source: Hashable, varying: Bools) -
     return [_Term(matrix, state.spans[source], hosts) for matrix in differences(state.fields[source])]
 
 
-def _regress(terms: list[_Term], sources: Floats, target: Floats, groups: Ints) -> sp.csr_array | None:
+def _regress(terms: list[_Term], sources: Floats, target: Floats, groups: Ints, fitted: Bools) -> sp.csr_array | None:
     """The rows of B for one variable, whose nodes lie in the patches `groups`."""
 
     def table(terms: list[_Term], groups: Ints) -> Floats:
         """The terms and then the target, of the shape (patches, nodes, members, terms + 1)."""
-        nodes = groups.ravel()
+        nodes = np.where(fitted[groups], groups, -1).ravel()
         columns = [*(term.rows(nodes, len(sources)) @ sources for term in terms), target[nodes] * (nodes >= 0)[:, None]]
         return np.stack(columns, axis=-1).reshape(*groups.shape, -1, len(columns))
 
-    alive = groups[np.where(groups >= 0, np.count_nonzero(target, axis=1)[groups], 0).any(axis=1)]
+    alive = groups[np.where(groups >= 0, (fitted & target.any(axis=1))[groups], False).any(axis=1)]
+    if len(alive) == 0:
+        return None
     sample = table(terms, alive[np.unique(np.linspace(0, len(alive) - 1, _SAMPLED_PATCHES).astype(int))])
+    sample = sample[:, :, np.argsort(np.square(target).sum(axis=0))]  # So the members' order does not set the folds.
     folds = min(_FOLDS, target.shape[1])
     chosen, local = _choose(np.array([_grams(sample[:, :, fold::folds]) for fold in range(folds)]), target.shape[1])
     if not chosen:
@@ -119,15 +122,7 @@ def _regress(terms: list[_Term], sources: Floats, target: Floats, groups: Ints) 
         sp.diags_array(weight[:-1]) @ term.rows(nodes, len(sources))
         for weight, term in zip(weights.T, terms, strict=True)
     )
-    rows = sp.csr_array(sum(parts, sp.csr_array((len(target), len(sources)))))
-    return sp.csr_array(sp.diags_array(_trust(rows @ sources, target)) @ rows)
-
-
-def _trust(explained: Floats, target: Floats) -> Floats:
-    """1 at most nodes. One that hardly varies, such as a dry one, must not take its neighbours' stencil in full."""
-    along, size = (explained * target).sum(axis=1), np.square(explained).sum(axis=1)
-    ratios = np.sqrt(np.square(target).sum(axis=1) / np.maximum(size, 1e-300))
-    return np.where(size <= 2 * along, 1.0, np.minimum(ratios, 1) ** 2)
+    return sp.csr_array(sum(parts, sp.csr_array((len(target), len(sources)))))
 
 
 def _grams(table: Floats) -> Floats:

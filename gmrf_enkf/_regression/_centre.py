@@ -13,13 +13,11 @@ from gmrf_enkf._runtime._threads import checkpoint, thread_map
 from gmrf_enkf.linalg._lanes import WIDTH, load, store
 
 
-def centre_of(posterior: Posterior, data: Floats | None = None) -> Parameters:
-    """The weights' posterior means, and the conditional variances whose inverses are posterior means too.
-
-    `data` takes the place of the posterior's own members, under the same prior.
-    """
-    settings, (start, parents, _) = posterior.settings, posterior.structure.rows()
-    data = posterior.data if data is None else np.ascontiguousarray(data)
+def centre_of(posterior: Posterior) -> Parameters:
+    """The weights' posterior means, and the conditional variances whose inverses are posterior means too."""
+    start, parents, _ = posterior.structure.rows()
+    settings = posterior.settings
+    data = posterior.data
     assert isinstance(settings, LearntSettings)
     weights, squares = np.empty(len(parents)), np.empty(len(data))
 

@@ -196,12 +196,13 @@ def fill_matrices(
     plain = np.empty((packed(widest), WIDTH))
     for group in range(len(levels)):
         table = tables[offsets[group] : offsets[group + 1]]
-        for field in range(len(settings)):
-            own = settings[field]
-            every = by_level[field]
-            for entry in range(len(own)):
-                for lane in range(WIDTH):
-                    own[entry, lane] = every[entry, levels[group, lane]]
+        for lane in range(WIDTH):
+            if group == 0 or levels[group, lane] != levels[group - 1, lane]:
+                for field in range(len(settings)):
+                    own = settings[field]
+                    every = by_level[field]
+                    for entry in range(len(own)):
+                        own[entry, lane] = every[entry, levels[group, lane]]
         _fill_matrix(around, group, settings, places, table)
         for p in range(len(table)):
             store(plain, p, load(table, p))

@@ -14,17 +14,15 @@ from gmrf_enkf._regression._families import FlatSpace, best_family
 from gmrf_enkf._regression._posterior import Posterior, checked_members
 from gmrf_enkf._regression._tables import TableLayout, factor_all
 from gmrf_enkf._regression._texture import texture
+from gmrf_enkf._rules import RULES, Rules
 from gmrf_enkf._runtime._threads import thread_map
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.linalg import _lanes
 
-_FIRST_LEVEL = 32  # nodes. A judgement: about the fewest that a family's settings can be learnt from.
 _GROWTH = 4  # from one level to the next. On a plane, the nodes' spacing then halves.
 LEAVE_OUT = 0.5  # Measured on the snapshot tests: the spread over the error is 0.92 at 0, 0.96 here, and 1.01 at 1.
-_CLASSES = 3  # of roughness in a level, at most. A judgement: smooth, middling and rough.
-_NODES_A_CLASS = 100  # that a level needs for each class. A judgement.
 _LEARNT_PARENTS = 48  # The settings are learnt from this many at most, since the cost is their cube. A judgement.
-_SAMPLE = 32  # nodes that a class learns from. Measured: 200 score under 0.5% better on the snapshot tests.
+_SAMPLE = 32  # nodes that a class learns from, and in the first level. Measured: 200 gain under 0.5% on real fields.
 
 
 class Level(NamedTuple):
@@ -57,30 +55,32 @@ class Level(NamedTuple):
     settings: dict[str, Any]
 
 
-def fit_adaptive(structure: Structure, ensemble: Any, leave_out: float = LEAVE_OUT) -> Posterior:
+def fit_adaptive(structure: Structure, ensemble: Any, leave_out: float = LEAVE_OUT, rules: Rules = RULES) -> Posterior:
     """The posterior under the settings that the ensemble makes most likely, with a `Level` for each class."""
     members = checked_members(structure, ensemble)
     offset, scale = moments(members)
     scale[scale == 0] = 1.0
     data = standardised_rows(members, offset, 1 / scale, structure.rows().order)
-    settings, learnt = _learn(structure, data)
+    settings, learnt = _learn(structure, data, rules)
     return Posterior(structure, data, offset, scale, settings, learnt, leave_out)
 
 
-def _learn(structure: Structure, data: Floats) -> tuple["LearntSettings", tuple[Level, ...]]:
+def _learn(structure: Structure, data: Floats, rules: Rules) -> tuple["LearntSettings", tuple[Level, ...]]:
     """The best settings of each class, for the kernels and in words."""
-    rows, places, freedom = structure.rows(), structure.places(), data.shape[1] - 1  # The mean has used one up.
-    space, counts = structure.memo.get("flat space", lambda: _flat_space(structure, rows.order)), np.diff(rows.start)
-    roughness, nuggets = texture(structure, data)
-    nuggets, index = freedom * nuggets, structure.domain.variable_index()
+    rows = structure.rows()
+    counts = np.diff(rows.start)
+    space = structure.memo.get("flat space", lambda: _flat_space(structure, rows.order))
+    roughness, nuggets = texture(structure, data, rules.nugget)
+    nuggets *= data.shape[1] - 1  # The mean has used up one member.
+    index = structure.domain.variable_index()
     tested = np.array([name != "predictions" for name in (index.names if index else ())], bool)
     classes = [
         group._replace(variable=variable)
         for variable, sequence in _sequences(structure)
-        for group in _classes(places[sequence], counts, roughness)
+        for group in _classes(structure.places()[sequence], counts, roughness, rules.classes)
     ]
-
-    samples, ranks = _samples(structure, classes, data, nuggets, space.points), int(counts.max()) + 1
+    samples = _samples(structure, classes, data, nuggets, space.points)
+    ranks = int(counts.max()) + 1
     fits = thread_map(lambda sample: best_family(sample, space, ranks, tested), samples)
     of_row = np.empty(len(data), np.int64)
     for number, group in enumerate(classes):
@@ -186,23 +186,22 @@ def _sequences(structure: Structure) -> list[tuple[dict[str, Any], Ints]]:
 def level_ends(count: int, with_parents: int) -> list[int]:
     """Where each level of an order starts, and then where the last one ends."""
     cuts = [0]
-    while 2 * (cut := max(_FIRST_LEVEL, _GROWTH * cuts[-1])) <= with_parents:
+    while 2 * (cut := max(_SAMPLE, _GROWTH * cuts[-1])) <= with_parents:
         cuts.append(cut)
     return [*cuts, count]
 
 
-def _classes(sequence: Ints, counts: Ints, roughness: Floats) -> list[_Class]:
+def _classes(sequence: Ints, counts: Ints, roughness: Floats, most: int) -> list[_Class]:
     """Cut the rows, given in the sequential order, into levels and those into classes."""
     classes = []
     for first, stop in pairwise(level_ends(len(sequence), int(np.count_nonzero(counts[sequence])))):
         rows = sequence[first:stop]
         telling = counts[rows] > 0 if counts[rows].any() else np.ones(len(rows), bool)
-        borders = _borders(roughness[rows[telling]])
+        borders = _borders(roughness[rows[telling]], most)
         of_row = np.searchsorted(borders, roughness[rows])
         for number in range(len(borders) + 1):
             pool = rows[telling & (of_row == number)]
             size = min(len(pool), _SAMPLE)
-
             classes.append(
                 _Class(range(first, stop), rows[of_row == number], pool[np.arange(size) * len(pool) // size])
             )
@@ -210,18 +209,18 @@ def _classes(sequence: Ints, counts: Ints, roughness: Floats) -> list[_Class]:
     return classes
 
 
-def _borders(values: Floats) -> Floats:
-    """The borders between clusters of these values, by k-means. No cluster is too small to learn from."""
+def _borders(values: Floats, most: int) -> Floats:
+    """The borders between up to `most` clusters of these values, by k-means. No cluster is too small to learn from."""
     ordered = np.sort(values)
     sums = np.append(0, np.cumsum(ordered))
-    for count in range(min(_CLASSES, len(values) // _NODES_A_CLASS), 1, -1):
+    for count in range(min(most, len(values) // (most * _SAMPLE)), 1, -1):
         ends = np.arange(count + 1) * len(values) // count
         for _ in range(20):
             centres = (sums[ends[1:]] - sums[ends[:-1]]) / (ends[1:] - ends[:-1])
             borders = (centres[1:] + centres[:-1]) / 2 + 1e-6  # The margin keeps rounding from splitting equal values.
             before, ends[1:-1] = ends.tolist(), np.searchsorted(ordered, borders, "right")
-            if (smallest := (ends[1:] - ends[:-1]).min()) < _NODES_A_CLASS // 4 or ends.tolist() == before:
+            if (smallest := (ends[1:] - ends[:-1]).min()) < _SAMPLE or ends.tolist() == before:
                 break
-        if smallest >= _NODES_A_CLASS // 4:
+        if smallest >= _SAMPLE:
             return borders
     return np.empty(0)

@@ -159,25 +159,3 @@ def _compress(rest: Floats, places: Ints) -> tuple[sp.csr_array, Floats, Ints]:
         np.vstack(components),
         np.array(where, np.int64),
     )
-
-
-def slopes_on_unplaced(nodes: Floats, varying: Bools, places: Ints) -> sp.csr_array | None:
-    """The state's regression on the components without a place. `nodes` holds the state and then the components.
-
-    What k such components explain of the state's variance is taken to be 1/d, where d is its effective dimension. That
-    may be too faint for a test to find, yet it is there. Sampling adds k/(M − 1), so a slope keeps the part
-    (M − 1)/(M − 1 + kd).
-    """
-    count, freedom = nodes.shape[1] - len(places), len(nodes) - 1
-    if len(columns := count + np.flatnonzero(places < 0)) == 0:
-        return None
-    deviations = ((nodes - nodes.mean(axis=0)) * varying).T
-    unit = _unit_rows(deviations[:count])[0]
-    gram = unit.T @ unit
-    # The sample's Σλ² / (Σλ)² exceeds 1/d by about 1/(M − 1). The rest is never less than for independent nodes.
-    explained = max(np.square(gram).sum() / max(np.trace(gram), 1) ** 2 - 1 / freedom, 1 / count)
-    slopes = (
-        deviations[:count] @ np.linalg.pinv(deviations[columns]) * (explained / (explained + len(columns) / freedom))
-    )
-    start = np.minimum(np.arange(nodes.shape[1] + 1), count) * len(columns)
-    return sp.csr_array((slopes.ravel(), np.tile(columns, count), start), shape=(nodes.shape[1],) * 2)

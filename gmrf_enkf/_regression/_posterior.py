@@ -208,6 +208,16 @@ def members_by_rows(structure: Structure, ensemble: ArrayLike) -> Floats:
 
 
 def checked_members(structure: Structure, ensemble: ArrayLike) -> Floats:
+    structure.memo.get("fits in memory", lambda: _require_memory(structure), _memory.capacity())
+    members = as_finite(as_state(structure.domain, ensemble, "ensemble"), "ensemble")
+    if members.ndim != 2 or len(members) < 2:
+        raise ValueError(
+            f"ensemble must hold at least 2 members along its first axis, but has the shape {members.shape}"
+        )
+    return members
+
+
+def _require_memory(structure: Structure) -> None:
     largest = int(np.diff(structure.dag.start).argmax())
     count = len(structure.parents_of(largest))
     _memory.require(
@@ -215,12 +225,6 @@ def checked_members(structure: Structure, ensemble: ArrayLike) -> Floats:
         f"The regression of node {structure.domain.label(largest)!r} on its {count:,} parents",
         "Give that node fewer parents, or make it a parent of the others.",
     )
-    members = as_finite(as_state(structure.domain, ensemble, "ensemble"), "ensemble")
-    if members.ndim != 2 or len(members) < 2:
-        raise ValueError(
-            f"ensemble must hold at least 2 members along its first axis, but has the shape {members.shape}"
-        )
-    return members
 
 
 def with_stand_ins(values: Floats, varying: Bools) -> Floats:

@@ -10,9 +10,9 @@ from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import thread_map
 from gmrf_enkf._scoring import fair_crps
 from gmrf_enkf.filtering._calibration._inflation import Fixed
-from gmrf_enkf.filtering._cycle import Iteration
 from gmrf_enkf.filtering._enkf import EnKF, settings_of
 from gmrf_enkf.filtering._iteration import update_members
+from gmrf_enkf.filtering._settings import Iteration
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._neighbourhood import neighbourhood_of
@@ -44,9 +44,8 @@ def held_out_crps(design: Structure, members: Floats, obs: LinearData, prior: Pr
             seen = replace(obs, values=obs.H @ truth + _noise(obs, rng))
             iteration = Iteration(seen, np.empty(0, np.int64), Fixed(1.0), np.random.SeedSequence(0))
             with serial_blas():
-                errors = np.sort(
-                    update_members(settings._replace(progress=False), others, iteration, Tally()) - truth, axis=0
-                )
+                updated = update_members(settings._replace(progress=False), others, iteration, Tally()).members
+            errors = np.sort(updated - truth, axis=0)
             scores.append(fair_crps(errors, errors) @ weights)
         return np.array(scores)
 

@@ -1,8 +1,7 @@
 """The filter: `EnKF`, its updates and its result.
 
-`_driver` shows one analysis as named steps. It uses, from the bottom up: `_controls` (screening, inflation, bounds),
-`_updates`, `_setup` (settings, and the variables that are analysed), `_guard`, `_shared` (the default method), `_gibbs`
-(the paper's), `_iteration` (one update), `_report` (the table of observations) and `_tiling`.
+`_driver` shows one analysis as named steps, and `_iteration` one update. That takes what is `_observed`, has one of the
+`_methods` learn a `_covariance` and apply one of the `_updates`, and ends with `_calibration`. `_tiling` splits it.
 """
 
 from gmrf_enkf._runtime._pickling import publish

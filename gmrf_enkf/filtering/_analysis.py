@@ -49,7 +49,7 @@ class Diagnostics(Stored):
         The time by stage. "prior" and "total" are by the clock, and the others are summed over the workers. Under tiles
         "prior" is summed too.
     share : float
-        The weight of the members' own covariance in the model, from 0 to 1. The rest is the sparse model's.
+        The weight of the members' sample covariance in the hybrid, from 0 to 1. The rest is the sparse model's.
     screened : tuple of int
         The values that the filter's ``screen`` left out. They count from 0 through all that were given, missing ones
         too.
@@ -59,7 +59,7 @@ class Diagnostics(Stored):
     variables : dict of Diagnostics
         The same for each variable by name, with its own innovations, constant nodes, spread and prior.
     radius : float
-        That of the regions within which the members' own covariance counts, and infinite if there is one region. It is
+        That of the regions within which the sample covariance counts, and infinite if there is one region. It is
         a path length in the graph's units: those of the first axis on a lattice or a mesh, and radians on the sphere.
 
     Examples

@@ -8,13 +8,12 @@ from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import use_workers
 from gmrf_enkf.filtering._analysis import Analysis, diagnose, with_table
 from gmrf_enkf.filtering._calibration._inflation import Fixed
-from gmrf_enkf.filtering._cycle import Cycle, Iteration
 from gmrf_enkf.filtering._in_memory import MembersInMemory
 from gmrf_enkf.filtering._members import Members
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._screen import screen
 from gmrf_enkf.filtering._report import table_of
-from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._settings import Cycle, Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.observations._observation import Observations, listed
 from gmrf_enkf.observations._unplaced import selected

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gmrf_enkf._arrays import Seed, as_count, as_tolerance
+from gmrf_enkf._rules import RULES
 from gmrf_enkf._runtime._executors import check_executor
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._progress import bar
@@ -17,14 +19,13 @@ from gmrf_enkf._runtime._threads import Memo, use_workers
 from gmrf_enkf.filtering._analysis import Analysis
 from gmrf_enkf.filtering._calibration._bounds import Pair, bounds_on, ends_from, plain_ends, read_bounds
 from gmrf_enkf.filtering._calibration._inflation import as_inflation, resume
-from gmrf_enkf.filtering._cycle import Cycle
 from gmrf_enkf.filtering._driver import run_analysis
 from gmrf_enkf.filtering._methods._interface import Method
 from gmrf_enkf.filtering._methods._sampler import Sampler
 from gmrf_enkf.filtering._methods._shared import Shared
 from gmrf_enkf.filtering._observed._innovations import CusumTest
 from gmrf_enkf.filtering._observed._screen import as_limit
-from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._settings import Cycle, Settings
 from gmrf_enkf.filtering._updates._public import Update, Whitened, scheme_of
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of, structure_of
@@ -34,6 +35,7 @@ from gmrf_enkf.graphs._states._layout import laid_out, private_copy
 from gmrf_enkf.graphs._tiling import Tiles
 from gmrf_enkf.observations._observation import Observations
 from gmrf_enkf.priors._adaptive import AdaptivePrior
+from gmrf_enkf.priors._conjugate import ConjugatePrior
 from gmrf_enkf.priors._protocols import Prior
 
 # The sampler's rounds and tolerance, and the update's tolerance.
@@ -52,7 +54,7 @@ class EnKF(Stored):
         A graph gets the 12 nearest earlier nodes in a max-min order as each node's parents. Nearness then goes round
         masked cells and the holes in a mesh, and the members tell how the axes compare.
     method : {"shared", "gibbs"}, optional
-        With "shared" all members have one model, to which their own covariance is added by regions. Nothing is drawn,
+        With "shared" all members have one sparse model, in a hybrid with their sample covariance. Nothing is drawn,
         so the seed does not matter. "gibbs" is the paper's sampler, which draws a model for each member. The default
         is "shared", unless `gibbs_iterations`, `gibbs_tol`, a `prior` other than ``AdaptivePrior()`` or an `update`
         other than `Whitened` is given.
@@ -96,6 +98,7 @@ class EnKF(Stored):
 
     screen: float | None = None
     tiles: Tiles | None = None
+    _RULES = RULES
     _INTERNAL = ("_state", "_design", "_ends", "_method", "_defaults", "_cache", "executor")
 
     def __init__(
@@ -116,7 +119,7 @@ class EnKF(Stored):
         tiles: Tiles | None = None,
     ) -> None:
         self.prior = as_prior(prior)
-        rounds, sampling, updating = _ENOUGH if isinstance(self.prior, AdaptivePrior) else _PAPERS
+        rounds, sampling, updating = _ENOUGH if isinstance(self.prior, AdaptivePrior) or method == "shared" else _PAPERS
         self.update = Whitened(tol=updating) if update is None else _with_method(update, "update", "apply")
         self.gibbs_iterations = (
             rounds if gibbs_iterations is None else as_count(gibbs_iterations, "gibbs_iterations", 1)
@@ -310,11 +313,14 @@ class EnKF(Stored):
                 yield analysis
 
     def _chosen_method(self) -> Method:
+        """Settings that only the sampler can take choose it. A user's own prior may also ask for the default."""
+        adaptive = isinstance(self.prior, AdaptivePrior)
+        plain = type(self.prior) is AdaptivePrior and self.prior == AdaptivePrior()
+        users = type(self.prior) not in (AdaptivePrior, ConjugatePrior)
         samplers = {
             "gibbs_iterations=": self.gibbs_iterations != self._defaults[0],
             "gibbs_tol=": self.gibbs_tol != self._defaults[1],
-            f"prior={type(self.prior).__name__}(...)": type(self.prior) is not AdaptivePrior
-            or self.prior != AdaptivePrior(),
+            f"prior={type(self.prior).__name__}(...)": not (plain or (users and self._method == "shared")),
             f"update={type(self.update).__name__}(...)": type(self.update) is not Whitened,
         }
         given = [name for name, is_given in samplers.items() if is_given]
@@ -324,10 +330,10 @@ class EnKF(Stored):
                 f'{given[0]}. Leave that out, or use method="gibbs".'
             )
         scheme = scheme_of(self.update)
-        adaptive = isinstance(self.prior, AdaptivePrior)
         if self._method != "gibbs" and not given:
-            return Shared(self.prior, scheme, True, True)
-        return Sampler(self.prior, scheme, adaptive, adaptive and scheme.is_ours, self.gibbs_iterations, self.gibbs_tol)
+            return Shared(self.prior, scheme, self._RULES, calibrated=True)
+        rules = replace(self._RULES, balance=adaptive)
+        return Sampler(self.prior, scheme, rules, adaptive and scheme.is_ours, self.gibbs_iterations, self.gibbs_tol)
 
     def _hold(self, given: Any) -> None:
         self._design, self._cache = given if isinstance(given, Neighbourhood) else None, Memo()

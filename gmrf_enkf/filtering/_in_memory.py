@@ -8,16 +8,15 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints, index_arrays, rows_of
 from gmrf_enkf._labels._axes import Axis
-from gmrf_enkf._moments import moments
-from gmrf_enkf.filtering._cycle import Iteration
+from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._innovations import Innovations
 from gmrf_enkf.filtering._observed._screen import Reach, compare_members
-from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally, narrowing
-from gmrf_enkf.filtering._tiling._tiled import update_tiles
+from gmrf_enkf.filtering._tiling._tiled import update_tiles, without_inflation
 from gmrf_enkf.graphs._domains._variables import spans_of
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
 from gmrf_enkf.graphs._states._fill_values import find_fill, warn_of_fill
@@ -55,17 +54,21 @@ class MembersInMemory:
         return compare_members(self._values, observed.obs, observed.kinds)
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
-        move = update_tiles if self._settings.tiles else update_members
+        obs = iteration.obs
         count = len(self._settings.domain)
-        updated = move(self._settings, self._values, iteration._replace(limits=self._limits), tally)
-        self._values, self._updated, obs = updated[:, :count], True, iteration.obs
+        iteration = iteration._replace(limits=self._limits)
+        if iteration.inflation.factor != 1 and not has_spread(self._values)[obs.H.indices].any():
+            iteration = without_inflation(iteration)
+        if self._settings.tiles:
+            updated = update_tiles(self._settings, self._values, iteration, tally)
+        else:
+            updated = update_members(self._settings, self._values, iteration, tally).members
+        self._values = updated[:, :count]
+        self._updated = True
         rows = np.flatnonzero(obs.H.indices >= count)  # A prediction's row of H has one entry.
         self._moved = None
         if len(rows):
             self._moved = obs.numbers[rows_of(obs.H.indptr)[rows]], *moments(updated[:, obs.H.indices[rows]])
-
-        if self._limits:
-            self._limits.impose(self._values)
 
     def predicted(self, parts: list[Unplaced]) -> Callable[[], list[Predicted]]:
         """Linear predictions are made at once, since the user may change the members. A simulator gets a copy later.

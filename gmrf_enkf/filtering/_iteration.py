@@ -1,51 +1,86 @@
-"""One update of the members of a whole state, or of a tile."""
+"""One update of the members of a whole state, or of a tile: a covariance, a Gaussian update, and calibration."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats
+from gmrf_enkf._arrays import Bools, Floats
 from gmrf_enkf._moments import has_spread
+from gmrf_enkf._regression._balance import Balance, learn_balance
 from gmrf_enkf._runtime._threads import use_workers
-from gmrf_enkf.filtering._calibration._guard import Widening, guard
-from gmrf_enkf.filtering._calibration._relations import find_relations
-from gmrf_enkf.filtering._calibration._restore import restore
-from gmrf_enkf.filtering._calibration._standardised import standardised
+from gmrf_enkf.filtering._calibration._constraints import Constraints, find_constraints
+from gmrf_enkf.filtering._calibration._guard import Widening, guard, standardised
 from gmrf_enkf.filtering._covariance._control import to_control_variables
-from gmrf_enkf.filtering._cycle import Iteration
 from gmrf_enkf.filtering._methods._interface import Proposal, Runner
-from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
+from gmrf_enkf.graphs._domains._variables import Variables
+from gmrf_enkf.observations._data import LinearData, stacked
 
 
-def update_members(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Floats:
-    """`forecast` holds the members, each followed by its predictions."""
-    obs, inflation, count = iteration.obs, iteration.inflation, len(settings.domain)
+class Updated(NamedTuple):
+    """The members, and what holds among their nodes."""
+
+    members: Floats
+    constraints: Constraints | None = None
+
+
+def update_members(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Updated:
+    """`forecast` holds the members, each followed by its predictions. They come back within their bounds."""
+    domain, method = settings.domain, settings.method
+    count = len(domain)
+
+    def within_bounds(members: Floats) -> Floats:
+        if iteration.limits:
+            iteration.limits.impose(members[:, :count])
+        return members
+
     varying = has_spread(forecast)
-    if not (varying[obs.H.indices].any() and varying[:count].any()):
-        return np.array(forecast, order="C")
-    prior = inflation.widen(forecast, varying)
-    method = settings.method
-    problem = to_control_variables(
-        settings.domain, settings.among, method.balanced, prior, varying, obs, iteration.places
-    )
-    found = Proposal(np.zeros(problem.members.shape), Widening())
-    if problem.varying[problem.obs.H.indices].any():
-        with use_workers(1 if forecast.size < method.worth_threads else None):
-            found = method.propose(
-                problem, iteration.seed, Runner(settings.executor, settings.workers, settings.progress, tally)
-            )
-    changes, widening = [each for each in (found.changes, found.steady) if each is not None], found.widening
-    if problem.back is not None:
-        changes = [np.ascontiguousarray((problem.back @ change.T).T) for change in changes]
-    updated, *steady = (np.add(change, prior, out=change) for change in changes)
-    if not method.guarded:
-        inflation.confine(updated, forecast, varying, obs)
-        return updated
-    before = standardised(prior, varying, problem.linear)
-    members, relations = guard(before, updated, widening, *steady), find_relations(settings.domain, prior, varying)
-    inflation.confine(members, forecast, varying, obs)
-    restore(before, updated, members, relations, problem.derived)
-    if relations and iteration.limits:
-        iteration.limits.impose(state := members[:, :count])
-        for each in relations:
-            each.keep_within(state, prior[:, :count], before.spread[:count], iteration.limits)
-    return members
+    if not varying[:count].any() or (iteration.inflation.factor == 1 and not varying[iteration.obs.H.indices].any()):
+        return Updated(within_bounds(np.array(forecast, order="C")))
+    inflated = iteration.inflation.widen(forecast, varying)
+    balance = None
+    if method.rules.balance and isinstance(domain, Variables):
+        inner = np.ones(count, bool) if iteration.inner is None else iteration.inner
+        balance = learn_balance(domain, inflated[:, :count], varying[:count], inner)
+    proposal, linear = _proposal(settings, balance, inflated, varying, iteration, tally)
+    updated = np.add(proposal.changes, inflated, out=proposal.changes)
+    if not method.calibrated:
+        iteration.inflation.confine(updated, forecast, varying, iteration.obs)
+        return Updated(within_bounds(updated))
+
+    prior = standardised(inflated, varying, linear)
+    steady = updated if proposal.steady is None else proposal.steady + inflated
+    slack = np.full(len(varying), 1.0 if method.rules.guard else np.inf)
+    slack[:count] += proposal.filled
+    members, spreads = guard(prior, updated, steady, slack, proposal.widening)
+    iteration.inflation.confine(members, forecast, varying, iteration.obs)
+    within_bounds(members)
+    constraints = None
+    if method.rules.constraints:
+        constraints = find_constraints(domain, prior, balance, linear, updated, spreads, iteration.limits)
+    if constraints:
+        constraints.restore(members)
+        within_bounds(members)
+    return Updated(members, constraints)
+
+
+def _proposal(
+    settings: Settings, balance: Balance | None, members: Floats, varying: Bools, iteration: Iteration, tally: Tally
+) -> tuple[Proposal, LinearData]:
+    """The method's change in the state and its predictions, and the observations that are linear in the state."""
+    count = len(settings.domain)
+
+    def no_change() -> tuple[Proposal, LinearData]:
+        return Proposal(np.zeros(members.shape), Widening()), stacked([], len(varying))
+
+    if not varying[iteration.obs.H.indices].any():
+        return no_change()
+    structure = settings.among(members[:, :count], varying[:count] if balance is None else balance.varying)
+    problem = to_control_variables(structure, balance, members, varying, iteration.obs, iteration.places)
+    if not problem.varying[problem.obs.H.indices].any():
+        return no_change()
+    runner = Runner(settings.executor, settings.workers, settings.progress, tally)
+    with use_workers(1 if members.size < settings.method.worth_threads else None):
+        proposal = settings.method.propose(problem, iteration.seed, runner)
+    return proposal if problem.back is None else proposal.through(problem.back), problem.linear

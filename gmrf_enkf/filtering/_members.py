@@ -5,10 +5,10 @@ from typing import Any, Protocol
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._labels._axes import Axes
-from gmrf_enkf.filtering._cycle import Iteration
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._innovations import Innovations
 from gmrf_enkf.filtering._observed._screen import Reach
+from gmrf_enkf.filtering._settings import Iteration
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.observations._unplaced import Unplaced
 

@@ -1,17 +1,59 @@
-"""What an analysis needs to know of its filter."""
+"""What an analysis is given: its filter's settings, its place in a run, and each update's share of that."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gmrf_enkf._arrays import Bools, Floats
+import numpy as np
+
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime._threads import Memo
-from gmrf_enkf.filtering._calibration._bounds import Bounded
+from gmrf_enkf.filtering._calibration._bounds import Bounded, Limits
+from gmrf_enkf.filtering._calibration._inflation import Fixed
 from gmrf_enkf.filtering._methods._interface import Method
+from gmrf_enkf.filtering._observed._innovations import CusumTest, Innovations
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._default import default_structure
 from gmrf_enkf.graphs._parents._structure import Structure
+from gmrf_enkf.graphs._states._layout import Layout
 from gmrf_enkf.graphs._tiling import Tiles
+from gmrf_enkf.observations._data import LinearData
+
+
+class Iteration(NamedTuple):
+    """What one update of the members takes. `places` holds the node of each prediction, or −1.
+
+    In a tile, `inner` marks the nodes whose change counts.
+    """
+
+    obs: LinearData
+    places: Ints
+    inflation: Fixed
+    seed: np.random.SeedSequence
+    limits: Limits | None = None
+    inner: Bools | None = None
+
+
+class Cycle(NamedTuple):
+    """One analysis's place in a run: the run's seed, the step, its iterations, and what earlier steps have left."""
+
+    seed: np.random.SeedSequence
+    step: int
+    inflation: Fixed
+    iterations: int
+    cusum: CusumTest | None = None
+    layout: Layout | None = None
+
+    def streams(self, iteration: int) -> np.random.SeedSequence:
+        key = (self.step, iteration) if iteration else (self.step,)
+        return np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *key))
+
+    def learn(self, innovations: Innovations) -> Fixed:
+        """The inflation for this step. A run also watches whether it is enough."""
+        inflation = self.inflation.learn(innovations)
+        if self.cusum:
+            self.cusum.see(innovations, inflation.factor, self.step)
+        return inflation
 
 
 class Settings(NamedTuple):

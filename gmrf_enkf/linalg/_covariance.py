@@ -1,6 +1,6 @@
-"""Products with C = s S + E + Σ_r V_r Ω V_rᵀ, in lanes.
+"""Products with C = s S + E + Σ_r V_r Ω_r V_rᵀ, in lanes.
 
-S is `Triangular`, and E is diagonal and mostly 0. Each V_r has a few columns, whose weights Ω are diagonal. The steps
+S is `Triangular`, and E is diagonal and mostly 0. Each V_r has a few columns, whose weights Ω_r are diagonal. The steps
 of a solve see V_r only through K V_r, which has few rows. So C Kᵀ p is held in two parts: a vector for the first two
 terms, and the coefficients h_r of each V_r.
 """
@@ -27,7 +27,7 @@ class Additions(NamedTuple):
     start: Ints
     rows: Ints
     values: Floats
-    weights: Floats  # Ω, as a lane array
+    weights: Floats  # the Ω_r one after another, as a lane array
 
     @staticmethod
     def none(dtype: Any = np.float64) -> "Additions":
@@ -49,7 +49,7 @@ class Lifted(NamedTuple):
 
     @staticmethod
     def room(size: int, additions: Additions) -> "Lifted":
-        counts = size, (len(additions.start) - 1) * len(additions.weights), len(additions.extra), 1
+        counts = size, len(additions.weights), len(additions.extra), 1
         return Lifted(*(_lanes.zeros(count, additions.scale.dtype) for count in counts))
 
 
@@ -79,9 +79,10 @@ def lift(matrices: Triangular, additions: Additions, K: Csr, rows: Ints, p: Floa
 
 @kernel
 def _project(additions: Additions, p: Floats, hidden: Floats) -> Floats:
-    """h_r ← Ω (K V_r)ᵀ p, two entries at a time. Return the lanes of Σ_r pᵀ K V_r h_r."""
+    """h_r ← Ω_r (K V_r)ᵀ p, two entries at a time. Return the lanes of Σ_r pᵀ K V_r h_r."""
     start, rows, values, weights = additions[3:]
-    count, squares = len(weights), zero_like(p)
+    count = values.shape[1]
+    squares = zero_like(p)
     for r in range(len(start) - 1):
         h = hidden[r * count : (r + 1) * count]
         for m in range(count):
@@ -96,8 +97,8 @@ def _project(additions: Additions, p: Floats, hidden: Floats) -> Floats:
                 store(h, m, a)
                 store(h, n, b)
         for m in range(count):
-            squares += load(h, m) * load(h, m) * load(weights, m)
-            store(h, m, load(h, m) * load(weights, m))
+            squares += load(h, m) * load(h, m) * load(weights, r * count + m)
+            store(h, m, load(h, m) * load(weights, r * count + m))
     return squares
 
 

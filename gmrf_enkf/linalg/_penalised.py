@@ -40,13 +40,17 @@ class Solver:
             return x
         previous = np.inf
         for attempt in range(_REFINEMENTS):
-            correction = self._rough(b - self._A(x) + ((0.0 if d is None else d) - self._K @ x) @ self._K)
+            exact = (
+                x.astype(np.longdouble) if attempt > 1 else x
+            )  # By then the residual's own rounding may be the limit.
+            residual = b - self._A(exact) + ((0.0 if d is None else d) - self._K @ exact) @ self._K
+            correction = self._rough(residual.astype(float))
             x += correction
             error = float((self._sizes(correction) / np.maximum(self._sizes(x), 1e-300)).max())
             if error <= self._tol / 100:
                 self._accurate = attempt == 0 and error > 0
                 return x
-            if not error < 0.7 * previous:
+            if attempt > 2 and not error < 0.7 * previous:
                 break
             previous = error
         if error <= 10 * self._tol:

@@ -57,11 +57,8 @@ class Likelihood:
             return reordered((*index_arrays(K), K.data), order, scales, structure.places()), order
 
         (start, columns, entries), order = self._memo.get("by rows", renumbered, structure)
-        return (
-            start,
-            columns,
-            self._memo.get(f"in {np.dtype(dtype)}", lambda: entries.astype(dtype, copy=False), structure),
-        ), order
+        typed = self._memo.get(f"in {np.dtype(dtype).char}", lambda: entries.astype(dtype, copy=False), structure)
+        return (start, columns, typed), order
 
     def through(self, matrix: sp.csr_array) -> "Likelihood":
         """The likelihood of z, where x = matrix z."""

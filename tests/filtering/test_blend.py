@@ -3,12 +3,13 @@
 import dense
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from cases import models_of, observe, random_pomm, smooth_fields
 from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
 from gmrf_enkf import gallery, scores
-from gmrf_enkf.filtering._methods import _shared as _job
+from gmrf_enkf.filtering._covariance import _hybrid
 from gmrf_enkf.filtering._updates import _conditioner, _one_model
 from gmrf_enkf.filtering._updates._blend import Blend
 from gmrf_enkf.filtering._updates._conditioner import Conditioner
@@ -23,12 +24,15 @@ def blended(rng, share):
     fields, Z = [random_pomm(rng, NEIGHBOURHOOD) for _ in MEMBERS], rng.standard_normal((7, 20))
     Z -= Z.mean(axis=0)
     models, extra = models_of(fields), np.where(rng.random(20) < 0.2, rng.uniform(0, 9, 20), 0)
-    blend = Blend(np.ascontiguousarray(Z.T[models.order]), share, extra[models.order])
+    weights, regional = rng.random((20, 3)), (1 - share) / 3 * (share != 0.999)
+    regions = sp.csr_array(weights[models.order]) if regional else None
+    blend = Blend(np.ascontiguousarray(Z.T[models.order]), extra[models.order], regional, regions, share)
     gaussians = []
     for field, member in zip(fields, MEMBERS, strict=True):
         P = np.cov(np.delete(Z, member, axis=0).T)
-        C = (1 - share) * np.linalg.inv(field.precision.toarray()) + share * P + np.diag(extra)
-        gaussians.append((np.sqrt(1 - share) * field.mean, C))
+        C = (1 - share - regional) * np.linalg.inv(field.precision.toarray()) + share * P + np.diag(extra)
+        C += regional * (weights @ weights.T) * np.cov(Z.T)
+        gaussians.append((np.sqrt(1 - share - regional) * field.mean, C))
     return models, blend, Z, gaussians
 
 
@@ -81,6 +85,18 @@ def test_held_out_members_choose_the_share(rng):
     assert np.std(high.mean - exact.mean(axis=0)) < 0.2 * scores.spread(exact)
 
 
+def test_the_global_share_is_smooth_in_the_states(rng):
+    graph, found = ge.lattice((20, 20)), []
+    spanned, local = (
+        rng.standard_normal((26, 4)) @ rng.standard_normal((4, 400)) / 2,
+        smooth_fields(rng, 26, (20, 20), 1),
+    )
+    for weight in np.geomspace(0.01, 10, 80):
+        p = gallery.snapshot_test(graph, spanned + weight * local.reshape(26, -1), rng=0)
+        found.append(ge.EnKF(graph).analyse(p.ensemble, p.observations[0]).diagnostics.share)
+    assert found[0] > 0.95 and found[-1] == 0 and np.abs(np.diff(found)).max() < 0.2
+
+
 @pytest.mark.parametrize("options", [{"prior": ge.ConjugatePrior()}, {"update": ge.Optimal()}, {"update": ge.Block()}])
 def test_other_priors_and_updates_get_no_blend(options):
     p = gallery.snapshot_test(ge.lattice((8, 8)), gallery.awkward_fields("storm", 8, rng=0), observed=0.3, rng=0)
@@ -89,7 +105,7 @@ def test_other_priors_and_updates_get_no_blend(options):
 
 
 def test_a_blend_does_not_collapse_a_large_ensemble_of_few_members(rng, monkeypatch):
-    monkeypatch.setattr(_job, "held_out_share", lambda *_: 0.25)
+    monkeypatch.setattr(_hybrid, "global_share", lambda *_: 0.25)
     p = gallery.snapshot_test(ge.lattice((90, 90)), smooth_fields(rng, 9, (90, 90), 1), 8, rng=0)
     analysis = ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0)
     assert 0.8 < scores.spread_over_error(analysis.ensemble, p.truth[0]) < 1.1

@@ -11,11 +11,10 @@ from scipy.spatial.distance import cdist
 
 import gmrf_enkf as ge
 from gmrf_enkf import scores
-from gmrf_enkf.filtering._calibration._guard import Widening, guard
+from gmrf_enkf.filtering._calibration._guard import Widening, guard, standardised
 from gmrf_enkf.filtering._calibration._relations import find_relations
-from gmrf_enkf.filtering._calibration._standardised import standardised
 from gmrf_enkf.graphs._graph import domain_of
-from gmrf_enkf.observations._observation import combine
+from gmrf_enkf.observations._data import stacked
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmrf_enkf.OutlierWarning")
 SHAPE = (18, 20)
@@ -35,13 +34,13 @@ def uneven_fields(rng, count):
 def test_the_guard_takes_the_step_that_leaves_the_least_variance(rng):
     prior, change = rng.standard_normal((2, 8, 200))
     change -= rng.uniform(-0.5, 1.5, 200) * prior
-    steps, nothing = np.linspace(0, 1, 2001), combine(None, domain_of(ge.lattice(200)))
+    steps, nothing = np.linspace(0, 1, 2001), stacked([], 200)
     best = steps[(prior + steps[:, None, None] * change).var(axis=1).argmin(axis=0)]
-    before = standardised(prior, np.ones(200, bool), nothing)
-    assert_allclose(guard(before, prior + change, Widening()), prior + best * change, atol=2e-3)
+    given = standardised(prior, np.ones(200, bool), nothing), prior + change, prior + change, np.ones(200)
+    assert_allclose(guard(*given, Widening())[0], prior + best * change, atol=2e-3)
     removed = 1 - (prior + best * change).var(axis=0) / prior.var(axis=0)
-    widened = guard(before, prior + change, Widening(0.1, 0.2)).std(axis=0) / prior.std(axis=0)
-    assert_allclose(widened, np.sqrt(1 - removed) * (1 + 0.1 * removed + 0.2 * removed**4), atol=1e-4)
+    widened = guard(*given, Widening(0.1, 0.2))[0].std(axis=0) / prior.std(axis=0)
+    assert_allclose(widened, np.sqrt(1 - removed) * (1 + 0.1 * removed + 0.2 * removed**3), atol=1e-4)
 
 
 @methods

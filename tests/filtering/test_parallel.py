@@ -70,7 +70,7 @@ def test_executors():
         for method in ("shared", "gibbs"):
             assert np.array_equal(analyse(executor=threads, method=method), analyse(method=method))
             assert np.array_equal(analyse(executor=processes, method=method), analyse(method=method))
-        assert processes.tasks == 2 + 2
+        assert processes.tasks == 2 * 2 + 2  # These members earn a global share, so the default updates twice.
         with pytest.raises(ZeroDivisionError, match="the user's own"):
             analyse(executor=processes, update=Fails())
 

@@ -1,5 +1,6 @@
 """The default method, in which all members share one model."""
 
+from dataclasses import replace
 from unittest import mock
 
 import dense
@@ -14,10 +15,10 @@ from numpy.testing import assert_allclose
 import gmrf_enkf as ge
 from gmrf_enkf import gallery, scores
 from gmrf_enkf._regression._centre import centre_of
+from gmrf_enkf._rules import RULES
 from gmrf_enkf._runtime import _threads
 from gmrf_enkf.fields._sequential import Sequential
-from gmrf_enkf.filtering import _iteration
-from gmrf_enkf.filtering._methods import _shared as _job
+from gmrf_enkf.filtering._methods._shared import Shared
 from gmrf_enkf.filtering._updates import _conditioner, _one_model
 from gmrf_enkf.graphs._neighbourhood import structure_of
 from gmrf_enkf.graphs._regions._overlap import regions_of
@@ -63,38 +64,66 @@ def test_the_centre_is_the_mean_of_the_drawn_weights_and_precisions(rng):
     assert_allclose(centre.precision.toarray(), drawn, atol=0.15 * np.abs(drawn).max())
 
 
+class Regional(ge.EnKF):
+    _RULES = replace(RULES, cross_validation=0)
+
+
+def situation(rng, rule):
+    """Members and an observation that call for this rule."""
+    fields = smooth_fields(rng, 13, (9, 10), 1).reshape(13, -1)
+    H, std = np.eye(90)[rng.choice(90, 14, replace=False)], {"regions": 2.0, "shortfall": 2.0}.get(rule, 0.4)
+    if rule == "global":
+        fields = 0.4 * fields + rng.standard_normal((13, 3)) @ rng.standard_normal((3, 90)) / 2
+    if rule == "holes":
+        fields *= 1 - 0.6 * H.sum(axis=0)
+    if rule == "guard":
+        fields = np.exp(fields)
+    if rule == "correlated":
+        H = (H + np.roll(H, 1, axis=1)) / 2
+    y = H @ fields[0] * (12 if rule == "shortfall" else 1) + 8 * (rule == "outliers") * (np.arange(14) == 3)
+    return 3 + fields[1:], 3 + y, H, std**2 * np.eye(14) + 0.3 * (rule == "correlated")
+
+
+@pytest.mark.filterwarnings("ignore::gmrf_enkf.OutlierWarning")
 @pytest.mark.parametrize("solver", ["single", "double", "cholesky"])
-@pytest.mark.parametrize("observed", ["sparse", "correlated", "many", "mean"])
-@pytest.mark.parametrize(("radius", "local", "whole"), [(2.0, 0.6, 0), (np.inf, 0.4, 0), (2.0, 0.1, 0.7), (2.0, 0, 0)])
-def test_the_update_matches_a_dense_one(radius, local, whole, observed, solver, rng, monkeypatch):
-    members, design = 3 + 2 * smooth_fields(rng, 9, (6, 7), 1).reshape(9, -1), ge.Neighbourhood.nearest(GRAPH, 4)
-    (obs, y, H, R), mean, spread = observe(rng, observed, members[0]), members.mean(axis=0), members.std(axis=0, ddof=1)
-    monkeypatch.setattr(_job, "localise", lambda *_: (radius, local))
-    monkeypatch.setattr(_job, "held_out_share", lambda *_: whole)
-    monkeypatch.setattr(_job, "with_narrow_averages", lambda fitted, *_: fitted)
-    monkeypatch.setattr(_iteration, "guard", lambda prior, updated, *_: updated)
-    monkeypatch.setattr(_iteration, "restore", lambda *_: None)
+@pytest.mark.parametrize("rule", ["holes", "outliers", "regions", "global", "guard", "shortfall", "correlated"])
+def test_the_default_matches_a_dense_one(rule, solver, rng, monkeypatch):
+    (members, y, H, noise), design = situation(rng, rule), ge.Neighbourhood.nearest(ge.lattice((9, 10)), 4)
     monkeypatch.setattr(_one_model, "_ROUNDING", 0 if solver == "single" else 1)
     if solver == "cholesky":
         monkeypatch.setattr(_krylov, "_FREE_STEPS", 1)
         monkeypatch.setattr(_conditioner, "_MOST_STEPS", 1)
-    tol = 1e-5 if solver == "single" else 1e-9
+    tol, obs = 1e-5 if solver == "single" else 1e-9, ge.Observation(y, H, covariance=noise)
     found = ge.EnKF(design, update=ge.Whitened(tol=tol)).analyse(members, obs)
     assert (found.diagnostics.cholesky_fallbacks > 0) == (solver == "cholesky")
-    assert (found.diagnostics.share, found.diagnostics.radius) == ((whole, np.inf) if whole else (local, radius))
 
-    structure, z = structure_of(design), members - mean
+    structure, regional = structure_of(design), Regional(design).analyse(members, obs).diagnostics
     model = Sequential(structure, centre_of(posterior_of(ge.AdaptivePrior().fit(design, members))))
-    S = np.linalg.inv(model.precision.toarray()) * np.outer(spread, spread)
-    weights = regions_of(structure.geography(), radius).toarray()[structure.places()].T
+    G = (np.eye(90) - model.weights().toarray()) / np.sqrt(model.parameters.phi[model.places, None])
+    weights = regions_of(structure.geography(), regional.radius).toarray()[structure.places()]
+    covariance = (np.linalg.inv(G.T @ G), G), weights @ weights.T, regional.share
+    nearest = np.array([[*structure.parents_of(node), -1][0] for node in range(90)])
+    expected, acted = dense.default_filter(
+        members, y, H, np.linalg.inv(noise), *covariance, design.graph.adjacency().toarray(), nearest
+    )
+    assert rule in acted or rule == "correlated"
+    assert_allclose(found.ensemble, expected, atol=300 * tol + 1e-5)
 
-    def precision(others):
-        own = whole * np.cov(others.T) if whole else local * (weights.T @ weights) * np.cov(z.T)
-        return np.linalg.inv((1 - (whole or local)) * S + own)
 
-    deviations = [dense.whitened(z[m], 0 * mean, precision(np.delete(z, m, axis=0)), 0 * y, H, R) for m in range(9)]
-    expected = dense.posterior_mean(mean, precision(z), y, H, R) + deviations - np.mean(deviations, axis=0)
-    assert_allclose(found.ensemble, expected, atol=300 * tol)
+class Forwarding:
+    def __init__(self, change=np.asarray):
+        self.change = change
+
+    def fit(self, neighbourhood, ensemble):
+        return ge.AdaptivePrior().fit(neighbourhood, self.change(ensemble))
+
+
+def test_a_prior_that_forwards_may_ask_for_the_default_method(rng):
+    members, obs = smooth_fields(rng, 12, (6, 7)), ge.Observation.at([(2, 3)], [1.0], std=0.3)
+    own, plain = (ge.EnKF(GRAPH, "shared", prior=prior).analyse(members, obs) for prior in (Forwarding(), None))
+    assert np.array_equal(own.ensemble, plain.ensemble)
+    with pytest.raises(ValueError, match=r"prior=Forwarding.*of the ensemble that it was given"):
+        ge.EnKF(GRAPH, "shared", prior=Forwarding(np.exp)).analyse(members, obs)
 
 
 def test_regions_share_each_node_and_stop_at_a_wall():
@@ -144,7 +173,7 @@ def test_noise_alone_is_no_surprise(rng):
 @settings(max_examples=8)
 @given(seed=seeds, members=st.sampled_from([5, 15, 16, 70]))
 @mock.patch.multiple(_threads, _BLOCK=64, _FEWEST_BLOCKS=1)
-@mock.patch.object(_job.Shared, "worth_threads", 0)
+@mock.patch.object(Shared, "worth_threads", 0)
 def test_the_workers_and_the_seed_change_nothing(seed, members):
     rng = np.random.default_rng(seed)
     fields = smooth_fields(rng, members + 1, (6, 7), 1).reshape(members + 1, -1)

@@ -1,5 +1,7 @@
 """What the adaptive prior learns, and how it keeps its models steady."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import models_of, smooth_fields
@@ -7,11 +9,15 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_t
 
 import gmrf_enkf as ge
-from gmrf_enkf._regression import _evidence, _families, _texture
+from gmrf_enkf._regression import _evidence, _families
+from gmrf_enkf._regression._levels import fit_adaptive
 from gmrf_enkf._regression._tables import TableLayout
 from gmrf_enkf._regression._variance_limit import PROBES, limit_variances
+from gmrf_enkf._rules import RULES
 from gmrf_enkf.fields._sequential import Sequential
+from gmrf_enkf.graphs._neighbourhood import structure_of
 from gmrf_enkf.linalg import _lanes
+from gmrf_enkf.priors import Regressions
 
 
 def test_the_evidence_is_the_best_product_of_student_densities(rng):
@@ -63,11 +69,10 @@ def test_a_chain_is_held_only_if_it_grows(weight):
         assert 3 < np.median(held.variances()) < held.variances().max() < 25
 
 
-def test_drawn_models_of_rain_do_not_explode_even_without_a_nugget(monkeypatch):
-    monkeypatch.setattr(_texture, "_NUGGET", 0)
+def test_drawn_models_of_rain_do_not_explode_even_without_a_nugget():
     rain = ge.gallery.awkward_fields("rain", 20, 25, rng=1)
     rain = rain[:, (wet := rain.any(axis=0))]
     neighbourhood = ge.EnKF(ge.lattice((20, 20), mask=wet.reshape(20, 20))).neighbourhood
-    fitted = ge.AdaptivePrior().fit(neighbourhood, rain)
+    fitted = Regressions(fit_adaptive(structure_of(neighbourhood), rain, rules=replace(RULES, nugget=0)))
     ratios = [fitted.draw(0, rain.mean(axis=0), seed).variances() / rain.var(axis=0) for seed in range(15)]
     assert np.median(np.max(ratios, axis=1)) < 50  # One draw's worst node is a matter of its probes' luck.

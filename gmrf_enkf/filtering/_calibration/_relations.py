@@ -1,14 +1,13 @@
 """Linear relations that hold exactly in every member among the values at one site, such as shares that sum to 1."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, root_sum_of_squares
 from gmrf_enkf._moments import moments
-from gmrf_enkf.filtering._calibration._bounds import Limits
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._variables import Variables
@@ -19,48 +18,8 @@ _EXACT = 1e-4  # of the largest singular value. Shares that were rounded to sing
 _GAP = 300.0  # from one singular value to the next. A judgement: a smooth field's fall far more slowly.
 
 
-class Relations(NamedTuple):
-    """Each row of `sites` lists columns, with −1 for none. In standardised units, `normals` @ a change there is 0."""
-
-    sites: Ints
-    normals: Floats
-
-    def projector(self, variances: Floats) -> sp.csr_array:
-        """The least change that makes them hold, when each standardised node moves as freely as its variance says."""
-        real, n = self.sites >= 0, len(variances)
-        blocks = _corrections(self.normals, variances[self.sites] * real) @ self.normals
-        rows, columns = np.broadcast_arrays(self.sites[:, :, None], self.sites[:, None])
-        real = real[:, :, None] & real[:, None]
-        return sp.csr_array(sp.eye_array(n) - sp.csr_array((blocks[real], (rows[real], columns[real])), (n, n)))
-
-    def keep_within(self, members: Floats, prior: Floats, spread: Floats, limits: Limits) -> None:
-        """Make them hold again in members that were clipped, in place, by moving the values that are still free."""
-        lower, upper = (np.broadcast_to(end, len(spread)) for end in limits)
-        units = np.where(self.sites >= 0, spread[self.sites], 0)
-        for member, origin in zip(members, prior, strict=True):
-            free = np.sign(units)
-            for _ in range(self.sites.shape[1]):
-                change = np.divide((member - origin)[self.sites], units, out=np.zeros(units.shape), where=units > 0)
-                gaps = self.normals @ change[:, :, None]
-                if len(broken := np.flatnonzero((np.abs(gaps) > 1e-12).any(axis=(1, 2)))) == 0:
-                    break
-                sites, real = self.sites[broken], units[broken] > 0
-                moved = (
-                    member[sites]
-                    - units[broken] * (_corrections(self.normals[broken], free[broken]) @ gaps[broken])[..., 0]
-                )
-                member[sites[real]] = np.clip(moved, lower[sites], upper[sites])[real]
-                free[broken] *= member[sites] == moved
-
-
-def _corrections(normals: Floats, weights: Floats) -> Floats:
-    """W Nᵀ (N W Nᵀ)⁺ at each site."""
-    weighted = weights[:, :, None] * normals.transpose(0, 2, 1)
-    return weighted @ np.linalg.pinv(normals @ weighted, 1e-14, hermitian=True)
-
-
-def find_relations(domain: Domain, members: Floats, varying: Bools) -> list[Relations]:
-    """One entry for each way of forming sites under which they have relations."""
+def find_relations(domain: Domain, members: Floats, varying: Bools) -> list[sp.csr_array]:
+    """Matrices with a row for each relation at each site, whose product with a standardised member is 0."""
     found = []
     for sites in domain.memo.get("sites", lambda: list(_sites(domain))):
         sites = np.where((sites >= 0) & varying[sites], sites, -1)
@@ -78,8 +37,10 @@ def find_relations(domain: Domain, members: Floats, varying: Bools) -> list[Rela
             normals *= np.linalg.norm(normals @ rows, axis=2, keepdims=True) < 10 * _EXACT
         else:
             continue
-        normals *= (sites >= 0)[:, None]
-        found.append(Relations(sites, normals[:, normals.any(axis=(0, 2))]))
+        site, relation, value = np.nonzero(normals * (sites >= 0)[:, None])
+        numbers = np.unique(site * normals.shape[1] + relation, return_inverse=True)[1]
+        entries = normals[site, relation, value], (numbers, sites[site, value])
+        found.append(sp.csr_array(entries, (numbers.max(initial=-1) + 1, members.shape[1])))
     return found
 
 

@@ -1,26 +1,22 @@
-"""The radius within which the members' own covariance can be trusted, and the share that it gets there."""
+"""The radius within which the sample covariance can be trusted, and the share that it gets there."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of
-from gmrf_enkf._regression._texture import HEAVY
+from gmrf_enkf._arrays import Floats, Ints, inverse_of, offsets_of, rows_of
+from gmrf_enkf._regression._texture import tail_ratio
+from gmrf_enkf._rules import LEAST_SHARE, TAILS, Rules
 from gmrf_enkf._runtime._compile import kernel
-from gmrf_enkf.filtering._covariance._training import Training
-from gmrf_enkf.graphs._regions._overlap import Geography, balls, taper
+from gmrf_enkf.filtering._covariance._predictions import Predictions
+from gmrf_enkf.filtering._covariance._training import REGIONS, ROWS_A_STATE, Training, effective_dimension, evenly
+from gmrf_enkf.graphs._regions._overlap import balls, taper
 from gmrf_enkf.linalg._triangular import Csr
 
-_FILLED = 0.4  # the part of the members' spare dimensions that a region fills. Measured: 0.33 costs chaos up to 5%.
-_MOST_SHARE = 0.75  # Measured on the chaotic models: 0.6 and 0.8 are within 3% of it.
-_LEAST_SHARE = 0.15  # Regions are dear. Measured: dropping smaller shares moves scores by under 1%.
-_MOST_USED = 0.2  # The share is 0 once the data use up this part of the members. Measured: 0.28 costs A1B 5%.
-_CENTRES = 6  # of the sample regions. A judgement.
-_CENTRE_MEMBERS = 300  # centres times members, at most. A judgement: many members need few, each at the cost M³.
-_ROWS_A_MEMBER = 8  # that stand for a sample region. A judgement: their dimension then exceeds the members' by far.
-_TAILS = 4096  # rows that the kurtosis is measured on. A judgement.
-_RUNGS = 4  # radii that are tried in each doubling, so that the regions of one radius serve many steps
+_MANY_STATES = 50  # Beyond so many, fewer regions are sampled, each at the cost M³. A judgement.
+_IDLE = 1e-4  # A value with less signal than this is not sampled, so that it cannot change the sample.
+_RADII_AN_OCTAVE = 4  # Radii are rounded, so that the regions of one radius serve many steps.
 _AT_HALF_A_RADIUS = taper(0.5, 1.0)
 
 
@@ -29,119 +25,165 @@ class Localisation(NamedTuple):
     share: float
 
 
-def effective_dimension(gram: Floats) -> Any:
-    """(Σλ)² / Σλ² over the eigenvalues of each matrix."""
-    return gram.trace(0, -2, -1) ** 2 / ((gram * gram).sum(axis=(-2, -1)) + 1e-300)
+class _Filling(NamedTuple):
+    """The effective dimension of a region's observations, and how many of the states' dimensions they use up."""
+
+    dimension: float
+    used: float
 
 
-def useful_dimension(members: int) -> float:
-    return 1 + _FILLED * (members - 2)
+def localise(training: Training, predicted: Predictions, rules: Rules) -> Localisation:
+    """The largest radius at which neither the state nor the observations fill too many of the states' dimensions.
 
-
-def whole_gram(data: Floats, counted: Bools) -> Floats:
-    """The members' products over an even sample of the counted rows."""
-    sample = _even_sample(data, counted, _CENTRES * _ROWS_A_MEMBER * data.shape[1])
-    return sample.T @ sample
-
-
-def _even_sample(data: Floats, counted: Bools, most: int) -> Floats:
-    rows = np.flatnonzero(counted)
-    return data[rows[:: 1 + len(rows) // most]]
-
-
-def localise(training: Training, predicted: Floats) -> Localisation:
-    """The largest radius at which neither the state nor the observations fill more than the `useful_dimension`.
-
-    P holds each member itself, so where the observations use the members up it would collapse them. Its share falls as
-    they do, and under heavy tails, where a few members rule P.
+    P holds each member itself, so where the observations use those dimensions up it would collapse the members. Its
+    share falls as they do, and under heavy tails, where a few states rule P.
     """
-    data, geography, target = training.states, training.structure.geography(), useful_dimension(predicted.shape[1])
-    state = whole_gram(data, training.counted)
-    dimension, radius, used = effective_dimension(state), np.inf, 0.0
-    if dimension < target or geography.step == np.inf:
-        dimension, used = _judged(state[None], (predicted.T @ predicted)[None])
-    if dimension >= target and geography.step < np.inf:
-        radius, used = _search(_Samples(training, geography, predicted), geography.step, target)
-    squares = np.square(_even_sample(data, training.counted, _TAILS)).ravel()
-    kurtosis = squares @ squares / len(squares) / (1 - 1 / data.shape[1]) ** 2
-    share = _MOST_SHARE * max(1 - (used / _MOST_USED) ** 2, 0) * min(HEAVY / kurtosis, 1) ** 2
-    return Localisation(radius, share * (share >= _LEAST_SHARE))
+    if not rules.regional_share:
+        return Localisation(np.inf, 0.0)
+    radius, used = _radius(training, predicted)
+    share = rules.regional_share * max(1 - (used / training.most_dimensions / rules.saturation) ** 2, 0)
+    if share and rules.heavy_tails:
+        squares = np.square(training.states[training.sample])
+        share *= min(TAILS / tail_ratio(np.vdot(squares, squares) / len(squares), squares.shape[1]), 1) ** 2
+    share = max(share, rules.simulated_share * _simulated(training, predicted))
+    return Localisation(radius, float(share) if share >= LEAST_SHARE else 0.0)
 
 
-def _search(samples: "_Samples", step: float, target: float) -> tuple[float, float]:
-    """Bracket the largest rung whose dimension is below the target. It ends sooner if no region can grow.
+def _simulated(training: Training, predicted: Predictions) -> float:
+    """The part of the signal that is in a simulator's predictions, whose tie to the state no sparse model knows."""
+    if training.counted.all():
+        return 0.0
+    start, columns, _ = predicted.K
+    simulated = np.bincount(rows_of(start), ~training.counted[columns], len(start) - 1) > 0
+    return float(predicted.signal @ simulated / (predicted.signal.sum() + 1e-300))
+
+
+def _radius(training: Training, predicted: Predictions) -> tuple[float, float]:
+    """The radius, and the dimensions that are used there."""
+    step = training.structure.geography().step
+    most = training.most_dimensions
+    if effective_dimension(training.gram) < most or step == np.inf:
+        whole = _filling((predicted.deviations.T @ predicted.deviations)[None])
+        if whole.dimension < most or step == np.inf:
+            return np.inf, whole.used
+    return _search(_Samples(training, predicted), step, most)
+
+
+def _search(samples: "_Samples", step: float, most: float) -> tuple[float, float]:
+    """Bracket the largest radius whose dimension is below `most`. It ends sooner if no region can grow.
 
     Each guess takes the dimension to grow in proportion to the radius, or as it did between the last two guesses.
     """
-    low, high, rung, slope, last = 0, np.inf, 2 * _RUNGS, 1.0, None
-    judged = functools.cache(lambda rung: samples.judged(step * 2 ** (rung / _RUNGS)))
+
+    def radius(number: int) -> float:
+        return step * 2 ** (number / _RADII_AN_OCTAVE)
+
+    filling = functools.cache(lambda number: _filling(samples.observed(radius(number))))
+    low = 0
+    high = np.inf
+    guess = longest = 2 * _RADII_AN_OCTAVE
+    last = None
     while high - low > 1:
-        lacking = _RUNGS * np.log2(target / max(judged(rung)[0], 1))
-        low, high = (rung, high) if lacking > 0 else (low, rung)
-        if lacking > 0 and samples.are_whole(step * 2 ** (rung / _RUNGS)):
+        dimension = effective_dimension(samples.states(radius(guess))).mean()
+        if dimension < most:
+            dimension = max(dimension, filling(guess).dimension)
+        room = _RADII_AN_OCTAVE * np.log2(most / max(dimension, 1))
+        low, high = (guess, high) if room > 0 else (low, guess)
+        if room > 0 and samples.are_whole(radius(guess)):
             break
-        slope = slope if last is None else max((last[1] - lacking) / (rung - last[0]), 0.1)
-        last, rung = (rung, lacking), int(np.clip(rung + min(lacking / slope, 2 * _RUNGS), low + 1, high - 1))
-    return step * 2 ** (low / _RUNGS), judged(low)[1]
+        slope = 1.0 if last is None else max((last[1] - room) / (guess - last[0]), 0.1)
+        last = guess, room
+        guess = int(min(max(guess + min(room / slope, longest), low + 1), high - 1))
+    return radius(low), filling(low).used
 
 
-def _judged(state: Floats, observed: Floats) -> tuple[float, float]:
-    """From each sample region's Gram matrices: the larger mean dimension, and the part of the members that is used.
+def _filling(observed: Floats) -> _Filling:
+    """The means over regions, from the Gram matrices of their predictions.
 
-    An observed direction with the eigenvalue λ is used by λ / (1 + λ), which is how much of its variance goes.
+    A direction with the eigenvalue λ is used by λ / (1 + λ), which is how much of its variance goes.
     """
-    identity = np.eye(count := observed.shape[1])
+    identity = np.eye(observed.shape[1])
     unit = 1 + 1e-12 * np.einsum("kii->k", observed)[:, None, None]  # It keeps the matrices from being singular.
     used = identity - np.linalg.inv(identity + observed / unit)
-    dimension = max(effective_dimension(state).sum(), effective_dimension(used).sum()) / len(used)
-    return float(dimension), float(np.einsum("kii->", used) / (len(used) * (count - 1)))
+    return _Filling(float(effective_dimension(used).sum() / len(used)), float(np.einsum("kii->", used) / len(used)))
 
 
 class _Samples:
-    """Regions around a few observations. Each observation lies at the node of its largest entry in K, or everywhere."""
+    """Regions around a few observations. Each observation lies at the node of its largest entry in K, or everywhere.
 
-    def __init__(self, training: Training, geography: Geography, predicted: Floats) -> None:
-        (start, columns, entries), _ = training.obs.likelihood().by_rows(training.structure)
-        largest, memo, nodes = _largest_entries(start, entries), training.structure.memo, len(geography.paths[0]) - 1
-        places = np.where(largest < 0, -1, geography.hosts[columns[largest]])
-        hosts = memo.get(
-            "rows by host",
-            lambda: _by_host(np.where(training.counted, geography.hosts, -1), nodes),
-            training.counted.tobytes(),
-        )
-        placed = memo.get("observations by host", lambda: _by_host(places, nodes), places.tobytes())
-        self._geography, self._rows = geography, ((*hosts, training.states), (*placed, predicted))
-        self._everywhere = predicted[places < 0].T @ predicted[places < 0]
-        places = places[placed[1]] if len(placed[1]) else geography.order
-        count = min(max(_CENTRE_MEMBERS // predicted.shape[1], 2), _CENTRES)
-        self._centres = places[(2 * np.arange(count) + 1) * len(places) // (2 * count)]
-        self._known: dict[float, Csr] = memo.get("sample regions", dict, self._centres.tobytes())
+    Nodes go by the sequential order, and values at one node by their variance, so that no numbering matters.
+    """
+
+    def __init__(self, training: Training, predicted: Predictions) -> None:
+        structure = training.structure
+        self._geography = geography = structure.geography()
+        count = len(geography.paths[0]) - 1
+        start, columns, entries = predicted.K
+        hosts = geography.hosts[columns[_largest_entries(start, entries)]]
+        telling = predicted.variances > _IDLE
+        everywhere = predicted.deviations[telling & (hosts < 0)]
+        self._everywhere = everywhere.T @ everywhere
+        hosts = np.where(telling, hosts, -1)
+
+        def rows() -> tuple[Ints, Ints]:
+            in_order = structure.places()[structure.dag.order]
+            return _by_host(np.where(training.counted, geography.hosts, -1), in_order, count)
+
+        def values() -> tuple[Ints, Ints]:
+            return _by_host(hosts, np.argsort(predicted.variances), count)
+
+        state = structure.memo.get("rows by host", rows, training.counted.tobytes())
+        observed = structure.memo.get("values by host", values, hosts.tobytes())
+        if np.diff(observed[0]).max() > 1:
+            observed = values()
+        self._states = *state, training.states
+        self._observed = *observed, predicted.deviations
+        nodes, self._ranks = structure.memo.get("hosts in order", lambda: _in_order(geography.order, count))
+        seen = nodes[np.diff(observed[0])[nodes] > 0]
+        centres = min(max(REGIONS * _MANY_STATES // training.states.shape[1], 2), REGIONS)
+        self._centres = evenly(seen if len(seen) else nodes, centres)
+        self._known: dict[float, Csr] = structure.memo.get("sample regions", dict, self._centres.tobytes())
 
     def _tapers(self, radius: float) -> Csr:
         """Each region's nodes and their weights. They are kept, since observations often stay where they are."""
         if radius not in self._known:
             start, nodes, distances = balls(self._geography, self._centres, 2 * radius)
-            self._known[radius] = start, nodes, taper(distances, radius)
+            order = np.lexsort((self._ranks[nodes], distances, rows_of(start)))
+            self._known[radius] = start, nodes[order], taper(distances[order], radius)
         return self._known[radius]
 
     def are_whole(self, radius: float) -> bool:
         return bool(self._tapers(radius)[2].min() > _AT_HALF_A_RADIUS)
 
-    def judged(self, radius: float) -> tuple[float, float]:
-        rows = (_sample(*self._tapers(radius), *each, _ROWS_A_MEMBER * len(self._everywhere)) for each in self._rows)
-        state, observed = (each.transpose(0, 2, 1) @ each for each in rows)
-        return _judged(state, observed + self._everywhere)
+    def states(self, radius: float) -> Floats:
+        return self._grams(radius, self._states)
+
+    def observed(self, radius: float) -> Floats:
+        return self._grams(radius, self._observed) + self._everywhere
+
+    def _grams(self, radius: float, items: tuple[Ints, Ints, Floats]) -> Floats:
+        """Each region's tapered products between the states."""
+        regions = _sample(*self._tapers(radius), *items, ROWS_A_STATE * len(self._everywhere))
+        return np.array([rows.T @ rows for rows in regions])
 
 
-def _by_host(hosts: Ints, count: int) -> tuple[Ints, Ints]:
-    """In CSR form, the items that go with each node."""
-    order = np.argsort(hosts, kind="stable")[np.count_nonzero(hosts < 0) :]
-    return offsets_of(np.bincount(hosts[order], minlength=count)), order
+def _in_order(hosts: Ints, count: int) -> tuple[Ints, Ints]:
+    """Each node once, as they first come among these, and the rank of each."""
+    firsts = np.full(count, len(hosts))
+    np.minimum.at(firsts, hosts, np.arange(len(hosts)))
+    nodes = np.argsort(firsts, kind="stable")
+    return nodes, inverse_of(nodes)
+
+
+def _by_host(hosts: Ints, order: Ints, count: int) -> tuple[Ints, Ints]:
+    """In CSR form, the items that go with each node, in this order."""
+    order = order[hosts[order] >= 0]
+    return offsets_of(np.bincount(hosts[order], minlength=count)), order[np.argsort(hosts[order], kind="stable")]
 
 
 @kernel
 def _largest_entries(start: Ints, entries: Floats) -> Ints:
-    """The place of each row's largest entry, or −1. Rounding does not decide between equal ones."""
+    """The place of each row's largest entry, or −1 if it has none. Rounding does not decide between equal ones."""
     places = np.full(len(start) - 1, -1, np.int64)
     for i in range(len(places)):
         for p in range(start[i], start[i + 1]):

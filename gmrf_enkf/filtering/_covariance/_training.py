@@ -1,22 +1,29 @@
-"""The states that train the covariance, in the units of the prior that was fitted to them."""
+"""The states that train the covariance. They need not be the members that the update moves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Bools, Floats
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._regression._posterior import Posterior
-from gmrf_enkf.filtering._covariance._control import ControlProblem
 from gmrf_enkf.graphs._parents._structure import Structure
-from gmrf_enkf.observations._data import LinearData
+
+ROWS_A_STATE = 8  # that stand for a region. A judgement: their dimension then exceeds the states' by far.
+REGIONS = 6  # that stand for the domain. A judgement.
+_FILLED = 0.4  # the part of the states' dimensions that a region may fill. Measured: 0.33 costs chaos up to 5%.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Training(NamedTuple):
-    """States, and the regressions fitted to them. `counted` marks the rows that vary and stand for the state."""
+    """States, and the regressions fitted to them. `counted` marks the rows that vary and stand for the state.
+
+    `sample` lists some of those, which are spread evenly over it, and `gram` holds the states' products there.
+    """
 
     prior: Posterior
     counted: Bools
-    obs: LinearData
+    sample: Ints
+    gram: Floats
 
     @property
     def structure(self) -> Structure:
@@ -24,18 +31,36 @@ class Training(NamedTuple):
 
     @property
     def states(self) -> Floats:
-        """(x − offset) / scale, with the rows of `structure.rows()` and a column for each state."""
+        """The standardised deviations, with the rows of `structure.rows()` and a column for each state."""
         return self.prior.data
 
     @property
-    def scale(self) -> Floats:
-        return self.prior.scale
+    def most_dimensions(self) -> float:
+        """The effective dimension up to which the sample covariance is trusted."""
+        return _FILLED * (len(self.gram) + 1)
 
 
-def training_of(problem: ControlProblem, prior: Posterior) -> Training:
-    return Training(prior, problem.counted[prior.structure.rows().order], in_units(problem, prior.offset, prior.scale))
+def training_of(prior: Posterior, counted: Bools) -> Training:
+    """`counted` goes by nodes. The sample follows the sequential order, so the nodes' numbering does not matter."""
+    structure = prior.structure
+    size = REGIONS * ROWS_A_STATE * prior.data.shape[1]
+
+    def sample() -> Ints:
+        order = structure.dag.order
+        return structure.places()[evenly(order[counted[order]], size)]
+
+    rows = structure.memo.get("sample", sample, (size, counted.tobytes()))
+    states = prior.data[rows]
+    return Training(prior, counted[structure.rows().order], rows, states.T @ states)
 
 
-def in_units(problem: ControlProblem, offset: Floats, scale: Floats) -> LinearData:
-    """The observations of (x − offset) / scale. A node without spread is known."""
-    return problem.obs.in_units(np.where(problem.varying, offset, problem.members[0]), scale * problem.varying)
+def effective_dimension(gram: Floats) -> Any:
+    """(Σλ)² / Σλ² over the eigenvalues of each matrix."""
+    return gram.trace(0, -2, -1) ** 2 / ((gram * gram).sum(axis=(-2, -1)) + 1e-300)
+
+
+def evenly(items: Ints, most: int) -> Ints:
+    """At most so many of the items. Steps of the golden ratio follow no period that the items may have."""
+    if len(items) <= most:
+        return items
+    return items[(np.arange(1, most + 1) * _GOLDEN % 1 * len(items)).astype(np.int64)]

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._rules import Rules
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._executors import Grouped, run_groups
 from gmrf_enkf._runtime._progress import bar
@@ -28,7 +30,7 @@ class Runner(NamedTuple):
     progress: bool
     tally: Tally
 
-    def __call__(self, job: Grouped) -> list[Floats]:
+    def groups(self, job: Grouped) -> list[Floats]:
         """The result of each group, with a column for each of its lanes."""
         results: dict[int, Floats] = {}
 
@@ -56,22 +58,32 @@ class Runner(NamedTuple):
 class Proposal(NamedTuple):
     """The change in each member's control variables, and how to calibrate it.
 
-    Where the change has random noise in it, `steady` is one that has none.
+    Where the change has random noise in it, `steady` is one that has none. `filled` holds the weight with which each of
+    the state's nodes had its hole filled.
     """
 
     changes: Floats
     widening: Widening
     steady: Floats | None = None
+    filled: Floats | float = 0.0
+
+    def through(self, back: sp.csr_array) -> "Proposal":
+        """In the variables `back` @ x."""
+        changes = np.ascontiguousarray((back @ self.changes.T).T)
+        return self._replace(changes=changes, steady=None if self.steady is None else (back @ self.steady.T).T)
 
 
 @dataclass(frozen=True)
 class Method(ABC):
-    """A way to learn a model from states and to move the members under it."""
+    """A way to learn a model from states and to move the members under it.
+
+    Unless it is `calibrated`, its change is taken as it is, but for the user's inflation and bounds.
+    """
 
     prior: Prior
     scheme: Scheme
-    balanced: bool
-    guarded: bool
+    rules: Rules
+    calibrated: bool
     name: ClassVar[Literal["shared", "gibbs"]]
     worth_threads: ClassVar[int]  # the fewest values in an ensemble for which starting threads pays
 

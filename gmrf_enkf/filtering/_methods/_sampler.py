@@ -7,19 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats
-from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._regression._posterior import Posterior, members_by_rows, with_stand_ins
 from gmrf_enkf._runtime._threads import worker_count
 from gmrf_enkf.fields._sequential import Units
 from gmrf_enkf.filtering._calibration._guard import Widening
-from gmrf_enkf.filtering._covariance._averages import with_narrow_averages
 from gmrf_enkf.filtering._covariance._control import ControlProblem
-from gmrf_enkf.filtering._covariance._held_out import held_out_share
-from gmrf_enkf.filtering._covariance._surprise import extra_variances, predictions
-from gmrf_enkf.filtering._covariance._training import in_units, training_of
+from gmrf_enkf.filtering._covariance._hybrid import learn_covariance, update
+from gmrf_enkf.filtering._covariance._training import training_of
 from gmrf_enkf.filtering._methods._gibbs import Gibbs, UsersPrior
 from gmrf_enkf.filtering._methods._interface import Method, Proposal, Runner, by_members
-from gmrf_enkf.filtering._updates._blend import Blend
 from gmrf_enkf.filtering._updates._one_model import Solves
 from gmrf_enkf.filtering._updates._schemes import LaneScheme, StochasticScheme
 from gmrf_enkf.graphs._neighbourhood import neighbourhood_of
@@ -46,33 +42,25 @@ class Sampler(Method):
         job, units, learnt = self._job(problem, seed)
         steady = None
         if isinstance(job.prior, Posterior) and job.standardised and self.scheme.is_ours:
-            training = training_of(problem, job.prior)
-            predicted = predictions(training)
-            blend = None
-            if isinstance(self.scheme, LaneScheme):
-                blend = Blend(training.states, held_out_share(training), extra_variances(training, predicted))
-            obs = with_narrow_averages(training, predicted, blend.share if blend else 0.0).obs
-            job = replace(job, obs=obs, blend=blend if blend and (blend.share or blend.extra.any()) else None)
-            if self.guarded:
-                nothing, members = np.empty((0, len(obs.likelihood().d))), np.arange(len(problem.members))
-                solves = Solves(
-                    structure,
-                    centre_of(training.prior),
-                    obs.likelihood(),
-                    job.members,
-                    nothing,
-                    self.scheme.tol,
-                    job.blend,
-                    members,
-                )
-                steady = by_members([solves.everything()], structure.places(), units, with_mean=False)
+            job, groups = self._with_hybrid(job, job.prior, problem)
+            steady = by_members(groups, structure.places(), units, with_mean=True)
         if run.executor is None:
             self.scheme.require_memory(structure, job.obs, min(worker_count(), len(problem.members)))
             if isinstance(job.prior, Posterior):
                 job.prior.chunks()
         run.tally.fitted(learnt, job.blend.share if job.blend else 0.0, np.inf, time.perf_counter() - began)
-        changes = by_members([np.hstack(run(job)) - job.members], structure.places(), units, with_mean=False)
+        changes = by_members([np.hstack(run.groups(job)) - job.members], structure.places(), units, with_mean=False)
         return Proposal(changes, Widening(most=_NOISY if isinstance(self.scheme, StochasticScheme) else 1.0), steady)
+
+    def _with_hybrid(self, job: Gibbs, prior: Posterior, problem: ControlProblem) -> tuple[Gibbs, list[Floats]]:
+        """Add the parts of the default's covariance that drawn models can take. Also return the update under it."""
+        rules = replace(self.rules, hole_sweeps=0, regional_share=0)
+        if not isinstance(self.scheme, LaneScheme):
+            rules = replace(rules, cross_validation=0, outlier_weight=0)
+        covariance = learn_covariance(training_of(prior, problem.counted), job.obs, rules)
+        covariance, groups = update(covariance, job.members, job.obs, rules, self.scheme.tol, Solves.on_threads)
+        blend = covariance.blend if covariance.blend.share or covariance.blend.extra.any() else None
+        return replace(job, obs=covariance.weighed(job.obs), blend=blend), groups
 
     def _job(self, problem: ControlProblem, seed: np.random.SeedSequence) -> tuple[Gibbs, Floats, tuple]:
         """Fit the prior. Also return each node's unit in the job, and what the prior learnt."""
@@ -90,7 +78,7 @@ class Sampler(Method):
             scale = np.ones(len(structure))
         units = scale * problem.varying
         for_users = None if self.scheme.is_ours else _units(problem, members[structure.places(), 0], units)
-        obs = in_units(problem, offset, scale)
+        obs = problem.obs_in_units(offset, scale)
         job = Gibbs(structure, members, obs, prior, for_users, self.scheme, self.rounds, self.tol, seed)
         return job, units, tuple(fitted.learnt) if isinstance(fitted, Reporting) else ()
 

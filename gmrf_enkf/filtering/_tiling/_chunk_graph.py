@@ -14,8 +14,8 @@ from dask.highlevelgraph import HighLevelGraph
 from gmrf_enkf._arrays import Ints
 from gmrf_enkf.filtering._settings import Settings
 from gmrf_enkf.filtering._tiling import _chunk_tasks
-from gmrf_enkf.filtering._tiling._chunk_tasks import Packed
 from gmrf_enkf.filtering._tiling._cluster import call_sent, client_of, send
+from gmrf_enkf.filtering._tiling._tiled import Packed, pack
 from gmrf_enkf.graphs._states._chunks import ChunkedPart
 
 Arrays = dict[Hashable, Any]
@@ -50,7 +50,7 @@ class ChunkGraph:
 
     def once(self, values: Any) -> Packed:
         """The array, packed. If an equal one is in the graph already it is that, and on a lattice nearly all repeat."""
-        return self._known.setdefault(packed := _chunk_tasks.pack(values), packed)
+        return self._known.setdefault(packed := pack(values), packed)
 
     def gather(self, parts: dict[Hashable, ChunkedPart], arrays: Arrays, columns: Ints, working: Ints) -> Any:
         """The key of the working members at these columns. Only the pieces that it needs leave their workers."""

@@ -1,7 +1,5 @@
 """What a worker does with the chunks of a dask-backed ensemble. A chunk has the members along its first axis."""
 
-import zlib
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,25 +9,8 @@ from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats
 from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf.filtering._calibration._bounds import Limits
 from gmrf_enkf.filtering._tally import narrowing
-from gmrf_enkf.filtering._tiling._tiled import Mosaic
+from gmrf_enkf.filtering._tiling._tiled import Mosaic, Packed
 from gmrf_enkf.graphs._states._fill_values import Fill, find_fill
-
-
-@dataclass(frozen=True)
-class Packed:
-    """A vector of indices or weights. On a lattice those come in runs, and then take almost no room."""
-
-    data: bytes
-    dtype: str
-
-    def array(self) -> Any:
-        values = np.frombuffer(zlib.decompress(self.data), self.dtype)
-        return np.cumsum(values) if values.dtype.kind == "i" else values
-
-
-def pack(values: Any) -> Packed:
-    values = np.diff(values, prepend=0).astype(np.int32) if values.dtype.kind == "i" else values
-    return Packed(zlib.compress(values.tobytes(), 3), values.dtype.str)
 
 
 class Survey(NamedTuple):

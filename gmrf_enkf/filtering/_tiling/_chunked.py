@@ -13,18 +13,16 @@ from dask.array.utils import meta_from_array
 from gmrf_enkf._arrays import Floats, Ints, with_data
 from gmrf_enkf._runtime._executors import on_one_thread
 from gmrf_enkf.filtering._calibration._bounds import Limits, is_rounding
-from gmrf_enkf.filtering._cycle import Iteration
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._innovations import Innovations
 from gmrf_enkf.filtering._observed._screen import Reach
-from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.filtering._tiling import _chunk_tasks
 from gmrf_enkf.filtering._tiling._chunk_graph import Arrays, ChunkGraph, Index, chunk_key, chunks_of, scheduling
-from gmrf_enkf.filtering._tiling._chunk_tasks import Packed
 from gmrf_enkf.filtering._tiling._cluster import client_of, detached
-from gmrf_enkf.filtering._tiling._tiled import Tiling, seam, without_inflation
+from gmrf_enkf.filtering._tiling._tiled import Packed, Tiling, pack, seam, without_inflation
 from gmrf_enkf.graphs._states._chunks import chunked_form
 from gmrf_enkf.graphs._states._ensemble import all_nan, check_enough, check_finite, warn_of_failed
 from gmrf_enkf.graphs._states._fill_values import warn_of_fill
@@ -75,7 +73,7 @@ class MembersInChunks:
         """Fetch a faulty chunk, and raise the error that names its member and its node."""
         offsets, columns = self._parts[name].nodes_in(index)
         values = _chunk_tasks.take(
-            _chunk_tasks.pack(offsets), self._working, self.arrays[name].blocks[(0, *index)].compute(**self._options)
+            pack(offsets), self._working, self.arrays[name].blocks[(0, *index)].compute(**self._options)
         )
 
         def label(column: int) -> Any:
@@ -94,8 +92,10 @@ class MembersInChunks:
     def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
         """Each value is compared with the members in the first tile that holds it."""
         graph, obs = ChunkGraph(*self.arrays.values()), observed.obs
-        tiling, waiting, rows, keys = Tiling(self._settings, obs, observed.places), np.ones(len(obs), bool), [], []
-        for tile in tiling.tiles(keep=False):
+        tiling = Tiling(self._settings, obs, observed.places, keep=False)
+        waiting = np.ones(len(obs), bool)
+        rows, keys = [], []
+        for tile in tiling.tiles():
             held, kinds = tiling.held(tile), graph.once(observed.kinds(tile.columns))
             rows.append(held[waiting[held]])
             waiting[held] = False
@@ -159,8 +159,8 @@ class MembersInChunks:
     ) -> tuple[dict[tuple[Hashable, Index], list[tuple[tuple[Packed, Packed], Any]]], list[Any]]:
         """For each chunk: the offsets, weights and key of each tile's changes there. And the keys of the work."""
         changes: dict[tuple[Hashable, Index], list[tuple[tuple[Packed, Packed], Any]]] = {}
-        tiling, tallies = Tiling(self._settings, iteration.obs, iteration.places), []
-        for number, tile in enumerate(tiling.tiles(keep=False)):
+        tiling, tallies = Tiling(self._settings, iteration.obs, iteration.places, keep=False), []
+        for number, tile in enumerate(tiling.tiles()):
             task = tiling.task(number, tile, iteration, self._limits_at(tile.columns))
             members = graph.gather(self._parts, self.arrays, tile.columns, self._working)
             result, kept = graph.add_apart(partial(on_one_thread, task), members), tile.weights > 0

@@ -2,8 +2,10 @@
 
 import functools
 import threading
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,9 +18,8 @@ from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.filtering._calibration._bounds import Limits
 from gmrf_enkf.filtering._calibration._inflation import Fixed
-from gmrf_enkf.filtering._cycle import Iteration
 from gmrf_enkf.filtering._iteration import update_members
-from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
@@ -26,50 +27,70 @@ from gmrf_enkf.graphs._regions._tiles import Tile, tiles_of
 from gmrf_enkf.linalg._schur import submatrix
 from gmrf_enkf.observations._data import LinearData
 
+
+@dataclass(frozen=True)
+class Packed:
+    """A vector of indices or weights. On a lattice those come in runs, and then take almost no room."""
+
+    data: bytes
+    dtype: str
+
+    def array(self) -> Any:
+        values = np.frombuffer(zlib.decompress(self.data), self.dtype)
+        return np.cumsum(values) if values.dtype.kind == "i" else values
+
+
+def pack(values: Any) -> Packed:
+    values = np.diff(values, prepend=0).astype(np.int32) if values.dtype.kind == "i" else values
+    return Packed(zlib.compress(values.tobytes(), 3), values.dtype.str)
+
+
 _TILE_STREAMS = 2**30  # keeps the tiles' random streams apart from the iterations'
 
 
 @dataclass(frozen=True)
 class Task:
-    """All that the update of one tile needs, beside its members. `kept` marks the columns that have a weight."""
+    """All that the update of one tile needs, beside its members. `weights` holds its part in each column's change."""
 
     settings: Settings
     iteration: Iteration
-    kept: Bools
+    weights: Packed
     name: str
 
     def __call__(self, forecast: Floats) -> tuple[Floats, Tally]:
-        """The change in the members at the kept columns."""
-        tally, settings, varying = Tally(), _with_shared_graph(self.settings), has_spread(forecast)
-        obs, inflation = self.iteration.obs, self.iteration.inflation
-        if not varying[obs.H.indices].any():  # The inflation still holds, as it does far from all observations.
-            members = np.array(inflation.widen(forecast, varying))
-            inflation.confine(members, forecast, varying, obs)
-        else:
-            try:
-                with serial_blas():
-                    members = update_members(settings, forecast, self.iteration, tally)
-            except Exception as error:
-                error.add_note(f"This happened in the tile of node {self.name}, which numbers its nodes anew.")
-                raise
-        return (members - forecast)[:, self.kept], tally
+        """At the columns that have a weight: each member's weighted change, and then the plain change in the mean."""
+        tally = Tally()
+        weights = self.weights.array()
+        iteration = self.iteration._replace(inner=weights[: len(self.settings.domain)] > 0)
+        try:
+            with serial_blas():
+                members, constraints = update_members(_with_shared_graph(self.settings), forecast, iteration, tally)
+        except Exception as error:
+            error.add_note(f"This happened in the tile of node {self.name}, which numbers its nodes anew.")
+            raise
+        change = members - forecast
+        weighted = constraints.weighted(forecast, members, weights) if constraints else weights * change
+        return np.vstack([weighted, change.mean(axis=0)])[:, weights > 0], tally
 
 
 class Tiling:
     """The tiles of a state, and the observations that each holds whole. `places` are those of the predictions."""
 
-    def __init__(self, settings: Settings, obs: LinearData, places: Ints) -> None:
-        self._settings, self._obs, self._places, count = settings, obs, places, len(settings.domain)
-
+    def __init__(self, settings: Settings, obs: LinearData, places: Ints, keep: bool) -> None:
+        self._settings = settings
+        self._obs = obs
+        self._places = places
+        self._keep = keep
+        count = len(settings.domain)
         if (unplaced := obs.touching(count + np.flatnonzero(places < 0))).size:
             raise ValueError(
                 f"No tile can hold observation {obs.numbers[unplaced[0]]}, which has no place. Give it a node "
                 "with at=, or filter without tiles."
             )
 
-    def tiles(self, keep: bool) -> Iterable[Tile]:
+    def tiles(self) -> Iterable[Tile]:
         assert self._settings.tiles is not None
-        return tiles_of(self._settings.domain, self._settings.tiles.size, self._settings.tiles.halo, keep)
+        return tiles_of(self._settings.domain, self._settings.tiles.size, self._settings.tiles.halo, self._keep)
 
     def columns(self, tile: Tile, chosen: Bools | slice = slice(None)) -> Ints:
         """Those of some of its nodes, and then those of the predictions there."""
@@ -79,6 +100,18 @@ class Tiling:
     def weights(self, tile: Tile) -> Floats:
         """Of its columns. A prediction has that of its node."""
         return np.append(tile.weights, tile.weights[self._hosts(tile)])
+
+    def _parts(self, tile: Tile) -> Floats:
+        """Its weights over the sum of all tiles'."""
+
+        def totals() -> Floats:
+            found = np.zeros(len(self._settings.domain))
+            for each in self.tiles():
+                found[each.columns] += each.weights
+            return found
+
+        total = self._settings.domain.memo.get("tiles' weights", totals, self._settings.tiles)
+        return tile.weights / total[tile.columns]
 
     def _hosts(self, tile: Tile) -> Ints:
         """The tile's own number for the node of each prediction in it."""
@@ -93,19 +126,21 @@ class Tiling:
 
     def task(self, number: int, tile: Tile, whole_state: Iteration, limits: Limits | None) -> Task:
         """`limits` are the tile's own."""
-        whole, rows, (_, _, inflation, seed, _) = self._settings, self.held(tile), whole_state
+        whole = self._settings
+        rows = self.held(tile)
+        seed = whole_state.seed
         design = whole.design and whole.design.cropped(tile.domain, tile.columns)
         alone = {"executor": None, "progress": False, "tiles": None, "bounds": _no_bounds}
         settings = whole._replace(domain=tile.domain, memo=Memo(), design=design, **alone)  # type: ignore[arg-type]
         iteration = Iteration(
             self._obs.only(rows, self.matrix(tile, rows)),
             self._hosts(tile),
-            inflation,
+            whole_state.inflation,
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _TILE_STREAMS + number)),
             limits,
         )
         name = repr(whole.domain.label(int(tile.columns[tile.weights.argmax()])))
-        return Task(settings, iteration, self.weights(tile) > 0, name)
+        return Task(settings, iteration, pack(self.weights(tile._replace(weights=self._parts(tile)))), name)
 
     def held(self, tile: Tile) -> Ints:
         """The rows of H that lie wholly in a tile."""
@@ -121,27 +156,27 @@ class Tiling:
 
 
 class Mosaic:
-    """Members, with the weighted mean of the changes that tiles make to them."""
+    """Members, with the sum of the tiles' weighted changes."""
 
     def __init__(self, forecast: Floats) -> None:
-        self._forecast, self._changes = forecast, np.zeros(forecast.shape)
-        self._sums = np.zeros((3, forecast.shape[1]))  # of w, of w², and of w times the square of the mean change
-        spread = moments(forecast)[1]
-        self._units = np.where(has_spread(forecast), spread, np.inf)
+        self._members = np.array(forecast, order="C")
+        self._sums = np.zeros((4, forecast.shape[1]))  # of w, w², w m and w m², where m is a tile's change in the mean
+        self._units = np.where(has_spread(forecast), moments(forecast)[1], np.inf)
 
     def add(self, columns: Ints, weights: Floats, changes: Floats) -> None:
-        self._changes[:, columns] += weights * changes
-        self._sums[:, columns] += weights, weights**2, weights * (changes.mean(axis=0) / self._units[columns]) ** 2
+        """`changes` is what a `Task` gives."""
+        shifts = changes[-1] / self._units[columns]
+        self._members[:, columns] += changes[:-1]
+        self._sums[:, columns] += weights, weights**2, weights * shifts, weights * shifts**2
 
     def finish(self) -> tuple[Floats, Floats]:
         """The members, and the two sums that `seam` takes."""
-        members, (total, squares, shifts) = self._changes, self._sums
+        total, squares, shifts, squared_shifts = self._sums
         squares[total == 0] = total[total == 0] = 1.0  # A prediction without a place is in no tile.
-        members /= total
-        between = shifts / total - (members.mean(axis=0) / self._units) ** 2
-        members += self._forecast
+        between = squared_shifts / total - (shifts / total) ** 2
         overlap = 1 - squares / total**2
-        return members, np.array([2 * between[overlap > 0].sum(), overlap @ (moments(members)[1] / self._units) ** 2])
+        variances = (moments(self._members)[1] / self._units) ** 2
+        return self._members, np.array([2 * between[overlap > 0].sum(), overlap @ variances])
 
 
 def seam(sums: Floats) -> float:
@@ -151,10 +186,10 @@ def seam(sums: Floats) -> float:
 
 def update_tiles(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Floats:
     """`update_members`, by tiles, for members that are in memory."""
-    tiling, mosaic = Tiling(settings, iteration.obs, iteration.places), Mosaic(forecast)
-    tiles, limits = list(tiling.tiles(keep=True)), iteration.limits
-    if not has_spread(forecast)[iteration.obs.H.indices].any():
-        iteration = without_inflation(iteration)
+    tiling = Tiling(settings, iteration.obs, iteration.places, keep=True)
+    mosaic = Mosaic(forecast)
+    tiles = list(tiling.tiles())
+    limits = iteration.limits
 
     def make(number: int) -> functools.partial[tuple[Floats, Tally]]:
         tile = tiles[number]
@@ -167,6 +202,8 @@ def update_tiles(settings: Settings, forecast: Floats, iteration: Iteration, tal
         weights = tiling.weights(tile)
         mosaic.add(tiling.columns(tile)[weights > 0], weights[weights > 0], changes)
     members, sums = mosaic.finish()
+    if limits:
+        limits.impose(members[:, : len(settings.domain)])  # The blend may overstep them by rounding.
     tally.add_tiles([own for _, own in results], seam(sums))
     return members
 
@@ -177,7 +214,7 @@ def without_inflation(iteration: Iteration) -> Iteration:
 
 
 def _no_bounds(frame: object) -> None:
-    """They are imposed after the blending."""
+    """A tile's own come with its iteration."""
 
 
 def _with_shared_graph(settings: Settings) -> Settings:

@@ -1,15 +1,15 @@
 """What the filter adds to a sparse model S, as hidden nodes that are parents of the state's.
 
-    C = (1 − share) S + share Σ_r diag(w_r) P diag(w_r) + E
+    C = (1 − regional − whole) S + regional Σ_r diag(w_r) P diag(w_r) + whole P + E
 
-P is the members' covariance, w_r holds the weights of region r, and E is a diagonal of extra variances. So the state is
-the sparse model's, scaled, plus V h. V has a column for each member in each region, and one for each entry of E.
+P is the sample covariance, w_r holds the weights of region r, and E is a diagonal of extra variances. So the state is
+the sparse model's, scaled, plus V h. V has a column for each state in each region, and one for each entry of E. The
+whole domain counts as the last region.
 """
 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,80 +25,86 @@ from gmrf_enkf.linalg._triangular import Csr
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """`data` is the standardised ensemble by rows, and `extra` holds each row's extra variance.
+    """`data` holds the standardised states by rows, `extra` each row's E, and `regions` a column w_r for each region.
 
-    `regions` has a column w_r for each region. Without it there is one, and a lane's P leaves its own member out.
+    Over the whole domain, a lane's P leaves its own member out.
     """
 
     data: Floats
-    share: float
     extra: Floats
+    regional: float = 0.0
     regions: sp.csr_array | None = None
+    whole: float = 0.0
     memo: Memo = dataclasses.field(default_factory=Memo, init=False)
 
     @property
-    def directions(self) -> Floats:
-        return self.data if self.share else self.data[:, :0]
+    def share(self) -> float:
+        return self.regional + self.whole
 
-    def additions(self, K: Csr, members: Sequence[int], shares: Any = None) -> Additions:
-        """For lanes that each hold one of these members, or −1 for none, and perhaps have `shares` of their own."""
-        dtype, count, rows = K[2].dtype, self.directions.shape[1], np.flatnonzero(self.extra).astype(np.int32)
-        start, seen, values = self.memo.get(f"K V {dtype}", lambda: self._seen_by(K))
-        shares = np.broadcast_to(self.share if shares is None else shares, len(members))
-        weights = np.full((len(members), count), 1 / (self.data.shape[1] - 1))
-        for lane, member in enumerate(members):
-            if count and self._leaves_out(member):  # Its weight is negative, since leaving moves the mean along it.
-                weights[lane], weights[lane, member] = 1 / (count - 2), -1 / ((count - 1) * (count - 2))
-        scale, weights = _lanes.pack(1 - shares[:, None], dtype), _lanes.pack(shares[:, None] * weights, dtype)
-        return Additions(scale, rows, self.extra[rows].astype(dtype), start, seen, values, weights)
+    def additions(self, K: Csr, members: Sequence[int]) -> Additions:
+        """For lanes that each hold one of these members, or −1 for none."""
+        dtype = K[2].dtype
+        count = self.data.shape[1]
+        start, seen, values = self.memo.get(f"K V {dtype.char}", lambda: self._seen_by(K))
+        weights = np.full((len(members), len(start) - 1, count), self.regional / (count - 1))
+        for lane, member in enumerate(members if self.whole else ()):
+            weights[lane, -1] = self.whole / (count - 1 - (member >= 0))
+            if member >= 0:  # Its own weight is negative, since leaving moves the mean along it.
+                weights[lane, -1, member] /= 1 - count
+        rows = np.flatnonzero(self.extra).astype(np.int32)
+        scale = _lanes.pack([[1 - self.share]], dtype)
+        lanes = _lanes.pack(weights.reshape(len(members), -1), dtype)
+        return Additions(scale, rows, self.extra[rows].astype(dtype), start, seen, values, lanes)
 
     def add_to(self, states: Floats, hidden: Floats) -> None:
-        """x ← x + V h, for the members' hidden nodes."""
+        """x ← x + V h, for the states' hidden nodes."""
         if self.share:
             regions = self._regions()
             _add_regions(*index_arrays(regions), regions.data, self.data, hidden, states)
 
-    def root(self, member: int, share: float | None = None) -> sp.csr_array:
-        """The matrix that turns white noise into this member's hidden nodes, perhaps under a `share` of its own."""
-        share = self.share if share is None else share
-        count, white = self.directions.shape[1], np.eye(self.directions.shape[1])
-        if count and self._leaves_out(member):
-            white[:, member] = white[member] = 0.0
-            white -= np.outer(white.sum(axis=1), white.sum(axis=0)) / (count - 1)
-        white *= np.sqrt(share / max(count - 1 - self._leaves_out(member), 1))
-        blocks = [sp.csr_array(white)] * self._regions().shape[1]
+    def root(self, member: int) -> sp.csr_array:
+        """The matrix that turns white noise into this member's hidden nodes."""
+        count = self.data.shape[1]
+        regional = (self._regions().shape[1] - bool(self.whole)) * count
+        blocks = [sp.eye_array(regional) * np.sqrt(self.regional / (count - 1))]
+        if self.whole:
+            others = 1.0 * (np.arange(count) != member)
+            centring = np.diag(others) - np.outer(others, others) / others.sum()
+            blocks.append(sp.csr_array(centring * np.sqrt(self.whole / (others.sum() - 1))))
         return sp.csr_array(sp.block_diag([*blocks, sp.diags_array(np.sqrt(self.extra[self.extra > 0]))]))
 
     def columns(self) -> sp.csr_array:
         """V, for drawing and for the direct solvers."""
 
         def make() -> sp.csr_array:
-            entries, (n, count) = self._regions().T.tocoo(), self.directions.shape
+            entries = self._regions().T.tocoo()
+            n, count = self.data.shape
             ends = np.repeat(entries.col, count), (entries.row[:, None] * count + np.arange(count)).ravel()
-            values = (entries.data[:, None] * self.directions[entries.col]).ravel()
+            values = (entries.data[:, None] * self.data[entries.col]).ravel()
             members = sp.csr_array((values, ends), shape=(n, entries.shape[0] * count))
             return sp.csr_array(sp.hstack([members, sp.eye_array(n, format="csr")[:, np.flatnonzero(self.extra)]]))
 
         return self.memo.get("V", make)
 
-    def _leaves_out(self, member: int) -> bool:
-        return self.regions is None and member >= 0
-
     def _regions(self) -> sp.csr_array:
-        if self.regions is not None:
-            return self.regions
-        n = len(self.data)
-        return self.memo.get("everywhere", lambda: sp.csr_array(np.ones((n, 1))))
+        def make() -> sp.csr_array:
+            everywhere = sp.csr_array(np.ones((len(self.data), int(self.whole > 0))))
+            return everywhere if self.regions is None else sp.csr_array(sp.hstack([self.regions, everywhere], "csr"))
+
+        return self.memo.get("regions", make) if self.whole or self.regions is None else self.regions
 
     def _seen_by(self, K: Csr) -> tuple[Ints, Ints, Floats]:
         """The rows of each K V_r that are not 0."""
+        nothing = np.empty(0, np.int32), np.empty((0, 0), K[2].dtype)
         if not self.share:
-            return np.zeros(1, np.int64), np.empty(0, np.int32), np.empty((0, 0), K[2].dtype)
-        regions, count = (*index_arrays(self._regions()), self._regions().data), self._regions().shape[1]
-        ends, rows, values = np.zeros(count, np.int64), np.empty(0, np.int32), np.empty((0, 0), K[2].dtype)
-        _see_regions(K, regions, self.data, ends, np.full(count, -1), rows, values)
+            return np.zeros(1, np.int64), *nothing
+        regions = (*index_arrays(self._regions()), self._regions().data)
+        count = self._regions().shape[1]
+        ends = np.zeros(count, np.int64)
+        _see_regions(K, regions, self.data, ends, np.full(count, -1), *nothing)
         start = offsets_of(ends)
-        rows, values = np.empty(start[-1], np.int32), np.zeros((start[-1], self.data.shape[1]), K[2].dtype)
+        rows = np.empty(start[-1], np.int32)
+        values = np.zeros((start[-1], self.data.shape[1]), K[2].dtype)
         _see_regions(K, regions, self.data, start[:-1].copy(), np.full(count, -1), rows, values)
         return start, rows, values
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,13 +50,12 @@ class Conditioner:
         likelihood: Likelihood,
         blend: Blend | None = None,
         members: Sequence[int] = (),
-        shares: Any = None,
         spare: int = 0,
     ) -> None:
         self._models, self._likelihood, self._blend, self._members = models, likelihood, blend, members
         self._dtype = models.matrices.diagonal.dtype
         self._K, self._order = likelihood.by_rows(models.structure, self._dtype)
-        self._additions = blend.additions(self._K, members, shares) if blend else Additions.none(self._dtype)
+        self._additions = blend.additions(self._K, members) if blend else Additions.none(self._dtype)
         self._krylov = Krylov(self._K, len(models.order), self._additions, spare)
         self._misfit = _lanes.zeros(len(likelihood.d), self._dtype)
         self._stalled, self._fallbacks = False, 0
@@ -151,9 +150,7 @@ class Conditioner:
             Q, likelihood = Sequential(models.structure, models.parameters(lane)).precision, self._likelihood
             both = sp.eye_array(len(domain), format="csr")
             if blend:
-                hidden = blend.columns()[models.structure.places()] @ blend.root(
-                    self._members[lane], 1 - self._additions.scale[0, lane]
-                )
+                hidden = blend.columns()[models.structure.places()] @ blend.root(self._members[lane])
                 Q = sp.csr_array(sp.block_diag([Q / self._additions.scale[0, lane], sp.eye_array(hidden.shape[1])]))
                 likelihood = likelihood.through(both := sp.csr_array(sp.hstack([both, hidden])))
             system, given = likelihood.system(Q, domain), np.zeros(Q.shape[0])
@@ -181,7 +178,8 @@ class Conditioner:
         if 2 * symbolic.bytes > _memory.capacity():
             return _MOST_STEPS
         # The members' own directions are dense columns, in the steps and in the direct system alike.
-        dense, observed = len(self._additions.weights), len(self._misfit)
+        dense = self._additions.values.shape[1]
+        observed = len(self._misfit)
         assembly = _ASSEMBLY_COST * (symbolic.pattern.nnz + dense * len(models.order))
         direct = models.count * (symbolic.flops + assembly + _STEP_COST * observed * dense**2)
         step = _STEP_COST * (len(models.matrices.columns) + len(self._K[1]) + dense * observed + len(models.order))

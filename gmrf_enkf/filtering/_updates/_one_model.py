@@ -23,8 +23,6 @@ from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.observations._likelihood import Likelihood
 
 _ROUNDING = 3e-5  # Single precision serves while this, times the right-hand side, is under the tolerance. A judgement.
-
-
 _SPARE = 16  # The threads together may spend one part in this many of the memory on saving a pass.
 
 
@@ -40,7 +38,7 @@ class Outcome(NamedTuple):
 class Solves:
     """The whitened update's change in each column of `deviations`, and then the gain times each of `innovations`.
 
-    Each of these lanes has its entry in `members`, which says whose it is, and perhaps one in `shares`: see `Blend`.
+    Each of these lanes has its entry in `members`, which says whose it is: see `Blend`.
     """
 
     structure: Structure
@@ -49,9 +47,8 @@ class Solves:
     deviations: Floats
     innovations: Floats
     tol: float
-    blend: Blend | None = None
-    members: Ints | None = None
-    shares: Floats | None = None
+    blend: Blend
+    members: Ints
     spare: int = dataclasses.field(default_factory=lambda: _memory.capacity() // (_SPARE * worker_count()))
     memo: Memo = dataclasses.field(default_factory=Memo, init=False)
 
@@ -77,21 +74,20 @@ class Solves:
         sums = np.add.reduceat(np.abs(entries), np.minimum(start[:-1], len(entries) - 1)) if len(entries) else entries
         return float(max(np.abs(self.innovations).max(initial=1), sums.max(initial=1)))
 
-    def everything(self) -> Floats:
-        """The results of all groups, on threads."""
-        return np.hstack([outcome.states for outcome in thread_map(self.run, self.groups())])
+    def on_threads(self) -> list[Floats]:
+        """The result of each group."""
+        return [outcome.states for outcome in thread_map(self.run, self.groups())]
 
     def _solve(self, lanes: Sequence[int], dtype: type) -> tuple[Floats, SolverStats]:
-        count, chosen = self.deviations.shape[1], slice(lanes[0], lanes[-1] + 1)
-        members, shares = (None if each is None else each[chosen] for each in (self.members, self.shares))
+        count = self.deviations.shape[1]
+        chosen = slice(lanes[0], lanes[-1] + 1)
         model = self.memo.get(
             f"in {dtype}", lambda: Parameters(*(each.astype(dtype, copy=False) for each in self.model))
         )
         models = Models(self.structure, len(lanes), model, dtype)
-        conditioner = Conditioner(
-            models, self.likelihood, self.blend, () if members is None else members.tolist(), shares, self.spare
-        )
-        own, deviations = self.deviations[:, chosen], conditioner.room()
+        conditioner = Conditioner(models, self.likelihood, self.blend, self.members[chosen].tolist(), self.spare)
+        own = self.deviations[:, chosen]
+        deviations = conditioner.room()
         deviations[:, : own.shape[1]] = own
         innovations = self.innovations[max(chosen.start - count, 0) : max(chosen.stop - count, 0)]
         return conditioner.changes(deviations, innovations, self.tol)[:, : len(lanes)], conditioner.stats

@@ -15,6 +15,9 @@ from gmrf_enkf._labels._entries import trailing
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._geometry._space import FLAT, Embedding, Space
 
+_HOPS = 12  # that a node's hash looks around it
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+
 
 class VariableIndex(NamedTuple):
     """Each node's variable, and their names.
@@ -191,6 +194,20 @@ class Domain:
     def collocation(self) -> Collocation | None:
         """None if the graph is its own."""
         return None
+
+    def sorted_nodes(self) -> Ints:
+        """The columns by their coordinates, or else by Weisfeiler and Lehman's hash of the edges around each.
+
+        Ties that go this way do not depend on the numbering, except between nodes that the graph cannot tell apart.
+        """
+        if self.coordinates is not None:
+            return np.lexsort(self.coordinates.T[::-1])
+        edges = with_data(self.lengths, self.lengths.data.astype(float).view(np.uint64) >> np.uint64(32) | np.uint64(1))
+        colours = np.ones(len(self), np.uint64)
+        for _ in range(_HOPS):
+            colours = (colours + edges @ colours) * _MIXER
+            colours ^= colours >> np.uint64(29)
+        return np.argsort(colours, kind="stable")
 
     def edges(self) -> tuple[Ints, Ints]:
         """The tail and the head of each edge, once."""

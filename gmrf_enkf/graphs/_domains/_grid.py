@@ -173,6 +173,9 @@ class Grid(Domain):
         axes, tails = np.nonzero(heads >= 0)
         return tails, heads[axes, tails], axes
 
+    def sorted_nodes(self) -> Ints:
+        return np.arange(len(self))
+
     def edges(self) -> tuple[Ints, Ints]:
         tails, heads, axes = self.along_axes()
         once = (tails < heads) | (np.array(self.shape)[axes] > 2)  # A short ring would double an edge, or make a loop.

@@ -33,8 +33,10 @@ def tour(points: Floats) -> Ints:
     return cKDTree(points, leafsize=_LEAF // 2, compact_nodes=False).indices
 
 
-def build(points: Floats, period: Floats) -> KdTree:
-    n, index = len(points), tour(points)
+def build(points: Floats, period: Floats, ties: Ints) -> KdTree:
+    """`ties` lists the points in the order that decides between equal ones."""
+    n = len(points)
+    index = ties[tour(points[ties])].astype(np.int64)
     leaves = 1 << max(0, int(np.ceil(np.log2(n / _LEAF))))
     bounds, points = np.arange(leaves + 1) * n // leaves, points[index]
     low, high = [np.minimum.reduceat(points, bounds[:-1])], [np.maximum.reduceat(points, bounds[:-1])]
@@ -45,13 +47,13 @@ def build(points: Floats, period: Floats) -> KdTree:
     return KdTree(points, index, bounds, (lowest + highest) / 2, (highest - lowest) * (0.5 + 1e-9), period)
 
 
-def maxmin_order(tree: KdTree) -> Ints:
+def maxmin_order(tree: KdTree, ties: Ints) -> Ints:
     """Start nearest the centre. Each next point is the farthest from those chosen.
 
     Ties, of which a lattice is full, are broken by a fixed scramble. Sweeping through them would favour a direction,
     and make long chains of dependence.
     """
-    scramble = 1 - 1e-10 * np.random.default_rng(0).random(len(tree.numbers))[tree.numbers]
+    scramble = 1 - 1e-10 * np.random.default_rng(0).random(len(ties))[inverse_of(ties)[tree.numbers]]
     first = np.argmin(np.square(tree.points - tree.points.mean(axis=0)).sum(axis=1))
     return tree.numbers[_farthest_first(tree, scramble, int(first))].astype(np.int32)
 

@@ -10,12 +10,13 @@ from gmrf_enkf._runtime._compile import kernel, wide
 from gmrf_enkf._runtime._threads import spans, thread_map
 
 
-def maxmin_order(lengths: sp.csr_array, wanted: Bools, scrambled: bool) -> Ints:
+def maxmin_order(lengths: sp.csr_array, wanted: Bools, nodes: Ints, scrambled: bool) -> Ints:
     """The wanted nodes, each the farthest from those before it.
 
-    Ties go to the node with the most neighbours. A grid is full of them, and there they are `scrambled`.
+    Ties go to the node with the most neighbours, and then to the first in `nodes`. A grid is full of them, and
+    there they are `scrambled`.
     """
-    by_degree = np.argsort(-np.diff(lengths.indptr), kind="stable")
+    by_degree = nodes[np.argsort(-np.diff(lengths.indptr)[nodes], kind="stable")]
     by_degree = np.random.default_rng(0).permutation(by_degree) if scrambled else by_degree
     lengths = lengths[by_degree][:, by_degree]
     order = _farthest_first(*index_arrays(lengths), lengths.data, wanted[by_degree], int(wanted.sum()))

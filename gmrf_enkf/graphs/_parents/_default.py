@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmrf_enkf._arrays import Bools, Floats, Ints
+from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._joint import nearest_parents
@@ -39,7 +39,9 @@ def learn_scales(domain: Domain, members: Floats | None, varying: Bools) -> Floa
 
     def sample() -> tuple[Ints, Ints, Floats, Floats]:
         tails, heads = domain.edges()
-        usual, chosen = embedding.usual_steps(tails, heads), np.random.default_rng(0).permutation(len(tails))[:_SAMPLE]
+        usual = embedding.usual_steps(tails, heads)
+        lots = np.random.default_rng(0).random(len(domain))[inverse_of(domain.sorted_nodes())]
+        chosen = np.argpartition((lots[tails] + lots[heads]) % 1, min(_SAMPLE, len(tails) - 1))[:_SAMPLE]
         return tails[chosen], heads[chosen], embedding.steps(tails[chosen], heads[chosen]) / usual, usual
 
     tails, heads, steps, usual = domain.memo.get("sample of edges", sample)

@@ -69,7 +69,9 @@ def _among_stored(entries: sp.coo_array, k: int, order: str | Ints) -> Dag:
     n, real = entries.shape[0], entries.row != entries.col
     rows, columns, values = (part[real] for part in (entries.row, entries.col, entries.data))
     if isinstance(order, str):
-        order = _paths.maxmin_order(undirected(n, rows, columns, values), np.ones(n, bool), scrambled=False)
+        order = _paths.maxmin_order(
+            undirected(n, rows, columns, values), np.ones(n, bool), np.arange(n), scrambled=False
+        )
     rank, children, parents = inverse_of(order), np.append(rows, columns), np.append(columns, rows)
     once = np.unique(children.astype(np.int64) * n + parents, return_index=True)[1]
     children, parents, values = children[once], parents[once], np.tile(values, 2)[once]

@@ -24,6 +24,7 @@ def extended(structure: Structure, places: Ints, varying: Bools) -> Structure:
     domain, count = Extended(base, places), len(base)
     leading = np.logical_and.accumulate(domain.variable_index().everywhere[order])
     unplaced, placed = count + np.flatnonzero(places < 0), count + np.flatnonzero(places >= 0)
+    placed = placed[np.argsort(inverse_of(order)[domain.hosts[placed]], kind="stable")]
     placed = np.random.default_rng(0).permutation(placed)
     sequence = np.concatenate([order[leading], unplaced, placed, order[~leading]])
     rank, wanted = inverse_of(sequence), np.append(varying, np.ones(len(places), bool))

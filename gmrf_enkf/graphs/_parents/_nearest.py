@@ -46,20 +46,24 @@ def nearest(domain: Domain, k: int, order: str | Ints, wanted: Bools, metric: Me
     if k < 0:
         found = Chosen(Dag(np.zeros(len(domain) + 1, np.int64), np.empty(0, np.int32), np.empty(0, np.int32)))
     elif metric.lengths is not None:
-        sequence = _paths.maxmin_order(metric.lengths, wanted, scrambled=True) if sequence is None else sequence
+        if sequence is None:
+            sequence = _paths.maxmin_order(metric.lengths, wanted, domain.sorted_nodes(), scrambled=True)
         found = Chosen(Dag(*_paths.nearest_earlier(metric.lengths, sequence, k)[:2], sequence))
     elif space is None:
         found = _by_path(domain, k, sequence, wanted, metric.scales)
     else:
-        found = Chosen(_straight(space, k, sequence, wanted))
+        found = Chosen(_straight(domain, space, k, sequence, wanted))
     whole = np.concatenate([found.dag.order, np.flatnonzero(~wanted)]).astype(np.int32)
     return found._replace(dag=found.dag._replace(order=whole))
 
 
-def _straight(space: tuple[Floats, Floats], k: int, sequence: Ints | None, wanted: Bools) -> Dag:
-    columns, among = np.flatnonzero(wanted).astype(np.int32), (np.cumsum(wanted) - 1).astype(np.int32)
-    tree = _kdtree.build(space[0][columns], space[1])
-    local = _kdtree.maxmin_order(tree) if sequence is None else among[sequence]
+def _straight(domain: Domain, space: tuple[Floats, Floats], k: int, sequence: Ints | None, wanted: Bools) -> Dag:
+    columns = np.flatnonzero(wanted).astype(np.int32)
+    among = (np.cumsum(wanted) - 1).astype(np.int32)
+    nodes = domain.sorted_nodes()
+    ties = among[nodes[wanted[nodes]]]
+    tree = _kdtree.build(space[0][columns], space[1], ties)
+    local = _kdtree.maxmin_order(tree, ties) if sequence is None else among[sequence]
     start, parents = _kdtree.nearest_earlier(tree, local, k)
     return Dag(start[offsets_of(wanted)], columns[parents], columns[local])
 
@@ -77,7 +81,8 @@ def path_lengths(domain: Domain, scales: Floats | None) -> tuple[sp.csr_array, E
 
 def _by_path(domain: Domain, k: int, sequence: Ints | None, wanted: Bools, scales: Floats | None) -> Chosen:
     lengths, embedding, unit = path_lengths(domain, scales)
-    sequence = _paths.maxmin_order(lengths, wanted, scrambled=domain.has_cells) if sequence is None else sequence
+    if sequence is None:
+        sequence = _paths.maxmin_order(lengths, wanted, domain.sorted_nodes(), scrambled=domain.has_cells)
     start, parents, far = _paths.nearest_earlier(lengths, sequence, k)
     if embedding is None:
         return Chosen(Dag(start, parents, sequence))

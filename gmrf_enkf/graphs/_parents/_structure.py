@@ -26,6 +26,23 @@ class Distance(NamedTuple):
     scales: Floats | None = None
 
 
+class Edges(NamedTuple):
+    """The rows at the ends of the graph's edges, and each row's degree."""
+
+    tails: Ints
+    heads: Ints
+    degrees: Ints
+
+    def at_nodes(self, for_tails: Floats, for_heads: Floats) -> Floats:
+        """The sums of what each edge gives to its two ends."""
+        count = len(self.degrees)
+        return np.add(np.bincount(self.tails, for_tails, count), np.bincount(self.heads, for_heads, count), dtype=float)
+
+    def smoothed(self, values: Floats) -> Floats:
+        """The mean over each row and its neighbours."""
+        return (values + self.at_nodes(values[self.heads], values[self.tails])) / (self.degrees + 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Structure:
     """A DAG on a domain's nodes.
@@ -89,6 +106,20 @@ class Structure:
     def places(self) -> Ints:
         """The row of each node."""
         return self.memo.get("places", lambda: inverse_of(self.rows().order))
+
+    def edges(self) -> Edges:
+        """The graph's own, but for those of nodes that this structure isolates."""
+
+        def make() -> Edges:
+            tails, heads = (self.places()[ends].astype(np.int64) for ends in self.domain.edges())
+            linked = np.diff(self.rows().start) > 0
+            linked[self.rows().parents] = True
+            wanted = np.flatnonzero(linked[tails] & linked[heads])
+            wanted = wanted[np.argsort(tails[wanted], kind="stable")]
+            degrees = np.bincount(np.append(tails[wanted], heads[wanted]), minlength=len(self))
+            return Edges(tails[wanted], heads[wanted], degrees)
+
+        return self.memo.get("edges", make)
 
     def geography(self) -> Geography:
         """Its paths go round barriers, and are measured under this structure's scales."""

@@ -13,6 +13,8 @@ from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._regions._blocks import balanced_partition, grow
 from gmrf_enkf.graphs._regions._crop import crop
 
+_TOKEN = 1e-12  # the weight just beyond the ramp, where a tile may write the slope of what it changed within
+
 
 class Tile(NamedTuple):
     """Its own graph, the state's column of each of its nodes, and their weights: 1 in the core, and less outside."""
@@ -98,7 +100,8 @@ def _regions(domain: Domain, size: int, halo: int, uncut: int = 0) -> Iterator[t
     """Sorted columns, with weights that fall to 0 half way through the halo. The first `uncut` axes stay whole."""
 
     def taper(distances: Ints) -> Floats:
-        return np.maximum(1 - distances / ((halo + 1) // 2 + 1), 0)
+        end = (halo + 1) // 2 + 1
+        return np.maximum(1 - distances / end, _TOKEN * ((distances == end) & (end < halo)))
 
     if isinstance(domain, Grid):
         sizes = np.where(np.arange(len(domain.shape)) < min(uncut, len(domain.shape) - 1), domain.shape, size)

@@ -1,0 +1,79 @@
+"""Filling the holes that sampling error and fixed gauges leave in the spread.
+
+The sparse model has the states' spreads and a smooth correlation. So from a gauge in a hole its gain overshoots at
+the wide nodes around. D S D does not, where D is each node's filled spread over its own. Filtering an ensemble's
+variances is usual (Raynaud, Berre and Desroziers, 2009), and a morphological closing keeps their steps and slopes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._regression._models import Parameters
+from gmrf_enkf._rules import TAILS
+from gmrf_enkf._runtime._compile import kernel
+from gmrf_enkf.filtering._covariance._training import Training
+
+_DEEPEST = 4.0  # the largest entry of D, for a node with next to no spread. Measured: 99 changes no score by 1%.
+_MEAN_LOG_OF_CHI_SQUARED = -1.27  # with one degree of freedom
+
+
+class Filled(NamedTuple):
+    """D S D, and for each row the weight from 0 to 1 with which its variable's holes were filled."""
+
+    model: Parameters
+    weights: Floats
+
+
+def fill_holes(training: Training, model: Parameters, sweeps: int) -> Filled:
+    """The `model` is scaled in place."""
+    start, parents, order = training.structure.rows()
+    tails, heads, _ = training.structure.edges()
+    logs = np.log(training.prior.scale)[order]
+    weights = _due_to_sampling(training, logs) * (sweeps > 0)
+    closed = -_dilated(tails, heads, -_dilated(tails, heads, logs, sweeps), sweeps)
+    _scale(start, parents, np.exp(weights * np.minimum(closed - logs, np.log(_DEEPEST))), model.weights, model.phi)
+    return Filled(model, weights)
+
+
+def _due_to_sampling(training: Training, logs: Floats) -> Floats:
+    """For each row, the part of its variable's roughness in the log spread that sampling error explains.
+
+    Between Gaussian nodes with the correlation ρ, that error has the variance (1 − ρ²) / (M − 2). A geometric mean
+    overlooks a few holes. Where each node has a scale of its own, as towns do, the part is near 0.
+    """
+    start, parents, order = training.structure.rows()
+    rows = training.sample[start[training.sample + 1] > start[training.sample]]
+    nearest = parents[start[rows]]
+    freedom = training.states.shape[1] - 1
+    correlations = np.einsum("ij,ij->i", training.states[rows], training.states[nearest]) / freedom
+    squares = ((freedom - 1) * (logs[rows] - logs[nearest]) ** 2 + 1e-12) / (1 - correlations**2 + 1e-9)
+    index = training.structure.domain.variable_index()
+    variables = np.zeros(len(logs), np.int64) if index is None else index.numbers[order]
+    totals, counts = (np.bincount(variables[rows], each, variables.max() + 1) for each in (np.log(squares), None))
+    parts = TAILS * np.exp(_MEAN_LOG_OF_CHI_SQUARED - totals / np.maximum(counts, 1))
+    return np.minimum(parts, counts > 0)[variables]
+
+
+@kernel
+def _dilated(tails: Ints, heads: Ints, values: Floats, sweeps: int) -> Floats:
+    """So many sweeps of the maximum over each row and its neighbours."""
+    for _ in range(sweeps):
+        before = values
+        values = before.copy()
+        for edge in range(len(tails)):
+            tail = np.uint64(tails[edge])
+            head = np.uint64(heads[edge])
+            values[tail] = max(values[tail], before[head])
+            values[head] = max(values[head], before[tail])
+    return values
+
+
+@kernel
+def _scale(start: Ints, parents: Ints, D: Floats, weights: Floats, phi: Floats) -> None:
+    """In D S D the weight from j to k grows by D_k / D_j, and φ_k by D_k²."""
+    for k in range(len(D)):
+        phi[k] *= D[k] * D[k]
+        for edge in range(np.uint64(start[k]), np.uint64(start[k + 1])):
+            weights[edge] *= D[k] / D[np.uint64(parents[edge])]
