@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._labels._containers import is_chunked
 from gmrf_enkf._regression._levels import Level
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._warn import warn
@@ -142,6 +143,14 @@ class Analysis(Stored):
         if callable(table):
             vars(self)["_table"] = table = table()
         return dict(table)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if is_chunked(self.ensemble):
+            from gmrf_enkf.filtering._tiling._cluster import gathered  # It needs Dask, which is optional.
+
+            state.update({name: gathered(state[name]) for name in ("ensemble", "mean", "std")})
+        return state
 
     def _saved(self) -> dict[str, Any]:
         return {"table": getattr(self, "table", None)}

@@ -2,6 +2,7 @@ import _thread
 import itertools
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -10,6 +11,7 @@ from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolEx
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster, futures_of, get_task_stream
 from threadpoolctl import threadpool_info, threadpool_limits
 from worker_updates import Dies, Fails
@@ -106,25 +108,43 @@ def test_a_client_need_not_be_the_default():
         assert np.array_equal(analyse(executor=client), analyse())
 
 
-def test_a_run_leaves_no_history_on_the_scheduler_and_names_a_loss(client):
+def test_a_run_survives_the_loss_of_either_worker_and_leaves_no_history(client):
     def run(ensemble, executor):
         enkf = ge.EnKF(PROBLEM.graph, tiles=ge.Tiles(6, 4), executor=executor)
         return enkf.run(ensemble, lambda members, step: 1.1 * members, PROBLEM.observations * 9)
 
+    def ancestors(dask_scheduler, keys):
+        found, tasks = set(), {dask_scheduler.tasks[key] for key in keys}
+        while tasks := {parent for task in tasks for parent in task.dependencies}:
+            found |= tasks
+        return len(found)
+
     lazy, counts = run(da.from_array(PROBLEM.graph.to_grid(PROBLEM.ensemble), (25, 6, 6)), client), []
     for eager in itertools.islice(run(PROBLEM.graph.to_grid(PROBLEM.ensemble), None), 5):
-        np.testing.assert_allclose((found := next(lazy)).ensemble.compute(), eager.ensemble, atol=1e-9)
-        held = {future.key for future in futures_of(found.ensemble)}
-        counts.append(
-            client.run_on_scheduler(
-                lambda dask_scheduler, keys: sum(len(dask_scheduler.tasks[key].dependencies) for key in keys),
-                keys=list(held),
-            )
-        )
-    assert len(held) == 4 and counts == [0] * 5
+        found = next(lazy)
+        counts.append(client.run_on_scheduler(ancestors, keys=[future.key for future in futures_of(found.ensemble)]))
+        if eager.step in (1, 2):
+            client.restart_workers([client.cluster.workers[eager.step - 1].worker_address])
+            client.wait_for_workers(2)
+        np.testing.assert_allclose(found.ensemble.compute(), eager.ensemble, atol=1e-9)
+    assert counts == [2 * 4] * 5  # Each of the four chunks has an original, and a task that passes it on.
     client.restart_workers(list(client.nthreads()))
     with pytest.raises(CancelledError, match="Start from the last analysis that you saved"):
         next(lazy)
+
+
+@pytest.mark.parametrize("client", [1], indirect=True)
+def test_an_analysis_on_a_cluster_is_pickled_with_its_values(client):
+    members = xr.Dataset({"h": (("member", "y", "x"), PROBLEM.graph.to_grid(PROBLEM.ensemble))})
+    state, obs = ge.variables({"h": PROBLEM.graph}), ge.Observation.at([(3, 3)], [1.0], std=1, variable="h")
+    expected = ge.EnKF(state, tiles=ge.Tiles(6, 4)).analyse(members, obs)
+    enkf = ge.EnKF(state, tiles=ge.Tiles(6, 4), executor=client.get_executor())
+    stored = [pickle.dumps(enkf.analyse(each, obs)) for each in (members.chunk(y=6), {"h": members.h.chunk().data})]
+    client.close()
+    for found in map(pickle.loads, stored):
+        for name in "ensemble", "mean", "std":
+            values = getattr(found, name)["h"].compute(scheduler="threads")
+            np.testing.assert_allclose(values, getattr(expected, name)["h"], atol=1e-9)
 
 
 def blas_threads():

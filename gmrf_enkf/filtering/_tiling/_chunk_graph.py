@@ -12,9 +12,10 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from gmrf_enkf._arrays import Ints
+from gmrf_enkf._runtime._executors import is_dask
 from gmrf_enkf.filtering._settings import Settings
 from gmrf_enkf.filtering._tiling import _chunk_tasks
-from gmrf_enkf.filtering._tiling._cluster import call_sent, client_of, send
+from gmrf_enkf.filtering._tiling._cluster import call_sent, client_of, same, send
 from gmrf_enkf.filtering._tiling._tiled import Packed, pack
 from gmrf_enkf.graphs._states._chunks import ChunkedPart
 
@@ -66,7 +67,7 @@ class ChunkGraph:
     def array(self, keys: dict[Index, Any], chunks: Any, meta: Any) -> Callable[[], Any]:
         """What makes an array of these tasks, once all tasks are there."""
         name = f"analysis-{uuid.uuid4().hex}"
-        layer = {(name, *index): (_same, key) for index, key in keys.items()}
+        layer = {(name, *index): (same, key) for index, key in keys.items()}
 
         def make() -> Any:
             graph = self._graph()
@@ -98,11 +99,10 @@ def chunks_of(parts: dict[Hashable, ChunkedPart]) -> Iterator[tuple[Hashable, In
 def scheduling(settings: Settings) -> dict[str, Any]:
     """The keywords for `dask.compute`. Without an executor, Dask's own choice holds: the current client, or threads."""
     threads = {} if settings.workers is None or dask.base.get_scheduler() else {"num_workers": settings.workers}
-    return {"optimize_graph": False, **(threads if settings.executor is None else {"scheduler": settings.executor})}
-
-
-def _same(value: Any) -> Any:
-    return value
+    scheduler = settings.executor
+    if is_dask(client := getattr(scheduler, "_client", None)):  # It is from `get_executor`, and cannot hold chunks.
+        scheduler = client
+    return {"optimize_graph": False, **(threads if scheduler is None else {"scheduler": scheduler})}
 
 
 def _as_list(*values: Any) -> list[Any]:
