@@ -74,7 +74,8 @@ def default_filter(members, y, H, R, S, L, b, adjacency, nearest):
 
     logs, children = np.log(spread), np.flatnonzero(nearest >= 0)
     errors = np.sqrt((1 - P[children, nearest[children]] ** 2) / (M - 2))
-    roughness = np.exp(np.log(((logs[children] - logs[nearest[children]]) / errors) ** 2).mean() + 1.27)
+    steps = np.minimum(np.abs(logs[children] - logs[nearest[children]]), np.log(4))
+    roughness = np.exp(np.log((steps / errors) ** 2).mean() + 1.27)
     filled, closed = min(1.5 / roughness, 1), logs
     for sign in (1, 1, 1, -1, -1, -1):
         closed = sign * np.where(adjacency + eye, sign * closed, -np.inf).max(axis=1)

@@ -1,5 +1,7 @@
 """The limits that others set on the process, and the one that the library sets on BLAS."""
 
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -94,3 +96,43 @@ def test_the_users_own_limits_keep_working(three_threads):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(limited).result() == {2}
     assert (seen, counts()) == ({1}, {3})
+
+
+OVERSIZED = """
+import resource
+import numpy as np, scipy.sparse as sp, gmrf_enkf as ge
+
+huge, noise, one = ge.lattice((30_000, 30_000)), np.random.default_rng(0).normal, ge.Observation.at([3], [1], std=1)
+repeated = sp.eye_array(50, format="csr")[np.arange(10**6) % 50]
+requests = [
+    lambda: ge.EnKF(ge.lattice(50)).analyse(noise(size=(20_000, 50)), one),
+    lambda: ge.EnKF(ge.lattice(50), "gibbs").analyse(noise(size=(20_000, 50)), one),
+    lambda: ge.EnKF(ge.lattice(50), tiles=ge.Tiles(20, 4)).analyse(noise(size=(20_000, 50)), one),
+    lambda: ge.gallery.LETKF(ge.lattice(50), 3).analyse(noise(size=(20_000, 50)), one),
+    lambda: ge.EnKF(ge.lattice(4 * 10**6)).analyse(noise(size=(3, 4 * 10**6)), one),
+    lambda: ge.EnKF(ge.lattice(50)).analyse(noise(size=(300, 50)), ge.Observation(np.ones(10**6), repeated, std=1)),
+    lambda: ge.models.iid(20_000, 1).posterior(ge.Observation([1], np.ones((1, 20_000)), std=1)).mean,
+    lambda: ge.models.iid(10**5, 1).sample(10**4),
+    lambda: ge.models.separable(ge.models.iid(10**4, 1), ge.models.iid(10**4, 1)),
+    lambda: ge.models.icar(huge, 1),
+    lambda: ge.Graph.from_points(noise(size=(10**5, 2)), neighbours=10**3),
+    lambda: huge.nodes,
+    lambda: huge.coordinates,
+    huge.adjacency,
+]
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, resource.RLIM_INFINITY))
+for request in requests:
+    try:
+        request()
+    except MemoryError as error:
+        print(type(error).__name__)
+    else:
+        print("nothing")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems do not enforce the limit.")
+def test_what_exceeds_the_address_space_is_refused():
+    found = subprocess.run([sys.executable, "-c", OVERSIZED], capture_output=True, text=True, check=False)
+    assert found.stdout.split() == ["TooLargeError"] * 14, found.stderr

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints
+from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, rows_of, scaled_rows
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.graphs._domains._variables import Variables
-from gmrf_enkf.graphs._operators._differences import differences, patches
+from gmrf_enkf.graphs._operators._differences import PATCH, differences, patches
 
 _MOST_TERMS = 14  # A judgement: a plane has six terms, so this is over two variables' worth.
+_MOST_SOURCES = 8  # variables that one may depend on. A judgement: more than a model has at one place, as a rule.
 _SAMPLED_PATCHES = 16  # that the terms are chosen on. A judgement: about a thousand nodes.
 _FOLDS = 5  # of the members, as is usual in cross-validation
 _GAIN = 0.02  # the part of the held-out error that each term must remove. A judgement.
@@ -52,21 +53,22 @@ def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Boo
     varying = varying.copy()
     # What is derived from another variable is rougher than it, whether by differences or by noise.
     names.sort(key=lambda name: (state.depth(name), _roughness(state, name, residuals)))
-    matrix = sp.csr_array((len(state),) * 2)
+    blocks = {name: sp.csr_array((span.stop - span.start, len(state))) for name, span in state.spans.items()}
+    shortlist = _Shortlist(state, residuals)
     for place, name in enumerate(names[1:], 1):
         span = state.spans[name]
-        terms = [term for source in names[:place] for term in _terms(state, name, source, varying[span])]
-        if (rows := _regress(terms, residuals, residuals[span], patches(state.fields[name]), fitted[span])) is not None:
+        sources = [_source(state, name, other, varying[span]) for other in shortlist.of(name, names[:place])]
+        if (
+            rows := _regress(sources, residuals, residuals[span], patches(state.fields[name]), fitted[span])
+        ) is not None:
             before = np.square(residuals[span]).sum(axis=1)
             residuals[span] -= rows @ residuals
             varying[span] &= np.square(residuals[span]).sum(axis=1) > _EXACT**2 * before
             residuals[span] *= varying[span, None]
-            matrix += sp.eye_array(len(state), len(before), k=-span.start) @ rows
-    if matrix.nnz == 0:
-        return None
-    return Balance(
-        sp.csr_array(sp.diags_array(units) @ matrix @ sp.diags_array(1 / units)), residuals.T * units, varying
-    )
+            blocks[name] = rows
+    matrix = sp.csr_array(sp.vstack(list(blocks.values()), "csr"))
+    matrix.data *= units[rows_of(matrix.indptr)] / units[matrix.indices]
+    return Balance(matrix, residuals.T * units, varying) if matrix.nnz else None
 
 
 def _roughness(state: Variables, name: Hashable, deviations: Floats) -> float:
@@ -76,66 +78,118 @@ def _roughness(state: Variables, name: Hashable, deviations: Floats) -> float:
     return round(float(change / np.square(values).sum() * len(values)), 9)
 
 
-class _Term(NamedTuple):
-    """A difference of the variable in the columns `span`, taken at `hosts`. Where that is −1 it is 0."""
+class _Source(NamedTuple):
+    """The variable in the columns `span`, with the matrices of its differences one above another.
 
-    difference: sp.csr_array
+    Those that are `terms` are taken at `hosts`, and are 0 where that is −1.
+    """
+
+    differences: sp.csr_array
     span: slice
     hosts: Ints
+    terms: Ints
 
-    def rows(self, nodes: Ints, columns: int) -> sp.csr_array:
-        hosts = np.where(nodes >= 0, self.hosts[nodes], -1)
-        own = self.difference[hosts]
-        data = own.data * np.repeat(hosts >= 0, np.diff(own.indptr))
-        return sp.csr_array((data, own.indices + self.span.start, own.indptr), shape=(len(nodes), columns))
+    def rows(self, nodes: Ints) -> sp.csr_array:
+        """For each of the target's nodes a row for each term."""
+        hosts = np.where(nodes >= 0, self.hosts[nodes], -1)[:, None]
+        return self.differences[np.where(hosts >= 0, hosts + self.terms * self.differences.shape[1], -1).ravel()]
+
+    def at(self, nodes: Ints, residuals: Floats) -> Floats:
+        """Of the shape (nodes, terms, members)."""
+        return (self.rows(nodes) @ residuals[self.span]).reshape(len(nodes), len(self.terms), -1)
+
+    def weighted(self, weights: Floats, columns: int) -> sp.csr_array:
+        """The sum of the terms, with a row of `weights` for each node, as a matrix on the state's columns."""
+        rows = scaled_rows(self.rows(np.arange(len(weights))), weights.ravel())
+        ends = np.ascontiguousarray(rows.indptr[:: len(self.terms)])
+        return sp.csr_array((rows.data, rows.indices + self.span.start, ends), (len(weights), columns))
 
 
-def _terms(state: Variables, name: Hashable, source: Hashable, varying: Bools) -> list[_Term]:
-    hosts = np.where(varying, state.anchors(name, source), -1)
-    return [_Term(matrix, state.spans[source], hosts) for matrix in differences(state.fields[source])]
+def _source(state: Variables, name: Hashable, other: Hashable, varying: Bools | bool) -> _Source:
+    part = state.fields[other]
+    matrices = differences(part)
+    stacked = part.memo.get("stacked differences", lambda: sp.vstack([*matrices, sp.csr_array((1, len(part)))], "csr"))
+    return _Source(
+        stacked, state.spans[other], np.where(varying, state.anchors(name, other), -1), np.arange(len(matrices))
+    )
 
 
-def _regress(terms: list[_Term], sources: Floats, target: Floats, groups: Ints, fitted: Bools) -> sp.csr_array | None:
+class _Shortlist:
+    """Among many variables, the few whose terms correlate best with a target. That keeps the cost linear."""
+
+    def __init__(self, state: Variables, residuals: Floats) -> None:
+        self._state = state
+        self._residuals = residuals
+        self._terms: dict[tuple[object, Hashable], Floats] = {}
+
+    def of(self, name: Hashable, earlier: list[Hashable]) -> list[Hashable]:
+        if len(earlier) <= _MOST_SOURCES:
+            return earlier
+        part = self._state.fields[name]
+        nodes = np.unique(np.linspace(0, len(part) - 1, PATCH).astype(int))
+        for other in earlier:
+            if (part, other) not in self._terms:
+                terms = np.hstack([*_source(self._state, name, other, True).at(nodes, self._residuals)])
+                self._terms[part, other] = terms / (np.linalg.norm(terms, axis=1, keepdims=True) + 1e-300)
+        target = self._residuals[self._state.spans[name]][nodes].ravel()
+        merits = [np.abs(self._terms[part, other].dot(target)).max() for other in earlier]
+        return [earlier[number] for number in np.sort(np.argsort(merits)[-_MOST_SOURCES:])]
+
+
+def _regress(
+    sources: list[_Source], residuals: Floats, target: Floats, groups: Ints, fitted: Bools
+) -> sp.csr_array | None:
     """The rows of B for one variable, whose nodes lie in the patches `groups`."""
 
-    def table(terms: list[_Term], groups: Ints) -> Floats:
-        """The terms and then the target, of the shape (patches, nodes, members, terms + 1)."""
+    def table(sources: list[_Source], groups: Ints) -> Floats:
+        """The terms and then the target, of the shape (patches, terms + 1, nodes, members)."""
         nodes = np.where(fitted[groups], groups, -1).ravel()
-        columns = [*(term.rows(nodes, len(sources)) @ sources for term in terms), target[nodes] * (nodes >= 0)[:, None]]
-        return np.stack(columns, axis=-1).reshape(*groups.shape, -1, len(columns))
+        own = target[nodes, None] * (nodes >= 0)[:, None, None]
+        found = np.concatenate([*(source.at(nodes, residuals) for source in sources), own], axis=1)
+        return found.reshape(*groups.shape, *found.shape[1:]).transpose(0, 2, 1, 3)
 
     alive = groups[np.where(groups >= 0, (fitted & target.any(axis=1))[groups], False).any(axis=1)]
     if len(alive) == 0:
         return None
-    sample = table(terms, alive[np.unique(np.linspace(0, len(alive) - 1, _SAMPLED_PATCHES).astype(int))])
-    sample = sample[:, :, np.argsort(np.square(target).sum(axis=0))]  # So the members' order does not set the folds.
-    folds = min(_FOLDS, target.shape[1])
-    chosen, local = _choose(np.array([_grams(sample[:, :, fold::folds]) for fold in range(folds)]), target.shape[1])
+    sample = table(sources, alive[np.unique(np.linspace(0, len(alive) - 1, _SAMPLED_PATCHES).astype(int))])
+    members = np.argsort(np.square(target).sum(axis=0))  # So the members' order does not set the folds.
+    folds = min(_FOLDS, len(members))
+    chosen, local = _choose(
+        np.array([_grams(sample[..., members[fold::folds]]) for fold in range(folds)]), len(members)
+    )
     if not chosen:
         return None
-    terms = [terms[number] for number in chosen]
-    grams = np.concatenate([_grams(table(terms, groups[first:stop])) for first, stop in spans(len(groups), 64)])
-    weights = np.zeros((len(target) + 1, len(terms)))
-    weights[groups] = _weights(grams, local)[:, None]
-    nodes = np.arange(len(target))
-    parts = (
-        sp.diags_array(weight[:-1]) @ term.rows(nodes, len(sources))
-        for weight, term in zip(weights.T, terms, strict=True)
-    )
-    return sp.csr_array(sum(parts, sp.csr_array((len(target), len(sources)))))
+    firsts = offsets_of(np.array([len(source.terms) for source in sources]))
+    kept = np.split(np.bincount(chosen, minlength=firsts[-1]), firsts[1:-1])
+    sources = [
+        source._replace(terms=np.flatnonzero(own)) for source, own in zip(sources, kept, strict=True) if own.any()
+    ]
+    grams = np.concatenate([_grams(table(sources, groups[first:stop])) for first, stop in spans(len(groups), 64)])
+    weights = np.zeros((len(target) + 1, len(chosen)))
+    weights[groups] = _weights(grams, local)[:, None, :, -1]
+    parts = np.hsplit(weights[:-1], np.cumsum([len(source.terms) for source in sources])[:-1])
+    first, *others = (source.weighted(own, len(residuals)) for source, own in zip(sources, parts, strict=True))
+    rows = sum(others, first)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows
 
 
 def _grams(table: Floats) -> Floats:
-    flat = table.reshape(len(table), -1, table.shape[-1])
-    return flat.transpose(0, 2, 1) @ flat
+    flat = table.reshape(*table.shape[:2], -1)
+    return flat @ flat.transpose(0, 2, 1)
 
 
 def _weights(grams: Floats, local: bool) -> Floats:
-    """The regression of the last variable on the others, for each patch along the axis before the matrices'."""
+    """The regressions of the last variable on the others, for each patch along the axis before the matrices'.
+
+    Column k holds the one on the first k + 1. With L Lᵀ their Gram matrix, it sums the first columns of L⁻ᵀ diag(L⁻¹g).
+    """
     pooled = grams.mean(axis=-3, keepdims=True)
-    grams = grams + _POOLED * pooled if local else np.broadcast_to(pooled, grams.shape)
-    ridge = (1e-12 * grams[..., :-1, :-1] + 1e-300) * np.eye(grams.shape[-1] - 1)
-    return np.linalg.solve(grams[..., :-1, :-1] + ridge, grams[..., :-1, -1:])[..., 0]
+    grams = grams + _POOLED * pooled if local else pooled
+    ridge = (1e-12 * grams[..., :-1, :-1] + 1e-200) * np.eye(grams.shape[-1] - 1)
+    inverse = np.linalg.inv(np.linalg.cholesky(grams[..., :-1, :-1] + ridge))
+    return np.cumsum((inverse * (inverse @ grams[..., :-1, -1:])).swapaxes(-1, -2), axis=-1)
 
 
 def _choose(grams: Floats, members: int) -> tuple[list[int], bool]:
@@ -143,18 +197,19 @@ def _choose(grams: Floats, members: int) -> tuple[list[int], bool]:
 
     `grams` has the shape (folds, patches, terms + 1, terms + 1).
     """
-    whole, total = grams.sum(axis=0), grams[..., -1, -1].sum()
+    total = grams[..., -1, -1].sum()
     best: tuple[float, list[int], bool] = (total, [], False)
     for local in (False, True)[: 1 + (members >= _FEWEST_FOR_PATCHES)]:
-        ranked = _forward(whole if local else whole.sum(axis=0, keepdims=True))
-        for count in range(1, len(ranked) + 1):
-            kept = [*ranked[:count], -1]
-            held = grams[..., kept, :][..., kept]
-            weights = _weights(held.sum(axis=0) - held, local)
-            weights = np.concatenate([weights, -np.ones((*weights.shape[:-1], 1))], axis=-1)
-            error = max(np.einsum("fpi,fpij,fpj->", weights, held, weights), _EXACT**2 * total)
-            if (error := error * (1 + _GAIN) ** (count + _PATCH_TERMS * local)) < best[0]:
-                best = error, ranked[:count], local
+        held = grams if local else grams.sum(axis=1, keepdims=True)
+        if not (ranked := _forward(held.sum(axis=0))):
+            continue
+        held = held[..., [*ranked, -1], :][..., [*ranked, -1]]
+        weights = _weights(np.tensordot(1 - np.eye(len(held)), held, 1), local)
+        weights = np.concatenate([weights, -np.ones_like(weights[..., :1, :])], axis=-2)
+        errors = np.maximum((weights * (held @ weights)).sum(axis=(0, 1, 2)), _EXACT**2 * total)
+        errors *= (1 + _GAIN) ** (np.arange(1, len(ranked) + 1) + _PATCH_TERMS * local)
+        if errors.min() < best[0]:
+            best = errors.min(), ranked[: errors.argmin() + 1], local
     return best[1:]
 
 

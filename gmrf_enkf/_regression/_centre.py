@@ -3,7 +3,8 @@
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._regression._evidence import add_grams
+from gmrf_enkf._regression._attributes import surroundings
+from gmrf_enkf._regression._evidence import Surroundings, add_grams
 from gmrf_enkf._regression._levels import LearntSettings
 from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf._regression._posterior import Posterior
@@ -12,19 +13,28 @@ from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import checkpoint, thread_map
 from gmrf_enkf.linalg._lanes import WIDTH, load, store
 
+_KEPT_ROWS = 2**14  # whose layouts serve later analyses too, at about 400 bytes each
+
 
 def centre_of(posterior: Posterior) -> Parameters:
     """The weights' posterior means, and the conditional variances whose inverses are posterior means too."""
-    start, parents, _ = posterior.structure.rows()
+    structure = posterior.structure
+    start, parents, _ = structure.rows()
     settings = posterior.settings
     data = posterior.data
     assert isinstance(settings, LearntSettings)
     weights, squares = np.empty(len(parents)), np.empty(len(data))
 
+    def laid_out(span: tuple[int, int]) -> tuple[TableLayout, Surroundings]:
+        layout = TableLayout(start, parents, np.arange(*span))
+        return layout, surroundings(structure, layout, settings.points)
+
     def regress(span: tuple[int, int]) -> None:
         checkpoint()
-        layout = TableLayout(start, parents, np.arange(*span))
-        add_grams(tables := settings.matrices(layout), layout.offsets, layout.families, layout.first, data)
+        kept = span[1] <= _KEPT_ROWS
+        layout, around = structure.memo.get(f"layout {span}", lambda: laid_out(span)) if kept else laid_out(span)
+        tables = settings.matrices(layout, around)
+        add_grams(tables, layout.offsets, layout.families, layout.first, data)
         _solve(tables, layout.offsets, layout.widths, layout.rows, start, weights, squares)
 
     thread_map(regress, posterior.spans())

@@ -95,35 +95,33 @@ def best_family(sample: Sample, space: FlatSpace, ranks: int, tested: Bools) -> 
     unit = _typical_distance(gaps[span], first)
     others = np.unique(attributes.variables[span][attributes.blocks[span] > 0]).astype(np.int64)
     fits = []
+    shut = np.flatnonzero(tested[others])
     for correlated in (False, True)[: 1 + (len(space.axes) > 0)]:
         checkpoint()
         family = _family(correlated, others, space.axes, unit, Settings.zeros(len(space.axes), ranks, len(tested)))
-        x, value, degrees, level = _best(sample, family, tested[others])
+        x, value, degrees, level = _best(sample, family, shut)
         described = {**_described(family, x, space), "degrees": degrees, "variance": level}
         fits.append(Fit("kernel" if correlated else "decay", value, family.settings, described))
-    return max(fits, key=lambda found: found.log_likelihood)
+    return fits[-1] if fits[-1].log_likelihood > fits[0].log_likelihood + _LEAST_GAIN else fits[0]
 
 
-@kernel
-def _best(sample: Sample, family: Family, tested: Bools) -> tuple[Floats, float, float, float]:
+def _best(sample: Sample, family: Family, tested: Ints) -> tuple[Floats, float, float, float]:
     """The best x, its log likelihood, and ν and the scale of φ's prior. The family is left with its settings.
 
     The other variables that are `tested` are shut out unless their worth is proved. Weights that are too faint to
     detect still add up, over many nodes, to much false knowledge of a shared parent.
     """
-    x = _climb(sample, family)
-    value, step, degrees, level = evidence(sample, _settings_at(family, x), wide(FIRST_STEP))
-    for other in range(len(tested)):
-        entry = family.own + 1 + other
-        found = x[entry]
+
+    def at(x: Floats) -> tuple[Floats, float, float, float]:
+        return _climb(sample, family._replace(limits=np.array([x, x, x])))
+
+    best = _climb(sample, family)
+    for entry in family.own + 1 + tested:
+        x = best[0].copy()
         x[entry] = family.limits[2, entry]
-        without = evidence(sample, _settings_at(family, x), step)
-        if tested[other] and without[0] > value - _LEAST_EVIDENCE:
-            value, step, degrees, level = without
-        else:
-            x[entry] = found
-    store(_settings_at(family, x).rate, 0, degrees * level)
-    return x, value, degrees, level
+        without = at(x)
+        best = without if without[1] > best[1] - _LEAST_EVIDENCE else at(best[0])
+    return best
 
 
 def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:
@@ -200,72 +198,83 @@ def _fill_kernel(settings: Settings, x: Floats, axes: Ints, unit: float) -> None
         store(settings.metric, 1, x[5] / 2 * settings.metric[3, 0])
 
 
-class _Search(NamedTuple):
-    """The points that were tried, and their values. `state` holds their number, the best one's, and its ν's step."""
-
-    tried: Floats
-    values: Floats
-    state: Ints
+# What a step of the search is: a whole one either way along an entry, a part of one, or along the last sweep.
+_UP, _DOWN, _PARABOLA, _REPEATED = range(4)
 
 
 @kernel
-def _climb(sample: Sample, family: Family) -> Floats:
-    """Sweep through the entries of x, and after each sweep go on in its direction, as Hooke and Jeeves do."""
-    size, state = family.limits.shape[1], np.zeros(3, np.int64)
-    search, change = _Search(np.empty((_MOST_TRIALS + 1, size)), np.empty(_MOST_TRIALS + 1), state), np.empty(size)
-    for entry in range(size):
-        search.tried[0, entry], change[entry], state[2] = family.limits[0, entry], 0.0, FIRST_STEP
-    _move(sample, family, search, change)
-    while True:
-        origin = state[1]
-        for entry in range(size):
-            _along(sample, family, search, change, entry)
-        if not search.values[state[1]] > search.values[origin] + _ENOUGH:
-            return search.tried[state[1]]
-        for entry in range(size):
-            change[entry] = search.tried[state[1], entry] - search.tried[origin, entry]
-        while _move(sample, family, search, change) > _LEAST_GAIN:
-            pass
-        for entry in range(size):
-            change[entry] = 0.0
+def _climb(sample: Sample, family: Family) -> tuple[Floats, float, float, float]:
+    """As `_best`, by the pattern search of Hooke and Jeeves. It sweeps through x, and then goes on in that direction.
+
+    A step that gains is repeated. Where no whole step along an entry gains, it tries the top of their parabola.
+    """
+    size = family.limits.shape[1]
+    tried = np.zeros((_MOST_TRIALS + 1, size))
+    values = np.zeros(_MOST_TRIALS + 1)
+    change = np.zeros(size + 1)
+    count = best = origin = wide(0)
+    entry = size
+    kind = _REPEATED
+    step = wide(FIRST_STEP)
+    up = likelihood = degrees = level = 0.0
+    while count < _MOST_TRIALS:
+        trial, penalty = _place(family.limits, tried, count, best, change)
+        if trial == count:
+            found = evidence(sample, _settings_at(family, tried[trial]), step)
+            values[trial] = found[0] - penalty if found[0] > -np.inf else -1e100  # Rounding made a table indefinite.
+            count += 1
+            if trial == 0 or values[trial] > values[best] + _LEAST_GAIN:
+                likelihood, step, degrees, level = found
+                best = trial
+                if trial and kind != _PARABOLA:
+                    kind = _REPEATED
+                    continue
+        gain = min(values[trial] - values[best], _LEAST_GAIN)
+        if kind == _UP:
+            up = gain
+            kind = _DOWN
+            change[entry] = -1.0
+        elif kind == _DOWN and _vertex(up, gain):
+            kind = _PARABOLA
+            change[entry] = _vertex(up, gain)
+        elif entry == size - 1:
+            if not values[best] > values[origin] + _ENOUGH:
+                break
+            entry = size
+            kind = _REPEATED
+            for each in range(size):
+                change[each] = tried[best, each] - tried[origin, each]
+        else:
+            origin = best if entry == size else origin
+            entry = (entry + 1) % (size + 1)
+            kind = _UP
+            for each in range(size):
+                change[each] = each == entry
+    store(_settings_at(family, tried[best]).rate, 0, degrees * level)
+    return tried[best], likelihood, degrees, level
 
 
 @kernel
-def _along(sample: Sample, family: Family, search: _Search, change: Floats, entry: int) -> None:
-    """Take whole steps along one entry while they gain. If none does, try the top of the parabola through them."""
-    up = down = 0.0
-    for sign in (1.0, -1.0):
-        change[entry] = sign
-        up, down = down, _move(sample, family, search, change)
-        if down > _LEAST_GAIN:
-            while _move(sample, family, search, change) > _LEAST_GAIN:
-                pass
-            break
-    if down <= _LEAST_GAIN and (up - down) ** 2 > -8 * _LEAST_GAIN * (up + down) > 0:
-        change[entry] = np.rint((down - up) / (2 * (up + down)) / _GRID) * _GRID
-        change[entry] *= -1 if up == 0 or down == 0 else 1  # One step met a limit, so try half of the other.
-        _move(sample, family, search, change)
-    change[entry] = 0.0
-
-
-@kernel
-def _move(sample: Sample, family: Family, search: _Search, change: Floats) -> float:
-    """The gain in going from the best point by `change`, within the limits. A point that gains becomes the best."""
-    (tried, values, state), (count, size), penalty = search, (search.state[0], len(change)), 0.0
-    for entry in range(size):
-        value = min(max(tried[state[1], entry] + change[entry], family.limits[1, entry]), family.limits[2, entry])
-        tried[count, entry], penalty = (
-            value,
-            penalty + (value - family.limits[0, entry]) ** 2 / (2 * _PRIOR_STD**2),
-        )
+def _place(limits: Floats, tried: Floats, count: int, best: int, change: Floats) -> tuple[int, float]:
+    """Write the next point, within the limits. Return the first that equals it, and minus its log prior."""
+    penalty = 0.0
+    for entry in range(tried.shape[1]):
+        value = tried[best, entry] + change[entry] if count else limits[0, entry]
+        tried[count, entry] = min(max(value, limits[1, entry]), limits[2, entry])
+        penalty += (tried[count, entry] - limits[0, entry]) ** 2 / (2 * _PRIOR_STD**2)
     for earlier in range(count):
         entry = 0
-        while entry < size and tried[earlier, entry] == tried[count, entry]:
+        while entry < tried.shape[1] and tried[earlier, entry] == tried[count, entry]:
             entry += 1
-        if entry == size or count == _MOST_TRIALS:
-            return min(values[earlier] - values[state[1]], 0.0)
-    value, state[2], _, _ = evidence(sample, _settings_at(family, tried[count]), state[2])
-    values[count] = value - penalty if value > -np.inf else -1e100  # Rounding may have made a table indefinite.
-    gain = values[count] - values[state[1]]
-    state[0], state[1] = count + 1, count if gain > _LEAST_GAIN else state[1]
-    return gain
+        if entry == tried.shape[1]:
+            return earlier, penalty
+    return count, penalty
+
+
+@kernel
+def _vertex(up: float, down: float) -> float:
+    """The step to the top of the parabola through the gains of ±1, or 0 if that promises too little."""
+    if not (up - down) ** 2 > -8 * _LEAST_GAIN * (up + down) > 0:
+        return 0.0
+    step = np.rint((down - up) / (2 * (up + down)) / _GRID) * _GRID
+    return -step if up == 0 or down == 0 else step  # One step met a limit, so try half of the other.

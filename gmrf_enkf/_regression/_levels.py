@@ -9,7 +9,7 @@ import numpy as np
 from gmrf_enkf._arrays import Floats, Ints, offsets_of
 from gmrf_enkf._moments import moments, standardised_rows
 from gmrf_enkf._regression._attributes import surroundings
-from gmrf_enkf._regression._evidence import Sample, Settings, add_grams, add_nuggets, fill_matrices
+from gmrf_enkf._regression._evidence import Sample, Settings, Surroundings, add_grams, add_nuggets, fill_matrices
 from gmrf_enkf._regression._families import FlatSpace, best_family
 from gmrf_enkf._regression._posterior import Posterior, checked_members
 from gmrf_enkf._regression._tables import TableLayout, factor_all
@@ -74,10 +74,11 @@ def _learn(structure: Structure, data: Floats, rules: Rules) -> tuple["LearntSet
     nuggets *= data.shape[1] - 1  # The mean has used up one member.
     index = structure.domain.variable_index()
     tested = np.array([name != "predictions" for name in (index.names if index else ())], bool)
+    error = 2 / np.sqrt(data.shape[1] - 1)  # of log (1 − ρ), which is nearly that of a ratio of two variances
     classes = [
         group._replace(variable=variable)
         for variable, sequence in _sequences(structure)
-        for group in _classes(structure.places()[sequence], counts, roughness, rules.classes)
+        for group in _classes(structure.places()[sequence], counts, roughness, rules.classes, error)
     ]
     samples = _samples(structure, classes, data, nuggets, space.points)
     ranks = int(counts.max()) + 1
@@ -134,16 +135,17 @@ class LearntSettings(NamedTuple):
     def standardised(self) -> bool:
         return True
 
-    def matrices(self, layout: TableLayout) -> Floats:
+    def matrices(self, layout: TableLayout, around: Surroundings) -> Floats:
         """L Lᵀ of the tables."""
-        tables, around = _lanes.zeros(layout.offsets[-1]), surroundings(self.structure, layout, self.points)
+        tables = _lanes.zeros(layout.offsets[-1])
         room = Settings.zeros(self.points.shape[1], int(layout.widths.max()) - 1, len(self.by_level.others))
         fill_matrices(tables, layout.offsets, around, self.by_level, self.of_row[layout.rows], room)
         add_nuggets(tables, layout.offsets, layout.families, layout.first, self.nuggets)
         return tables
 
     def tables(self, layout: TableLayout) -> Floats:
-        factor_all(tables := self.matrices(layout), layout.offsets, layout.widths)
+        tables = self.matrices(layout, surroundings(self.structure, layout, self.points))
+        factor_all(tables, layout.offsets, layout.widths)
         return tables
 
 
@@ -191,13 +193,17 @@ def level_ends(count: int, with_parents: int) -> list[int]:
     return [*cuts, count]
 
 
-def _classes(sequence: Ints, counts: Ints, roughness: Floats, most: int) -> list[_Class]:
-    """Cut the rows, given in the sequential order, into levels and those into classes."""
+def _classes(sequence: Ints, counts: Ints, roughness: Floats, most: int, error: float) -> list[_Class]:
+    """Cut the rows, given in the sequential order, into levels and those into classes.
+
+    A level has one more class for each sampling `error` in the standard deviation of its roughness.
+    """
     classes = []
     for first, stop in pairwise(level_ends(len(sequence), int(np.count_nonzero(counts[sequence])))):
         rows = sequence[first:stop]
         telling = counts[rows] > 0 if counts[rows].any() else np.ones(len(rows), bool)
-        borders = _borders(roughness[rows[telling]], most)
+        own = roughness[rows[telling]]
+        borders = _borders(own, min(most, len(own) // (most * _SAMPLE), 1 + int(own.std() / error)))
         of_row = np.searchsorted(borders, roughness[rows])
         for number in range(len(borders) + 1):
             pool = rows[telling & (of_row == number)]
@@ -205,15 +211,14 @@ def _classes(sequence: Ints, counts: Ints, roughness: Floats, most: int) -> list
             classes.append(
                 _Class(range(first, stop), rows[of_row == number], pool[np.arange(size) * len(pool) // size])
             )
-
     return classes
 
 
 def _borders(values: Floats, most: int) -> Floats:
     """The borders between up to `most` clusters of these values, by k-means. No cluster is too small to learn from."""
-    ordered = np.sort(values)
+    ordered = np.sort(values) if most > 1 else values[:0]
     sums = np.append(0, np.cumsum(ordered))
-    for count in range(min(most, len(values) // (most * _SAMPLE)), 1, -1):
+    for count in range(most, 1, -1):
         ends = np.arange(count + 1) * len(values) // count
         for _ in range(20):
             centres = (sums[ends[1:]] - sums[ends[:-1]]) / (ends[1:] - ends[:-1])

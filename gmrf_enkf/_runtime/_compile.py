@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
 
 from gmrf_enkf._runtime._pipeline import INNER, OUTER
 
@@ -17,6 +18,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Widens an index inside a kernel, so that what it calls is compiled for one integer type only.
 wide: Callable[[Any], int] = cast(Any, np.int64)
+
+
+@register_jitable(inline="always")
+def span(first: int, stop: int) -> range:
+    """`range` for a kernel's inner loop. Its indices are unsigned, so numba need not allow for negative ones."""
+    return range(np.uint64(first), np.uint64(stop))
+
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 

@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from gmrf_enkf._labels._axes import Frames
+from gmrf_enkf._runtime import _memory
 from gmrf_enkf.fields._constraints import Constraints, independent_rows, require_room, unconstrained
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._gmrf import GMRF, field_of, gmrf_of
@@ -91,6 +92,8 @@ def separable(first: GMRF, second: GMRF) -> GMRF:
 
 
 def _separable(first: Field, second: Field) -> GMRF:
+    size = 48.0 * first.precision.nnz * second.precision.nnz + 200.0 * len(first) * len(second)
+    _memory.require(size, f"A field on {len(first) * len(second):,} pairs of nodes", "Take smaller factors.")
     a, b = sp.coo_array(first.precision), sp.coo_array(second.precision)
     ends = [np.add.outer(i.astype(np.int64) * len(second), j).ravel() for i, j in ((a.row, b.row), (a.col, b.col))]
     Q = sp.csr_array((np.outer(a.data, b.data).ravel(), tuple(ends)))  # SciPy's own product may store other zeros.

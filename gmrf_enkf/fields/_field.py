@@ -73,6 +73,7 @@ class Field:
         return np.where(self.correction().admits(deviation, self.mean), density, -np.inf)[()]
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        _memory.require(24.0 * count * len(self), f"A sample of {count:,} states", "Draw fewer at a time.")
         noise = self._colour(rng.standard_normal((count, len(self))))
         return self.mean + (self.correction().colour(noise, rng) if self.constraints else noise)
 

@@ -9,6 +9,7 @@ import numpy as np
 from gmrf_enkf._arrays import Floats, Ints, index_arrays, rows_of
 from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._moments import has_spread, moments
+from gmrf_enkf._runtime import _memory
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.filtering._observed._augmented import Augmented
@@ -51,6 +52,11 @@ class MembersInMemory:
 
     def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
         self._compared = observed.obs
+        if self._settings.tiles:
+            size = 8.0 * len(self._values) * (3 * self._values.shape[1] + len(observed.obs))
+            _memory.require(size, "An analysis of an ensemble in memory", "Give it as a dask array, in chunks.")
+        else:
+            self._settings.require_memory(len(self._values), len(observed.obs))
         return compare_members(self._values, observed.obs, observed.kinds)
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:

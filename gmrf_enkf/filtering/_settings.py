@@ -7,13 +7,13 @@ import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._labels._axes import Axes
-from gmrf_enkf._runtime._threads import Memo
+from gmrf_enkf._runtime._threads import Memo, worker_count
 from gmrf_enkf.filtering._calibration._bounds import Bounded, Limits
 from gmrf_enkf.filtering._calibration._inflation import Fixed
 from gmrf_enkf.filtering._methods._interface import Method
 from gmrf_enkf.filtering._observed._innovations import CusumTest, Innovations
 from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._parents._default import default_structure
+from gmrf_enkf.graphs._parents._default import PARENTS, default_structure
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.graphs._states._layout import Layout
 from gmrf_enkf.graphs._tiling import Tiles
@@ -72,6 +72,12 @@ class Settings(NamedTuple):
     progress: bool
     tiles: Tiles | None
     design: Structure | None
+
+    def require_memory(self, members: int, values: int) -> None:
+        """Refuse an update that would not fit, before any slow work."""
+        edges = len(self.design.dag.parents) if self.design else PARENTS * len(self.domain)
+        threads = (self.workers or worker_count()) if self.executor is None else 0
+        self.method.require_memory(members, len(self.domain), edges, values, threads)
 
     def among(self, members: Floats, varying: Bools) -> Structure:
         """The neighbourhood in which nodes without spread have no edges. Our own is chosen anew around them."""

@@ -234,6 +234,8 @@ class LETKF(Stored):
         if len(obs) == 0:
             return prior.copy()
         count, mean = len(prior), prior.mean(axis=0)
+        size = 8.0 * count**2 * (len(obs) + 4 * min(len(mean), _NODES_AT_ONCE))
+        _memory.require(size, f"The LETKF with {count:,} members", "Use fewer members or observations.")
         deviations = self.inflation * (prior - mean).T
         seen = (obs.H @ deviations) / np.sqrt(obs.variance)[:, None]
         innovation = (obs.values - obs.H @ mean) / np.sqrt(obs.variance)

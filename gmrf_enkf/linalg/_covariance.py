@@ -13,7 +13,7 @@ from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._lanes import load, store, zero_like
-from gmrf_enkf.linalg._triangular import Csr, Triangular, backward, forward
+from gmrf_enkf.linalg._triangular import AHEAD, CACHED_ROWS, Csr, Triangular, backward, forward, look_ahead
 
 _ROWS_AT_ONCE = 64  # of K V_r, so that they stay in the first cache
 
@@ -56,12 +56,15 @@ class Lifted(NamedTuple):
 @kernel
 def lift(matrices: Triangular, additions: Additions, K: Csr, rows: Ints, p: Floats, out: Lifted) -> None:
     """out ← C Kᵀ p, in these rows, which must hold `rows_seen`."""
-    (start, columns, data), (x, hidden, spare, total) = K, out
+    start, columns, data = K
+    x, hidden, spare, total = out
     for j in additions.extra_rows:
         store(x, j, 0.0)
     for j in rows:
         store(x, j, 0.0)
     for i in range(len(p)):
+        if len(x) > CACHED_ROWS:
+            look_ahead(start, columns, min(i + AHEAD, len(p) - 1), x)
         value = load(p, i)
         for entry in range(start[i], start[i + 1]):
             j = columns[np.uint64(entry)]

@@ -15,7 +15,16 @@ from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._covariance import Additions, Lifted, add_hidden, lift
 from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, store, zero_like
-from gmrf_enkf.linalg._triangular import Csr, Triangular, add_product, every_row, rows_seen
+from gmrf_enkf.linalg._triangular import (
+    AHEAD,
+    CACHED_ROWS,
+    Csr,
+    Triangular,
+    add_product,
+    every_row,
+    look_ahead,
+    rows_seen,
+)
 
 Patience = Callable[[], int]
 
@@ -23,7 +32,7 @@ _FREE_STEPS = 400  # taken before `patience` is asked
 _ENTRIES_BETWEEN_CHECKPOINTS = 2e7
 _PEAK = 10.0  # times the tolerance: the most that any one entry of the residual may be
 _KEPT_BYTES, _KEPT_STEPS = 2**27, 128  # of the first residuals
-_FEWEST_KEPT = 16  # Fewer would seldom save the second pass.
+_FEWEST_KEPT = 16  # Residuals are stored only if at least this many fit. Otherwise they are computed again.
 _FEW_ROWS, _ENTRIES_A_ROW = 1024, 64  # Beyond both, keeping the residuals orthogonal would cost too much.
 _ROUNDING = 1e-11  # The true residual need not fall below this share of the right-hand side.
 
@@ -41,7 +50,6 @@ class Krylov:
         self._r, self._p, self._y = (_lanes.zeros(len(K[0]) - 1, K[2].dtype) for _ in range(3))
         self._lifted, self._minus = Lifted.room(columns, self._additions), _lanes.zeros(1, K[2].dtype) - 1
         self._spare = spare
-
         self.result = self._lifted.vector  # where each solve leaves its vector
         self._rows: Ints | None = None
         self.steps, self.residual = 0, 0.0
@@ -195,8 +203,12 @@ def _descend(
     K: Csr, vectors: tuple[Floats, ...], x: Floats, minus_alpha: Floats, gain: Floats, terms: Floats, kept: Floats
 ) -> tuple[Floats, Floats]:
     """In one pass: keep r if there is room, add gain × terms to y, take α (p + K x) from r, and `_measure` it."""
-    (start, columns, data), (r, p, y), squares, peak = K, vectors, zero_like(x), zero_like(x)
+    start, columns, data = K
+    r, p, y = vectors
+    squares = peak = zero_like(x)
     for i in range(len(p)):
+        if len(x) > CACHED_ROWS:
+            look_ahead(start, columns, min(i + AHEAD, len(p) - 1), x)
         image = load(p, i)
         for entry in range(start[i], start[i + 1]):
             image += load(data, entry) * load(x, columns[np.uint64(entry)])

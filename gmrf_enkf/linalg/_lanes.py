@@ -117,6 +117,20 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, row: Any) -> Any:
+    """Ask the processor to bring array[row] into its cache, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_row(context, builder, signature, values), cgutils.voidptr_t)
+        hints = [ir.IntType(32)(hint) for hint in (0, 3, 1)]  # to be read, kept close, and data
+        prototype = ir.FunctionType(ir.VoidType(), [address.type, *(hint.type for hint in hints)])
+        builder.call(cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0"), [address, *hints])
+        return context.get_dummy_value()
+
+    return types.void(array, row), generate
+
+
+@intrinsic
 def load_column(_: Any, array: Any, column: Any) -> Any:
     """array[:, column], from an array of doubles with a row for each lane."""
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -40,7 +41,7 @@ class Solver:
             return x
         previous = np.inf
         for attempt in range(_REFINEMENTS):
-            exact = (
+            exact: Any = (
                 x.astype(np.longdouble) if attempt > 1 else x
             )  # By then the residual's own rounding may be the limit.
             residual = b - self._A(exact) + ((0.0 if d is None else d) - self._K @ exact) @ self._K

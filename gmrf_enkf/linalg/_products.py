@@ -1,47 +1,38 @@
-"""Sparse matrices times an ensemble that has a row for each node, and their rows in a new order."""
+"""Sparse matrices times an ensemble that has a row for each node, or for each member."""
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, for_kernels, offsets_of
+from gmrf_enkf._arrays import Floats, for_kernels
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import over_spans
 from gmrf_enkf.linalg._triangular import Csr
 
 
-def times(K: Csr, x: Floats) -> Floats:
-    """K x. It is several times faster than SciPy's, and runs on threads."""
-    (start, columns, entries), out = K, np.zeros((len(K[0]) - 1, x.shape[1]))
-    over_spans(lambda rows: _add_rows((start[rows.start :], columns, entries), x, out[rows]), len(out), x.shape[1])
+def times(K: Csr, x: Floats, factor: float = 1.0) -> Floats:
+    """factor K x. It is several times faster than SciPy's, and runs on threads."""
+    start, columns, entries = K
+    out = np.zeros((len(start) - 1, x.shape[1]))
+
+    def fill(rows: slice) -> None:
+        _add_rows((start[rows.start :], columns, entries), x, factor, out[rows])
+
+    over_spans(fill, len(out), x.shape[1])
     return out
 
 
 @kernel
-def _add_rows(K: Csr, x: Floats, out: Floats) -> None:
+def _add_rows(K: Csr, x: Floats, factor: float, out: Floats) -> None:
     """Three entries at a time, so that a row of `out` is seldom written."""
     start, columns, entries = K
     for i in range(len(out)):
-        row, last = out[i], start[i + 1] - 1
+        row = out[i]
+        last = start[i + 1] - 1
         for p in range(start[i], last + 1, 3):
             q, r = min(p + 1, last), min(p + 2, last)
-            a, b, c = entries[p], entries[q] * (q > p), entries[r] * (r > q)
+            a, b, c = factor * entries[p], factor * entries[q] * (q > p), factor * entries[r] * (r > q)
             first, second, third = x[columns[p]], x[columns[q]], x[columns[r]]
             for m in range(len(row)):
                 row[m] += a * first[m] + b * second[m] + c * third[m]
-
-
-def reordered(K: Csr, order: Ints, scales: Floats, places: Ints) -> Csr:
-    """The rows in this order, each times its scale, with each column moved to its place."""
-    found = offsets_of(np.diff(K[0])[order]), np.empty(len(K[1]), np.int32), np.empty(len(K[1]))
-    over_spans(lambda rows: _copy_rows(K, order[rows], scales, places, (found[0][rows], *found[1:])), len(order), 16)
-    return found
-
-
-@kernel
-def _copy_rows(K: Csr, order: Ints, scales: Floats, places: Ints, out: Csr) -> None:
-    for i, row in enumerate(order):
-        for p in range(K[0][row], K[0][row + 1]):
-            q = out[0][i] + p - K[0][row]
-            out[1][q], out[2][q] = places[K[1][p]], scales[row] * K[2][p]
 
 
 def times_each(K: Csr, members: Floats) -> Floats:

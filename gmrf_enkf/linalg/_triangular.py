@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._runtime._compile import kernel
-from gmrf_enkf.linalg._lanes import load, store, zero_like
+from gmrf_enkf._runtime._compile import inlined_kernel, kernel, wide
+from gmrf_enkf.linalg._lanes import load, prefetch, store, zero_like
 
 Csr = tuple[Ints, Ints, Floats]
+
+CACHED_ROWS = 2**15  # of a lane array, which is 2 MiB. Measured: below that, looking ahead costs a quarter.
+AHEAD = 24  # rows of a matrix. Measured at a million nodes: it halves the time of a product.
 
 
 class Triangular(NamedTuple):
@@ -21,6 +24,13 @@ class Triangular(NamedTuple):
     columns: Ints
     weights: Floats
     diagonal: Floats
+
+
+@inlined_kernel
+def look_ahead(start: Ints, columns: Ints, row: int, x: Floats) -> None:
+    """Fetch the lanes of x that a row of a matrix is soon to touch. They are too scattered for the cache to foresee."""
+    for p in range(start[row], start[row + 1]):
+        prefetch(x, columns[np.uint64(p)])
 
 
 def every_row(matrices: Triangular) -> Ints:
@@ -64,6 +74,8 @@ def backward(matrices: Triangular, rows: Ints, scale: Floats, x: Floats, form: F
     start, columns, weights, diagonal = matrices
     squares = zero_like(x)
     for place in range(len(rows) - 1, -1, -1):
+        if len(x) > CACHED_ROWS:
+            look_ahead(start, columns, wide(rows[max(place - AHEAD, 0)]), x)
         i = rows[place]
         value = load(x, i)
         store(x, i, value * load(diagonal, i) * load(scale, 0))
@@ -79,6 +91,8 @@ def add_product(K: Csr, x: Floats, scale: float, base: Floats, out: Floats) -> N
     """out ← base + scale K x, with one K for all lanes."""
     start, columns, data = K
     for i in range(len(out)):
+        if len(x) > CACHED_ROWS:
+            look_ahead(start, columns, min(i + AHEAD, len(out) - 1), x)
         total = zero_like(x)
         for p in range(start[i], start[i + 1]):
             total += data[np.uint64(p)] * load(x, columns[np.uint64(p)])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, ranges, rows_of, with_data
+from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, ranges, rows_of, scaled_rows, with_data
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.observations import _noise
 from gmrf_enkf.observations._counts import Counts
@@ -64,12 +64,16 @@ class LinearData:
         H = self.H[kept] if H is None else H
         return LinearData(self.values[kept], H, _noise.subset(self.noise, kept), self.numbers[kept], self.missing)
 
-    def tempered(self, factor: int) -> LinearData:
-        """With `factor` times the noise's variance."""
-        if factor == 1:
+    def tempered(self, factors: Floats | float) -> LinearData:
+        """With each value's variance times its factor. The noise's correlations stay."""
+        if np.all(factors == 1):
             return self
         precision, root, variance = self.noise
-        return replace(self, noise=Noise(precision / factor, root / np.sqrt(factor), variance * factor))
+        scales = np.broadcast_to(factors, len(self)) ** -0.5
+        precision = scaled_rows(with_data(precision, precision.data * scales[precision.indices]), scales)
+        return replace(
+            self, noise=Noise(precision, with_data(root, root.data * scales[root.indices]), variance * factors)
+        )
 
     def in_units(self, offset: Floats, scale: Floats) -> LinearData:
         """The observation of (x − offset) / scale. Nodes of scale 0 are known, and values that see only them go."""

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, index_arrays, same_pattern, with_data
+from gmrf_enkf._arrays import Floats, Ints, same_pattern, scaled_rows, with_data
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.linalg._penalised import Penalised
-from gmrf_enkf.linalg._products import reordered
 from gmrf_enkf.linalg._supernodal._factor import INTRINSIC, factorise
 from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern
 from gmrf_enkf.linalg._triangular import Csr
@@ -41,24 +40,20 @@ class Likelihood:
 
     @functools.cached_property
     def K(self) -> sp.csr_array:
-        return sp.csr_array(self._noise.root @ self._H)
+        return self._whitened()
 
-    def by_rows(self, structure: Structure, dtype: Any = np.float64) -> tuple[Csr, Ints]:
-        """K for states that are arranged as `structure.rows()` is, and the order that its rows were put in.
+    def _whitened(self) -> sp.csr_array:
+        root = self._noise.root
+        return scaled_rows(self._H, root.data) if self._noise.is_independent else sp.csr_array(root @ self._H)
 
-        The rows follow their first entries, so that a product sweeps through the state once.
-        """
-
-        def renumbered() -> tuple[Csr, Ints]:
-            K, scales = (
-                (self._H, self._noise.root.data) if self._noise.is_independent else (self.K, np.ones(len(self.d)))
-            )
-            order = np.argsort(structure.places()[K.indices[np.minimum(K.indptr[:-1], K.nnz - 1)]], kind="stable")
-            return reordered((*index_arrays(K), K.data), order, scales, structure.places()), order
-
-        (start, columns, entries), order = self._memo.get("by rows", renumbered, structure)
-        typed = self._memo.get(f"in {np.dtype(dtype).char}", lambda: entries.astype(dtype, copy=False), structure)
-        return (start, columns, typed), order
+    def by_rows(self, structure: Structure, dtype: Any = np.float64) -> Csr:
+        """K for states that are arranged as `structure.rows()` is."""
+        K = self._H if self._noise.is_independent else self.K
+        columns = self._memo.get("by rows", lambda: structure.places()[K.indices], structure)
+        entries = self._memo.get(
+            "entries", lambda: self._whitened().data.astype(dtype, copy=False), np.dtype(dtype).char
+        )
+        return K.indptr.astype(np.int64, copy=False), columns, entries
 
     def through(self, matrix: sp.csr_array) -> "Likelihood":
         """The likelihood of z, where x = matrix z."""

@@ -105,4 +105,6 @@ def subset(noise: Noise, kept: Ints) -> Noise:
 def stack(noises: list[Noise]) -> Noise:
     """The noise of several sets that are independent of each other."""
     precisions, roots, variances = zip(*noises, strict=True)
+    if all(noise.is_independent for noise in noises):
+        return independent(np.concatenate(variances))
     return Noise(sp.csr_array(sp.block_diag(precisions)), sp.csr_array(sp.block_diag(roots)), np.concatenate(variances))

@@ -4,6 +4,7 @@ from dataclasses import replace
 from unittest import mock
 
 import dense
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -135,6 +136,15 @@ def test_regions_share_each_node_and_stop_at_a_wall():
     taper, (left, near, right) = weights.T @ weights, graph.indices([(2, 9), (2, 7), (2, 11)])
     assert_allclose(taper.diagonal(), 1)
     assert taper[left, right] == 0 and taper[left, near] > 0.4
+
+
+def test_regions_around_a_hub_are_few_and_cover_it():
+    spokes = nx.star_graph(3000)
+    spokes.add_edge(1, "first")
+    design = ge.Neighbourhood.nearest(spokes, 2, order=["first", *range(3001)])
+    weights = regions_of(structure_of(design).geography(), 2.5)
+    assert weights.shape[1] < 150
+    assert_allclose(weights.power(2).sum(axis=1), 1)
 
 
 def diagnostics(width=3.0, members=20, std=3.0, distort=lambda x: x):

@@ -110,10 +110,10 @@ def test_a_stalled_krylov_solve_falls_back_or_explains(observed, rng, monkeypatc
     assert_allclose(found.ensemble, expected.ensemble, atol=1e-5)
 
     field = make_field("lattice", rng)
-    obs = observe(rng, observed, field.mean + 1)[0]
+    obs, state = observe(rng, observed, field.mean + 1)[0], field.sample(rng=rng)
     monkeypatch.setattr(_memory, "capacity", lambda: 10)
     with pytest.raises(ge.ConvergenceError, match=r"(?s)after 3 steps.*larger variance"):
-        ge.Whitened().apply(field, field.sample(rng=rng), obs)
+        ge.Whitened().apply(field, state, obs)
 
 
 def columns(update, graph):

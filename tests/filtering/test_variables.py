@@ -274,3 +274,14 @@ def test_a_variable_may_still_be_an_axis_of_a_lattice(rng):
     obs = ge.Observation.at(seen, rng.normal(states[-1, seen], 0.3), std=0.3)
     found = ge.EnKF(ge.lattice(seen.shape, spacing=(0.5, 1, 1))).analyse(states[:-1], obs, rng=0).ensemble
     assert ge.scores.rmse(found[:, 1], states[-1, 1]) < 0.6 * ge.scores.rmse(states[:-1, 1], states[-1, 1])
+
+
+def test_a_balance_is_found_among_many_variables(rng):
+    def derived(states):
+        return np.gradient(states["v3"], axis=1) - states["v11"] / 2 + np.gradient(states["v7"], axis=2)
+
+    states = {f"v{number}": smooth_fields(rng, 41, GRID.shape, 1) for number in range(14)}
+    ensemble, truth = split({**states, "u": derived(states)})
+    found = ge.EnKF(ge.variables(dict.fromkeys(ensemble, GRID))).analyse(ensemble, see(truth, "v3")).ensemble
+    assert gain(ensemble, found, truth, "v3") < 0.7
+    assert np.allclose(found["u"], derived(found))

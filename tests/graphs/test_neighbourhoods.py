@@ -131,3 +131,16 @@ def test_the_kernels_rows_put_parents_first_and_neighbours_together():
     start, parents, order = ge.Neighbourhood.nearest(grid, 12)._structure.rows()
     assert (parents < np.repeat(np.arange(64 * 64), np.diff(start))).all()
     assert np.median(np.linalg.norm(np.diff(grid.coordinates[order], axis=0), axis=1)) < 3
+
+
+@pytest.mark.parametrize(
+    ("shape", "spacing", "kept"),
+    [((400,), 1, 1), ((31, 27), 1, 1), ((40, 30), (1, 16), 1), ((9, 2, 12), (3, 1, 2), 1), ((60, 50), 1, 0.05)],
+)
+def test_a_lattices_parents_are_the_nearest_earlier_cells(shape, spacing, kept, rng):
+    graph = ge.lattice(shape, spacing=spacing, mask=rng.random(shape) < kept)
+    design = ge.Neighbourhood.nearest(graph, 7, distance="straight")
+    order = graph.indices(design.order)
+    for rank, node in enumerate(design.order):
+        squares = np.square(graph.coordinates[order[:rank]] - graph.coordinates[order[rank]]).sum(axis=1)
+        assert graph.indices(design.parents(node)).tolist() == order[np.argsort(squares, kind="stable")[:7]].tolist()

@@ -103,9 +103,10 @@ def test_solve_checks_its_shape():
 
 
 def test_a_factor_too_large_is_refused(monkeypatch):
+    matrix = laplacian(16, 16, 16)
     monkeypatch.setattr(_memory, "capacity", lambda: 2**20)
     with pytest.raises(ge.TooLargeError, match=r"GiB.*Whitened"):
-        cholesky(laplacian(16, 16, 16))
+        cholesky(matrix)
 
 
 @pytest.mark.parametrize("name", ["rcm", "band"])

@@ -67,56 +67,61 @@ def guard(
     """
     members = np.empty(updated.shape)
     spreads = np.empty(len(slack))
-    arrays = for_kernels(prior.members), for_kernels(updated), for_kernels(steady), prior.mean, prior.inverse
+    before, after, steady = map(for_kernels, (prior.members, updated, steady))
     ceilings = widening.most / np.sqrt(np.maximum(widening.overall**-2 + prior.precisions, 1))
-    over_spans(
-        lambda nodes: _guard(*arrays, slack, ceilings, widening, nodes.start, nodes.stop, members, spreads),
-        len(slack),
-        4 * len(members),
-    )
+
+    def of_nodes(nodes: slice) -> None:
+        units = prior.mean[nodes], prior.inverse[nodes]
+        steps = np.ones(len(units[0]))
+        along, length, _, _ = _products(before, steady, nodes.start, *units, steps)
+        judged = (length > _STILL**2) & (slack[nodes] < np.inf)
+        steps[judged] = np.clip(slack[nodes][judged] * along[judged] / length[judged], 0, 1)
+        _, _, variances, shift = _products(before, after, nodes.start, *units, steps)
+        left = np.sqrt(variances)
+        factors = np.where(left > 0, _widened(left, ceilings[nodes], widening), 1)
+        spreads[nodes] = factors * left
+        _move(before, after, nodes.start, steps, prior.mean[nodes] + steps * shift, factors - 1, members)
+
+    over_spans(of_nodes, len(slack), len(members))
     return members, spreads
 
 
-@kernel
-def _guard(
-    prior: Floats,
-    updated: Floats,
-    steady: Floats,
-    mean: Floats,
-    inverse: Floats,
-    slack: Floats,
-    ceilings: Floats,
-    widening: Widening,
-    first: int,
-    stop: int,
-    out: Floats,
-    spreads: Floats,
-) -> None:
-    count = len(prior)
-    for i in range(np.uint64(first), np.uint64(stop)):
-        # With z the deviation and δ its steady change: −Σzδ and Σδ², over M − 1.
-        origin = steady[0, i] - prior[0, i]  # Changes are measured from the first member's, so that little cancels.
-        shift = moved = along = length = 0.0
-        for m in range(count):
-            change = (steady[m, i] - prior[m, i] - origin) * inverse[i]
-            shift += updated[m, i] - prior[m, i]
-            moved += change
-            along -= (prior[m, i] - mean[i]) * inverse[i] * change
-            length += change * change
-        shift /= count
-        along /= count - 1
-        length = (length - moved**2 / count) / (count - 1)
-        step = min(max(slack[i] * along / length, 0.0), 1.0) if length > _STILL**2 and slack[i] < np.inf else 1.0
+def _widened(left: Floats, ceilings: Floats, widening: Widening) -> Floats:
+    """The factor on each node's deviations, from the spread that is `left` of its prior's."""
+    removed = np.maximum(1 - left**2, 0)
+    factors = widening.overall * (1 + removed * (widening.linear + widening.steep * removed ** (_POWER - 1)))
+    return np.minimum(factors, ceilings / np.maximum(left, 1e-100))
 
-        # The spread that this step leaves, and the factor that widens it.
-        squares = 0.0
-        for m in range(count):
-            squares += ((prior[m, i] - mean[i] + step * (updated[m, i] - prior[m, i] - shift)) * inverse[i]) ** 2
-        left = np.sqrt(squares / (count - 1))
-        removed = max(1 - left**2, 0.0)
-        factor = widening.overall * (1 + widening.linear * removed + widening.steep * removed**_POWER)
-        factor = min(factor, ceilings[i] / left) if left else 1.0
-        spreads[i] = factor * left
-        for m in range(count):
-            change = updated[m, i] - prior[m, i]
-            out[m, i] = prior[m, i] + step * change + (factor - 1) * (prior[m, i] - mean[i] + step * (change - shift))
+
+@kernel
+def _products(before: Floats, after: Floats, first: int, mean: Floats, inverse: Floats, steps: Floats) -> Floats:
+    """For the nodes from `first` on, with z a deviation, δ its change and s the step: −Σzδ, Σδ² and Σ(z + sδ)².
+
+    They are in standardised units and over M − 1. A last row holds the change in the mean, in the state's units.
+    """
+    sums = np.zeros((4, len(mean)))
+    along, length, left, shift = sums[0], sums[1], sums[2], sums[3]
+    for m in range(len(before)):
+        old, new = before[m, first:], after[m, first:]
+        for i in range(len(mean)):
+            shift[i] += (new[i] - old[i]) * (1 / len(before))
+    weight = 1 / (len(before) - 1)
+    for m in range(len(before)):
+        old, new = before[m, first:], after[m, first:]
+        for i in range(len(mean)):
+            z = (old[i] - mean[i]) * inverse[i]
+            change = (new[i] - old[i] - shift[i]) * inverse[i]
+            along[i] -= weight * z * change
+            length[i] += weight * change * change
+            left[i] += weight * (z + steps[i] * change) ** 2
+    return sums
+
+
+@kernel
+def _move(before: Floats, after: Floats, first: int, steps: Floats, mean: Floats, growth: Floats, out: Floats) -> None:
+    """Take these steps from `before` towards `after`, and add `growth` times the deviations from the new `mean`."""
+    for m in range(len(before)):
+        old, new, row = before[m, first:], after[m, first:], out[m, first:]
+        for i in range(len(mean)):
+            moved = old[i] + steps[i] * (new[i] - old[i])
+            row[i] = moved + growth[i] * (moved - mean[i])

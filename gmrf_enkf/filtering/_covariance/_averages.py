@@ -4,12 +4,10 @@ A sparse model that is fitted anew forgets that an average is narrow, and would 
 cycle. So the noise's covariance grows by the factor by which C's variance of the average exceeds the states'.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from gmrf_enkf._arrays import Floats, Ints, scaled_rows
+from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._regression._models import Models, Parameters
 from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf._runtime._threads import thread_map
@@ -31,7 +29,6 @@ def excess_variances(structure: Structure, model: Parameters, obs: LinearData, p
     if not averages.any():
         return np.ones(len(obs))
     blocks, of_rows = _blocks(obs)
-    of_rows = of_rows[predicted.order]
     count = blocks.max() + 1
     expected = np.bincount(of_rows, _variances(structure, model, predicted.K), count)
     found = np.bincount(of_rows, predicted.variances, count)
@@ -39,14 +36,6 @@ def excess_variances(structure: Structure, model: Parameters, obs: LinearData, p
     error = np.sqrt(2 / (predicted.deviations.shape[1] - 1) + 2 / _DRAWS)
     credit = np.clip(logs / error - BEYOND_DOUBT + 1, 0, 1) * (np.bincount(blocks, averages) > 0)
     return np.exp(credit * logs)[blocks]
-
-
-def with_more_noise(obs: LinearData, factors: Floats) -> LinearData:
-    """Values whose noise is correlated must have equal factors."""
-    if (factors == 1).all():
-        return obs
-    scales = factors**-0.5
-    return replace(obs, H=scaled_rows(obs.H, scales), values=obs.values * scales)
 
 
 def _blocks(obs: LinearData) -> tuple[Ints, Ints]:

@@ -25,11 +25,11 @@ _LEAST_REST = 5e-4  # of the covariance, so that it has full rank, and a precise
 
 
 def global_share(
-    training: Training, model: Parameters, Y: Floats, changes: list[Floats], regional: float, sharpness: float
+    training: Training, model: Parameters, gram: Floats, changes: list[Floats], regional: float, sharpness: float
 ) -> float:
     """What the share exceeds the `regional` one by, scaled to run from 0 to 1.
 
-    Y holds the whitened predictions, and `changes` the groups of lanes that the update gave.
+    `gram` is YᵀY, for the whitened predictions Y, and `changes` holds the groups of lanes that the update gave.
     """
     # States that fill their own dimensions say little of each other, beyond what regions take. Fading saves time there.
     fading = min(3 - 2 * (1 + regional) * effective_dimension(training.gram) / training.most_dimensions, 1)
@@ -39,19 +39,19 @@ def global_share(
     states = training.states[rows]
     updated = states + np.hstack([group[rows] for group in changes])[:, : states.shape[1]]
     left = np.square(updated).sum(axis=1) / (states.shape[1] - 1)
-    ratio = np.median(left / (_errors_from_the_others(states, Y) + 1e-300))
+    ratio = np.median(left / (_errors_from_the_others(states, gram) + 1e-300))
     unspanned = _unspanned(_whitened(training, model))
     rest = unspanned / (1 + min(ratio / unspanned, 1e9) ** sharpness)
     return float(fading * np.clip(1 - rest / (1 - max(regional, LEAST_SHARE)), 0, 1 - _LEAST_REST))
 
 
-def _errors_from_the_others(states: Floats, Y: Floats) -> Floats:
+def _errors_from_the_others(states: Floats, gram: Floats) -> Floats:
     """For each row, the mean square error when a state is observed, and estimated under the others' covariance.
 
     With A = (I + YᵀY)⁻¹ on deviations, the error of state m is Z A e_m / A_mm. The noise adds Z A (I − A) Zᵀ / (M − 1).
     """
     count = states.shape[1]
-    values, vectors = _spectrum(Y)
+    values, vectors = _spectrum(gram)
     kept = 1 / (1 + values)
     along = states @ vectors
     missed = (along * kept) @ vectors.T / (vectors**2 @ kept)
@@ -71,16 +71,16 @@ def _whitened(training: Training, model: Parameters) -> Floats:
 def _unspanned(states: Floats) -> float:
     """The part of a state's square that lies outside the others' span. What they span by chance counts as outside."""
     rows, count = states.shape
-    values, vectors = _spectrum(states)
+    values, vectors = _spectrum(states.T @ states)
     distances = 1 / (vectors**2 @ (1 / (values + 1e-12 * values[-1] + 1e-300)))
     outside = distances.sum() / (values.sum() + 1e-300) * (1 - 1 / count) ** 2
     return min(float(outside) + count / rows, 1.0)
 
 
-def _spectrum(deviations: Floats) -> tuple[Floats, Floats]:
-    """The eigenvalues and eigenvectors of the columns' Gram matrix, but for the constant vector."""
-    contrasts = _contrasts(deviations.shape[1])
-    values, vectors = np.linalg.eigh(contrasts @ (deviations.T @ deviations) @ contrasts.T)
+def _spectrum(gram: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues and eigenvectors of the Gram matrix of deviations, but for the constant vector."""
+    contrasts = _contrasts(len(gram))
+    values, vectors = np.linalg.eigh(contrasts @ gram @ contrasts.T)
     return np.maximum(values, 0), contrasts.T @ vectors
 
 

@@ -44,13 +44,15 @@ def _due_to_sampling(training: Training, logs: Floats) -> Floats:
     overlooks a few holes. Where each node has a scale of its own, as towns do, the part is near 0.
     """
     start, parents, order = training.structure.rows()
+    index = training.structure.domain.variable_index()
+    variables = np.zeros(len(logs), np.int64) if index is None else index.numbers[order]
     rows = training.sample[start[training.sample + 1] > start[training.sample]]
+    rows = rows[variables[rows] == variables[parents[start[rows]]]]
     nearest = parents[start[rows]]
     freedom = training.states.shape[1] - 1
     correlations = np.einsum("ij,ij->i", training.states[rows], training.states[nearest]) / freedom
-    squares = ((freedom - 1) * (logs[rows] - logs[nearest]) ** 2 + 1e-12) / (1 - correlations**2 + 1e-9)
-    index = training.structure.domain.variable_index()
-    variables = np.zeros(len(logs), np.int64) if index is None else index.numbers[order]
+    steps = np.minimum(np.abs(logs[rows] - logs[nearest]), np.log(_DEEPEST))
+    squares = ((freedom - 1) * steps**2 + 1e-12) / (1 - correlations**2 + 1e-9)
     totals, counts = (np.bincount(variables[rows], each, variables.max() + 1) for each in (np.log(squares), None))
     parts = TAILS * np.exp(_MEAN_LOG_OF_CHI_SQUARED - totals / np.maximum(counts, 1))
     return np.minimum(parts, counts > 0)[variables]

@@ -15,11 +15,11 @@ from gmrf_enkf._arrays import Floats
 from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf._rules import Rules
-from gmrf_enkf.filtering._covariance._averages import excess_variances, with_more_noise
+from gmrf_enkf.filtering._covariance._averages import excess_variances
 from gmrf_enkf.filtering._covariance._global_share import global_share
 from gmrf_enkf.filtering._covariance._holes import fill_holes
 from gmrf_enkf.filtering._covariance._localisation import localise
-from gmrf_enkf.filtering._covariance._predictions import Predictions, outlier_variances, predict, predict_apart
+from gmrf_enkf.filtering._covariance._predictions import outlier_variances, predict, predict_apart, shortfall
 from gmrf_enkf.filtering._covariance._training import Training
 from gmrf_enkf.filtering._updates._blend import Blend
 from gmrf_enkf.filtering._updates._one_model import Solves
@@ -30,7 +30,8 @@ from gmrf_enkf.observations._data import LinearData
 class Covariance(NamedTuple):
     """`model` is D S D, and `blend` holds the rest of C. `filled` is the weight with which each row's hole was filled.
 
-    `excess` holds the model's variance of each observed value over the states'.
+    `excess` holds the model's variance of each observed value over the states'. `gram` is YᵀY, for the whitened
+    predictions Y, and `lacking` the part of their variance that the regions lack.
     """
 
     training: Training
@@ -38,12 +39,13 @@ class Covariance(NamedTuple):
     blend: Blend
     radius: float
     filled: Floats
-    predicted: Predictions
+    gram: Floats
+    lacking: float
     excess: Floats
 
     def weighed(self, obs: LinearData) -> LinearData:
         """With the noise that narrow averages get under this covariance."""
-        return with_more_noise(obs, 1 + (1 - self.blend.share) * (self.excess - 1))
+        return obs.tempered(1 + (1 - self.blend.share) * (self.excess - 1))
 
 
 def learn_covariance(training: Training, obs: LinearData, rules: Rules) -> Covariance:
@@ -60,7 +62,11 @@ def learn_covariance(training: Training, obs: LinearData, rules: Rules) -> Covar
         regions = structure.memo.get("regions", lambda: regions_of(structure.geography(), radius), radius)
     extra = outlier_variances(alone, len(structure), rules.outlier_weight)
     excess = excess_variances(structure, model, obs, whitened) if rules.narrow_averages else np.ones(len(obs))
-    return Covariance(training, model, Blend(training.states, extra, share, regions), radius, filled, whitened, excess)
+    blend = Blend(training.states, extra, share, regions)
+    lacking = shortfall(whitened) if rules.shortfall and share else 0.0
+    return Covariance(
+        training, model, blend, radius, filled, whitened.deviations.T @ whitened.deviations, lacking, excess
+    )
 
 
 def update(
@@ -88,8 +94,7 @@ def update(
     if not rules.cross_validation:
         return covariance, groups
     blend = covariance.blend
-    Y = covariance.predicted.deviations
-    share = global_share(training, covariance.model, Y, groups, blend.regional, rules.cross_validation)
+    share = global_share(training, covariance.model, covariance.gram, groups, blend.regional, rules.cross_validation)
     if not share:
         return covariance, groups
     del groups

@@ -129,17 +129,17 @@ class _Samples:
             in_order = structure.places()[structure.dag.order]
             return _by_host(np.where(training.counted, geography.hosts, -1), in_order, count)
 
-        def values() -> tuple[Ints, Ints]:
-            return _by_host(hosts, np.argsort(predicted.variances), count)
-
         state = structure.memo.get("rows by host", rows, training.counted.tobytes())
-        observed = structure.memo.get("values by host", values, hosts.tobytes())
-        if np.diff(observed[0]).max() > 1:
-            observed = values()
+        first, values = structure.memo.get(
+            "values by host", lambda: _by_host(hosts, np.arange(len(hosts)), count), hosts.tobytes()
+        )
+        shared = np.flatnonzero(np.repeat(np.diff(first) > 1, np.diff(first)))
+        values = values.copy()
+        values[shared] = values[shared][np.lexsort((predicted.variances[values[shared]], hosts[values[shared]]))]
         self._states = *state, training.states
-        self._observed = *observed, predicted.deviations
+        self._observed = first, values, predicted.deviations
         nodes, self._ranks = structure.memo.get("hosts in order", lambda: _in_order(geography.order, count))
-        seen = nodes[np.diff(observed[0])[nodes] > 0]
+        seen = nodes[np.diff(first)[nodes] > 0]
         centres = min(max(REGIONS * _MANY_STATES // training.states.shape[1], 2), REGIONS)
         self._centres = evenly(seen if len(seen) else nodes, centres)
         self._known: dict[float, Csr] = structure.memo.get("sample regions", dict, self._centres.tobytes())
@@ -177,7 +177,7 @@ def _in_order(hosts: Ints, count: int) -> tuple[Ints, Ints]:
 
 def _by_host(hosts: Ints, order: Ints, count: int) -> tuple[Ints, Ints]:
     """In CSR form, the items that go with each node, in this order."""
-    order = order[hosts[order] >= 0]
+    order = order[hosts[order] >= 0].astype(np.int64)
     return offsets_of(np.bincount(hosts[order], minlength=count)), order[np.argsort(hosts[order], kind="stable")]
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, rows_of
+from gmrf_enkf._arrays import Floats, rows_of
 from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf.filtering._covariance._training import Training
 from gmrf_enkf.linalg._products import times
@@ -20,16 +20,12 @@ _CHANCE = 2.0  # standard errors of a shortfall that are ignored. Measured: 1 co
 
 
 class Predictions(NamedTuple):
-    """In units of the noise: K, the innovations d, Y = K Z / √(M − 1), and the variances in Y's rows.
-
-    Row i of each is row `order[i]` of the whitened observations.
-    """
+    """In units of the noise: K, the innovations d, Y = K Z / √(M − 1), and the variances in Y's rows."""
 
     K: Csr
     innovations: Floats
     deviations: Floats
     variances: Floats
-    order: Ints
 
     @property
     def signal(self) -> Floats:
@@ -38,10 +34,10 @@ class Predictions(NamedTuple):
 
 
 def predict(training: Training, obs: LinearData) -> Predictions:
-    K, order = obs.likelihood().by_rows(training.structure)
-    start, columns, entries = K
-    Y = times((start, columns, entries / np.sqrt(training.states.shape[1] - 1)), training.states)
-    return Predictions(K, obs.likelihood().d[order], Y, np.einsum("ij,ij->i", Y, Y), order)
+    likelihood = replace(obs).likelihood()  # A copy, so that K is not kept through the solves.
+    K = likelihood.by_rows(training.structure)
+    Y = times(K, training.states, (training.states.shape[1] - 1) ** -0.5)
+    return Predictions(K, likelihood.d, Y, np.einsum("ij,ij->i", Y, Y))
 
 
 def predict_apart(training: Training, obs: LinearData, variance: Floats) -> Predictions:

@@ -13,7 +13,7 @@ from gmrf_enkf._rules import Rules
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._executors import Grouped, run_groups
 from gmrf_enkf._runtime._progress import bar
-from gmrf_enkf._runtime._threads import over_spans, worker_count
+from gmrf_enkf._runtime._threads import over_spans
 from gmrf_enkf.filtering._calibration._guard import Widening
 from gmrf_enkf.filtering._covariance._control import ControlProblem
 from gmrf_enkf.filtering._tally import Tally
@@ -42,17 +42,6 @@ class Runner(NamedTuple):
         with bar(self.progress, job.groups()[-1][-1] + 1, "member") as advance:
             run_groups(job, self.executor, self.workers, collect)
         return [results[first] for first in sorted(results)]
-
-    def require_memory(self, problem: ControlProblem, width: int, edges: int) -> None:
-        """Beside the members, each group at work holds `width` lanes of its vectors, and of so many `edges`."""
-        members, nodes = problem.members.shape
-        groups = min(worker_count(), -(-members // width)) if self.executor is None else 0
-        observations = len(problem.obs)
-        _memory.require(
-            members * (32.0 * nodes + 12.0 * observations) + groups * 64.0 * (9 * nodes + 6 * observations + edges),
-            f"An analysis of {nodes:,} nodes on {max(groups, 1)} threads",
-            "Use EnKF(..., tiles=Tiles(size, halo)), or smaller tiles, or fewer workers.",
-        )
 
 
 class Proposal(NamedTuple):
@@ -86,6 +75,22 @@ class Method(ABC):
     calibrated: bool
     name: ClassVar[Literal["shared", "gibbs"]]
     worth_threads: ClassVar[int]  # the fewest values in an ensemble for which starting threads pays
+    lanes: ClassVar[int]  # members in a group
+    models: ClassVar[int]  # lane arrays of weights that a group holds
+
+    def require_memory(self, members: int, nodes: int, edges: int, values: int, threads: int) -> None:
+        """For the members, the neighbourhood, each group at work, and the M × M matrices of the hybrid."""
+        groups = min(threads, -(-members // self.lanes))
+        state = members * (24.0 * nodes + 12.0 * values) + 24.0 * edges
+        state += groups * 64.0 * (4 * nodes + 5 * values + self.models * edges)
+        squares = 96.0 * members**2 * self.calibrated
+        _memory.require(
+            state + squares,
+            f"An analysis of {nodes:,} nodes with {members:,} members and {values:,} rows of H",
+            "Use fewer members: the default needs several M × M matrices, and gains little beyond a few hundred."
+            if squares > state
+            else "Use EnKF(..., tiles=Tiles(size, halo)), or smaller tiles, or fewer workers.",
+        )
 
     @abstractmethod
     def propose(self, problem: ControlProblem, seed: np.random.SeedSequence, run: Runner) -> Proposal: ...
@@ -93,12 +98,14 @@ class Method(ABC):
 
 def by_members(groups: list[Floats], places: Ints, units: Floats, with_mean: bool) -> Floats:
     """Changes in lanes, in the state's order and units. `with_mean`, they are the deviations' and then the mean's."""
-    change = np.empty((sum(group.shape[1] for group in groups) - with_mean, len(places)))
+    count = sum(group.shape[1] for group in groups) - with_mean
+    change = np.empty((count, len(places)))
 
     def of_nodes(nodes: slice) -> None:
-        lanes = np.concatenate([group[places[nodes]].T for group in groups], dtype=float)
-        lanes = lanes[:-1] + (lanes[-1] - lanes[:-1].mean(axis=0)) if with_mean else lanes
-        np.multiply(lanes, units[nodes], out=change[:, nodes])
+        lanes = np.hstack([group[places[nodes]] for group in groups], dtype=float)
+        if with_mean:
+            lanes += (lanes @ np.append(np.full(count, -1 / count), 1))[:, None]
+        np.multiply(lanes.T[:count], units[nodes], out=change[:, nodes])
 
-    over_spans(of_nodes, len(places), 2 * len(change))
+    over_spans(of_nodes, len(places), 2 * count)
     return change

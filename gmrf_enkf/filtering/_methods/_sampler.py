@@ -34,11 +34,12 @@ class Sampler(Method):
     tol: float
     name = "gibbs"
     worth_threads = 0
+    lanes = _lanes.WIDTH
+    models = 1
 
     def propose(self, problem: ControlProblem, seed: np.random.SeedSequence, run: Runner) -> Proposal:
         began = time.perf_counter()
         structure = problem.structure
-        run.require_memory(problem, _lanes.WIDTH, len(structure.dag.parents))
         job, units, learnt = self._job(problem, seed)
         steady = None
         if isinstance(job.prior, Posterior) and job.standardised and self.scheme.is_ours:

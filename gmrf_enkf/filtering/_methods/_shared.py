@@ -11,7 +11,6 @@ from gmrf_enkf._regression._posterior import Posterior, with_stand_ins
 from gmrf_enkf.filtering._calibration._guard import Widening
 from gmrf_enkf.filtering._covariance._control import ControlProblem
 from gmrf_enkf.filtering._covariance._hybrid import Covariance, learn_covariance, update
-from gmrf_enkf.filtering._covariance._predictions import shortfall
 from gmrf_enkf.filtering._covariance._training import training_of
 from gmrf_enkf.filtering._methods._interface import Method, Proposal, Runner, by_members
 from gmrf_enkf.graphs._neighbourhood import neighbourhood_of
@@ -29,10 +28,11 @@ class Shared(Method):
 
     name = "shared"
     worth_threads = 10_000
+    lanes = _lanes.width_of(np.float32)
+    models = 0
 
     def propose(self, problem: ControlProblem, seed: np.random.SeedSequence, run: Runner) -> Proposal:
         began = time.perf_counter()
-        run.require_memory(problem, _lanes.width_of(np.float32), 0)
         prior = self._fit(problem.structure, with_stand_ins(problem.members, problem.varying))
         obs = problem.obs_in_units(prior.offset, prior.scale)
         covariance = learn_covariance(training_of(prior, problem.counted), obs, self.rules)
@@ -60,9 +60,8 @@ class Shared(Method):
         """The gain was estimated from the members that it updates, so their spread comes out too small."""
         blend = covariance.blend
         root = np.sqrt(blend.data.shape[1])
-        lacking = blend.regional * shortfall(covariance.predicted) if self.rules.shortfall and blend.regional else 0.0
         return Widening(
             linear=self.rules.regional_inbreeding * min(blend.regional / _FULL_SHARE, 1) / root,
             steep=self.rules.sparse_inbreeding * (1 - blend.share) / root,
-            overall=min(np.sqrt(1 + lacking), 1 + 1 / root),
+            overall=min(np.sqrt(1 + blend.regional * covariance.lacking), 1 + 1 / root),
         )

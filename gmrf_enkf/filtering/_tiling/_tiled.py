@@ -58,19 +58,26 @@ class Task:
     name: str
 
     def __call__(self, forecast: Floats) -> tuple[Floats, Tally]:
-        """At the columns that have a weight: each member's weighted change, and then the plain change in the mean."""
+        """Rows at the columns that have a weight: the change in the mean, 1 where a change knows of no constraint, each
+        member's weighted change, and perhaps each one's correction for the constraints.
+        """
         tally = Tally()
         weights = self.weights.array()
         iteration = self.iteration._replace(inner=weights[: len(self.settings.domain)] > 0)
         try:
+            self.settings.require_memory(len(forecast), len(iteration.obs))
             with serial_blas():
                 members, constraints = update_members(_with_shared_graph(self.settings), forecast, iteration, tally)
         except Exception as error:
             error.add_note(f"This happened in the tile of node {self.name}, which numbers its nodes anew.")
             raise
         change = members - forecast
-        weighted = constraints.weighted(forecast, members, weights) if constraints else weights * change
-        return np.vstack([weighted, change.mean(axis=0)])[:, weights > 0], tally
+        unconstrained = np.count_nonzero(change, axis=0) > 0
+        rows = [change.mean(axis=0), unconstrained, weights * change]
+        if constraints:
+            unconstrained[constraints.nodes] = False
+            rows.append(constraints.weighted(forecast, members, weights) - rows[-1])
+        return np.vstack(rows)[:, weights > 0], tally
 
 
 class Tiling:
@@ -156,21 +163,31 @@ class Tiling:
 
 
 class Mosaic:
-    """Members, with the sum of the tiles' weighted changes."""
+    """Members, with the sum of the tiles' weighted changes.
+
+    Their corrections are large and nearly cancel. So they count only where every tile that moved a node has one.
+    """
 
     def __init__(self, forecast: Floats) -> None:
         self._members = np.array(forecast, order="C")
+        self._corrections = np.zeros(forecast.shape)
+        self._unconstrained = np.zeros(forecast.shape[1])
         self._sums = np.zeros((4, forecast.shape[1]))  # of w, w², w m and w m², where m is a tile's change in the mean
         self._units = np.where(has_spread(forecast), moments(forecast)[1], np.inf)
 
     def add(self, columns: Ints, weights: Floats, changes: Floats) -> None:
         """`changes` is what a `Task` gives."""
-        shifts = changes[-1] / self._units[columns]
-        self._members[:, columns] += changes[:-1]
+        weighted, corrections = np.split(changes[2:], [len(self._members)])
+        self._members[:, columns] += weighted
+        self._unconstrained[columns] += changes[1]
+        if len(corrections):
+            self._corrections[:, columns] += corrections
+        shifts = changes[0] / self._units[columns]
         self._sums[:, columns] += weights, weights**2, weights * shifts, weights * shifts**2
 
     def finish(self) -> tuple[Floats, Floats]:
         """The members, and the two sums that `seam` takes."""
+        np.add(self._members, self._corrections, out=self._members, where=self._unconstrained == 0)
         total, squares, shifts, squared_shifts = self._sums
         squares[total == 0] = total[total == 0] = 1.0  # A prediction without a place is in no tile.
         between = squared_shifts / total - (shifts / total) ** 2

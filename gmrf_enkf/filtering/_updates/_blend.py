@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, index_arrays, offsets_of
+from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.linalg import _lanes
@@ -103,6 +104,8 @@ class Blend:
         ends = np.zeros(count, np.int64)
         _see_regions(K, regions, self.data, ends, np.full(count, -1), *nothing)
         start = offsets_of(ends)
+        size = float(start[-1]) * self.data.shape[1] * K[2].itemsize
+        _memory.require(size, "The localised sample covariance", "Use EnKF(..., tiles=Tiles(size, halo)).")
         rows = np.empty(start[-1], np.int32)
         values = np.zeros((start[-1], self.data.shape[1]), K[2].dtype)
         _see_regions(K, regions, self.data, start[:-1].copy(), np.full(count, -1), rows, values)

@@ -1,13 +1,12 @@
 """Conditioning a group of models on one observation, by Krylov steps or by Cholesky, whichever costs less."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, inverse_of
+from gmrf_enkf._arrays import Floats
 from gmrf_enkf._regression._models import Models
 from gmrf_enkf._regression._posterior import standard_normals
 from gmrf_enkf._runtime import _memory
@@ -54,9 +53,10 @@ class Conditioner:
     ) -> None:
         self._models, self._likelihood, self._blend, self._members = models, likelihood, blend, members
         self._dtype = models.matrices.diagonal.dtype
-        self._K, self._order = likelihood.by_rows(models.structure, self._dtype)
+        self._K = likelihood.by_rows(models.structure, self._dtype)
         self._additions = blend.additions(self._K, members) if blend else Additions.none(self._dtype)
         self._krylov = Krylov(self._K, len(models.order), self._additions, spare)
+        self._d = likelihood.d[:, None]
         self._misfit = _lanes.zeros(len(likelihood.d), self._dtype)
         self._stalled, self._fallbacks = False, 0
         self._direct_failure: Exception | None = None
@@ -64,10 +64,6 @@ class Conditioner:
     @property
     def stats(self) -> SolverStats:
         return SolverStats(self._krylov.steps, self._krylov.residual, self._fallbacks)
-
-    @functools.cached_property
-    def _d(self) -> Floats:
-        return self._likelihood.d[self._order, None]
 
     def room(self) -> Floats:
         """Lanes of zeros for `changes`. In single precision no Cholesky reads them again, so the result's serve."""
@@ -111,7 +107,7 @@ class Conditioner:
         roots, self._misfit[:] = count - len(innovations) if len(innovations) else self._misfit.shape[1], 0.0
         if roots:
             add_product(self._K, deviations, 1.0, self._misfit, self._misfit)
-        self._misfit[:, roots:count] = innovations.T[self._order]
+        self._misfit[:, roots:count] = innovations.T
         return self._solve(deviations, roots, tol)
 
     def _solve(self, deviations: Floats, roots: int, tol: float) -> Floats:
@@ -155,7 +151,7 @@ class Conditioner:
                 likelihood = likelihood.through(both := sp.csr_array(sp.hstack([both, hidden])))
             system, given = likelihood.system(Q, domain), np.zeros(Q.shape[0])
             if lane >= roots:
-                return both @ system.solver(Q, tol).solve(given, self._misfit[inverse_of(self._order), lane])
+                return both @ system.solver(Q, tol).solve(given, self._misfit[:, lane])
             given[models.order] = deviations[:, lane]
             return both @ (system.relative_root(Q, given, tol) - given)
 

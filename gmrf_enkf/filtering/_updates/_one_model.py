@@ -70,7 +70,8 @@ class Solves:
 
     def _largest(self) -> float:
         """A bound on the right-hand sides, in units of the noise."""
-        start, _, entries = self.likelihood.by_rows(self.structure)[0]
+        with np.errstate(over="ignore"):
+            start, _, entries = self.likelihood.by_rows(self.structure, np.float32)
         sums = np.add.reduceat(np.abs(entries), np.minimum(start[:-1], len(entries) - 1)) if len(entries) else entries
         return float(max(np.abs(self.innovations).max(initial=1), sums.max(initial=1)))
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_flags, as_labels, read_only, rows_of, with_data
 from gmrf_enkf._labels._axes import Axes, Axis
 from gmrf_enkf._labels._entries import trailing
+from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._geometry._space import FLAT, Embedding, Space
 
@@ -74,7 +75,12 @@ class Domain:
     @property
     def nodes(self) -> list[Any]:
         """The labels, in order."""
+        self.require_room(200, "A list of the labels")
         return self.labels_of(np.arange(len(self)))
+
+    def require_room(self, each: float, what: str) -> None:
+        """For `each` bytes a node. A lattice takes no room until something is asked of all its nodes."""
+        _memory.require(each * len(self), f"{what} of {len(self):,} nodes", "Work on a part, or filter with tiles=.")
 
     def adjacency(self) -> sp.csr_array:
         """The symmetric boolean adjacency matrix."""

@@ -146,10 +146,12 @@ class Grid(Domain):
 
     @functools.cached_property
     def cells(self) -> Ints:
+        self.require_room(20 * len(self.shape), "An array of the indices")
         return np.argwhere(self.mask).astype(np.int32, order="C")
 
     @functools.cached_property
     def column_grid(self) -> Ints:
+        self.require_room(16 * self.mask.size / len(self), "An array of the columns")
         grid = np.full(self.shape, -1, np.int32)
         grid[self.mask] = np.arange(len(self))
         return grid
@@ -169,6 +171,7 @@ class Grid(Domain):
 
     def along_axes(self) -> tuple[Ints, Ints, Ints]:
         """The tail, the head and the axis of each edge."""
+        self.require_room(140 * len(self.shape), "A list of the edges")
         heads = np.array([self.beside(step) for step in np.eye(len(self.shape), dtype=np.int32)])
         axes, tails = np.nonzero(heads >= 0)
         return tails, heads[axes, tails], axes
@@ -229,10 +232,11 @@ class Grid(Domain):
 
     def beside(self, step: Ints) -> Ints:
         """`at` each node's cell plus a step of at most one cell along each axis, which crosses no cut."""
-        columns = self.at(self.cells + step)
-        for axis, cut in self.cuts.items():
-            columns[(self.cells[:, axis] == cut + (step[axis] < 0)) & (step[axis] != 0)] = -1
-        return columns
+        columns = np.roll(self.column_grid, -step, tuple(range(len(step))))
+        for axis in np.flatnonzero(step).tolist():
+            if (last := self.cuts.get(axis, None if self.periodic[axis] else -1)) is not None:
+                np.moveaxis(columns, axis, 0)[(last + (step[axis] < 0)) % self.shape[axis]] = -1
+        return columns[self.mask]
 
     def box(self, low: Ints, high: Ints) -> Ints:
         """The sorted columns of the active cells from `low` to `high`, both included."""
@@ -262,6 +266,10 @@ class Grid(Domain):
     def search_points(self, scales: Floats | None = None) -> tuple[Floats, Floats] | None:
         if self.places is not None:
             return super().search_points(scales)
-        unit = np.array(self.spacing) * (1 if scales is None else scales)
-        unit = unit / unit.min() if scales is None else np.round(unit / unit.min(), 6)
+        unit = self.unit(scales)
         return self.cells * unit, np.where(self.periodic, self.shape * unit, np.inf)
+
+    def unit(self, scales: Floats | None) -> Floats:
+        """The length of a step along each axis, over the shortest."""
+        unit = np.array(self.spacing) * (1 if scales is None else scales)
+        return unit / unit.min() if scales is None else np.round(unit / unit.min(), 6)

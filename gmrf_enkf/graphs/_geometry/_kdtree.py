@@ -47,15 +47,18 @@ def build(points: Floats, period: Floats, ties: Ints) -> KdTree:
     return KdTree(points, index, bounds, (lowest + highest) / 2, (highest - lowest) * (0.5 + 1e-9), period)
 
 
-def maxmin_order(tree: KdTree, ties: Ints) -> Ints:
+def maxmin_order(tree: KdTree, ties: Ints, closest: float = 0.0) -> Ints:
     """Start nearest the centre. Each next point is the farthest from those chosen.
 
     Ties, of which a lattice is full, are broken by a fixed scramble. Sweeping through them would favour a direction,
-    and make long chains of dependence.
+    and make long chains of dependence. If no two points are nearer than `closest`, gaps that small are final.
     """
     scramble = 1 - 1e-10 * np.random.default_rng(0).random(len(ties))[inverse_of(ties)[tree.numbers]]
     first = np.argmin(np.square(tree.points - tree.points.mean(axis=0)).sum(axis=1))
-    return tree.numbers[_farthest_first(tree, scramble, int(first))].astype(np.int32)
+    gaps = np.full(len(ties), np.inf)
+    order = _farthest_first(tree, scramble, gaps, int(first), closest**2)
+    rest = np.flatnonzero(gaps >= 0)
+    return tree.numbers[np.append(order, rest[np.argsort(-gaps[rest], kind="stable")])].astype(np.int32)
 
 
 def nearest_earlier(tree: KdTree, order: Ints, k: int) -> tuple[Ints, Ints]:
@@ -90,11 +93,13 @@ def _to_box(points: Floats, i: int, centre: Floats, radius: Floats, node: int, p
 
 
 @kernel
-def _farthest_first(tree: KdTree, scramble: Floats, chosen: int) -> Ints:
+def _farthest_first(tree: KdTree, scramble: Floats, gap: Floats, chosen: int, least: float) -> Ints:
+    """The order until no squared `gap` is above `least`. A chosen point's is −1."""
     points, _, bounds, centre, radius, period = tree
     leaves = len(bounds) - 1
-    gap, widest = np.full(len(points), np.inf), np.full(2 * leaves, np.inf)
-    order, stack = np.empty(len(points), np.int64), np.empty(192, np.int64)
+    widest = np.full(2 * leaves, np.inf)
+    order = np.empty(len(points), np.int64)
+    stack = np.empty(192, np.int64)
     for rank in range(len(points)):
         order[rank], gap[chosen] = chosen, -1.0
         stack[0], top = 1, 1
@@ -113,6 +118,8 @@ def _farthest_first(tree: KdTree, scramble: Floats, chosen: int) -> Ints:
                 for j in range(bounds[node - leaves], bounds[node - leaves + 1]):
                     gap[j] = min(gap[j], scramble[j] * _to_point(points, chosen, j, period))
                     widest[node] = max(widest[node], gap[j])
+        if widest[1] <= least:
+            return order[: rank + 1]
         node = 1
         while node < leaves:
             node = 2 * node + (widest[2 * node] < widest[2 * node + 1])
@@ -148,11 +155,12 @@ def _search(tree: KdTree, ranks: Ints, earliest: Ints, start: Ints, out: Ints, k
                 continue
             for j in range(bounds[node - leaves], bounds[node - leaves + 1]):
                 if ranks[j] < ranks[i]:
-                    _keep_if_nearer(distances, best, _to_point(points, i, j, period), ranks[j])
+                    keep_if_nearer(distances, best, _to_point(points, i, j, period), ranks[j])
 
 
 @inlined_kernel
-def _keep_if_nearer(distances: Floats, ranks: Ints, distance: float, rank: int) -> None:
+def keep_if_nearer(distances: Floats, ranks: Ints, distance: float, rank: int) -> None:
+    """Insert it in lists that go by distance, and then by rank."""
     p = len(ranks)
     while p > 0 and (distance < distances[p - 1] or (distance == distances[p - 1] and rank < ranks[p - 1])):
         if p < len(ranks):

@@ -13,13 +13,15 @@ _POLE = 90.0001  # degrees, as far as radians in single precision may round it
 def undirected(n: int, tails: Ints, heads: Ints, lengths: Floats) -> sp.csr_array:
     """The symmetric matrix of edge lengths, without loops. Of repeated edges, the shortest counts."""
     real = tails != heads
-    tails, heads, lengths = tails[real].astype(np.int64), heads[real].astype(np.int64), np.tile(lengths[real], 2)
-    keys = np.concatenate([tails * n + heads, heads * n + tails])
-    sorter = np.argsort(keys, kind="stable")
-    firsts = np.flatnonzero(np.diff(keys[sorter], prepend=-1))
-    least = np.minimum.reduceat(lengths[sorter], firsts)
-    ends = np.array(np.divmod(keys[sorter[firsts]], n), np.int32)  # Older SciPy's graph routines take no wider type.
-    return sp.csr_array((least, tuple(ends)), shape=(n, n))
+    ends = np.array([tails[real], heads[real]], np.int32)  # Older SciPy's graph routines take no wider type.
+    rows, columns = ends.ravel(), ends[::-1].ravel()
+    lengths = np.tile(lengths[real], 2)
+    matrix = sp.csr_array((lengths, (rows, columns)), shape=(n, n))
+    if matrix.nnz < len(lengths):  # It has summed the repeated ones.
+        keys = rows.astype(np.int64) * n + columns
+        sorter = np.argsort(keys, kind="stable")
+        matrix.data = np.minimum.reduceat(lengths[sorter], np.flatnonzero(np.diff(keys[sorter], prepend=-1)))
+    return matrix
 
 
 def as_coordinates(coordinates: Any, spherical: bool, layered: bool = False) -> Floats:
@@ -130,12 +132,17 @@ class Embedding(NamedTuple):
 
     def steps(self, tails: Ints, heads: Ints) -> Floats:
         """The length of each edge along each direction, the short way round."""
-        gaps = np.abs(self.points[tails] - self.points[heads])
-        firsts = np.flatnonzero(np.diff(self.directions, prepend=-1))
-        return np.sqrt(np.add.reduceat(shortest(gaps, self.periods) ** 2, firsts, axis=1))
+        parts = (self.directions == direction for direction in range(self.directions[-1] + 1))
+        along = (Embedding(self.points[:, part], self.periods[part], self.directions[part]) for part in parts)
+        return np.array([each.lengths(tails, heads) for each in along]).T
 
     def lengths(self, tails: Ints, heads: Ints) -> Floats:
-        return np.linalg.norm(self.steps(tails, heads), axis=1)
+        """Of these edges, the short way round."""
+        squares = np.zeros(len(tails))
+        for column, period in zip(np.ascontiguousarray(self.points.T), self.periods, strict=True):
+            gaps = column.take(tails) - column.take(heads)
+            squares += np.square(gaps if period == np.inf else shortest(np.abs(gaps), period))
+        return np.sqrt(squares, out=squares)
 
     def longest_edges(self, tails: Ints, heads: Ints) -> Floats:
         """At each node."""

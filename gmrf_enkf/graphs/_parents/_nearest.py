@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, rows_of
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._geometry import _kdtree, _paths
+from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.graphs._geometry import _kdtree, _paths, _scan
 from gmrf_enkf.graphs._geometry._space import Embedding, undirected
 from gmrf_enkf.graphs._parents._dag import Dag
 
@@ -52,19 +52,25 @@ def nearest(domain: Domain, k: int, order: str | Ints, wanted: Bools, metric: Me
     elif space is None:
         found = _by_path(domain, k, sequence, wanted, metric.scales)
     else:
-        found = Chosen(_straight(domain, space, k, sequence, wanted))
+        found = Chosen(_straight(domain, space, k, sequence, wanted, metric.scales))
     whole = np.concatenate([found.dag.order, np.flatnonzero(~wanted)]).astype(np.int32)
     return found._replace(dag=found.dag._replace(order=whole))
 
 
-def _straight(domain: Domain, space: tuple[Floats, Floats], k: int, sequence: Ints | None, wanted: Bools) -> Dag:
+def _straight(
+    domain: Domain, space: tuple[Floats, Floats], k: int, sequence: Ints | None, wanted: Bools, scales: Floats | None
+) -> Dag:
     columns = np.flatnonzero(wanted).astype(np.int32)
     among = (np.cumsum(wanted) - 1).astype(np.int32)
     nodes = domain.sorted_nodes()
     ties = among[nodes[wanted[nodes]]]
     tree = _kdtree.build(space[0][columns], space[1], ties)
-    local = _kdtree.maxmin_order(tree, ties) if sequence is None else among[sequence]
-    start, parents = _kdtree.nearest_earlier(tree, local, k)
+    even = isinstance(domain, Grid) and domain.places is None
+    local = _kdtree.maxmin_order(tree, ties, closest=1.0 * even) if sequence is None else among[sequence]
+    if isinstance(domain, Grid) and even and not any(domain.periodic) and sequence is None:
+        start, parents = _scan.nearest_earlier(domain.shape, domain.unit(scales), domain.cells[columns], local, k)
+    else:
+        start, parents = _kdtree.nearest_earlier(tree, local, k)
     return Dag(start[offsets_of(wanted)], columns[parents], columns[local])
 
 
@@ -87,9 +93,7 @@ def _by_path(domain: Domain, k: int, sequence: Ints | None, wanted: Bools, scale
     if embedding is None:
         return Chosen(Dag(start, parents, sequence))
     children = rows_of(start)
-    straight = np.concatenate(
-        [[], *(embedding.lengths(children[a:b], parents[a:b]) for a, b in spans(len(far), 2**16))]
-    )
+    straight = embedding.lengths(children, parents)
     ratios = np.round(far / (straight / unit + 1), 2)
     long = ratios > _DETOUR
     detours = sp.csr_array((ratios[long], (children[long], parents[long])), shape=lengths.shape)

@@ -10,6 +10,7 @@ from gmrf_enkf._labels._axes import Axes, Axis
 from gmrf_enkf._labels._containers import is_data_array, like, read
 from gmrf_enkf._labels._entries import in_dimensions, named_matrix, named_rows
 from gmrf_enkf._labels._meaning import matches
+from gmrf_enkf._runtime import _memory
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._places import Places
@@ -26,6 +27,7 @@ def read_points(
     points, space = as_coordinates(coordinates, spherical), Space(spherical)
     n, flat = len(points), space.flat(points)
     count = min(as_count(neighbours, "neighbours") + 1, n)
+    _memory.require(150.0 * n * count, f"A graph of {count - 1:,} neighbours a point", "Take fewer neighbours.")
     distances, nearest = cKDTree(flat).query(flat, range(1, count + 1))
     lengths = undirected(n, np.repeat(np.arange(n), count), nearest.ravel(), distances.ravel())
     return Domain(lengths, _as_labels(labels, n), points, space, source=source or own, dimensions=dimensions or names)

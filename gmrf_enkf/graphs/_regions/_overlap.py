@@ -14,16 +14,19 @@ from gmrf_enkf.linalg._triangular import Csr
 
 _SEPARATION = 0.6  # radii between centres. Measured on turbulence: 0.8 costs 4%, and 0.5 gains nothing.
 _REACH = 1.05  # radii at which a region's weight ends. A judgement: the regions then act much as the `taper` does.
+_MOST_OVERLAP = 128  # A ball covers at least one in so many of its nodes, which only binds around a hub.
 _POWER = 1.5  # of that weight. A judgement, for the same reason.
 
 
 class Geography(NamedTuple):
     """The paths of a structure's largest variable, and for each row the node there that it goes with, or −1.
 
-    `step` is a typical edge's length, and `order` lists that variable's nodes in the sequential order.
+    `shortest` is the length of each node's shortest edge, and `step` a typical edge's. `order` lists that variable's
+    nodes in the sequential order.
     """
 
     paths: Csr
+    shortest: Floats
     step: float
     hosts: Ints
     order: Ints
@@ -37,7 +40,9 @@ def geography_of(domain: Domain, lengths_of: Callable[[Domain], sp.csr_array], r
     hosts = np.full(len(hosts), -1) if found is not None else hosts  # There is no field.
     lengths = lengths_of(domain)
     step = float(np.median(steps)) if len(steps := lengths.data[lengths.data > 0]) else np.inf
-    return Geography((*index_arrays(lengths), lengths.data), step, hosts[rows], hosts[order][hosts[order] >= 0])
+    indptr, indices = index_arrays(lengths)
+    shortest = np.minimum.reduceat(np.append(lengths.data, np.inf), indptr[:-1])
+    return Geography((indptr, indices, lengths.data), shortest, step, hosts[rows], hosts[order][hosts[order] >= 0])
 
 
 def balls(geography: Geography, centres: Ints, reach: float, separation: float = -1.0) -> Csr:
@@ -45,7 +50,7 @@ def balls(geography: Geography, centres: Ints, reach: float, separation: float =
 
     A centre is passed over if an earlier one lies within `separation`.
     """
-    return _balls(*geography.paths, centres.astype(np.int64), reach, separation)
+    return _balls(geography.paths, geography.shortest, centres.astype(np.int64), reach, separation)
 
 
 def regions_of(geography: Geography, radius: float) -> sp.csr_array:
@@ -62,26 +67,36 @@ def regions_of(geography: Geography, radius: float) -> sp.csr_array:
 
 
 @kernel
-def _balls(indptr: Ints, indices: Ints, lengths: Floats, centres: Ints, reach: float, separation: float) -> Csr:
-    """Dijkstra's search from each centre."""
-    far, covered = np.full(len(indptr) - 1, np.inf), np.zeros(len(indptr) - 1, np.bool_)
+def _balls(paths: Csr, shortest: Floats, centres: Ints, reach: float, separation: float) -> Csr:
+    """Dijkstra's search from each centre. A node at the rim is not looked through, since it may be a hub."""
+    indptr, indices, lengths = paths
+    far = np.zeros(len(shortest))
+    visitor = np.zeros(len(shortest), np.int64)
+    covered = np.zeros(len(shortest), np.int64)
     start, nodes, distances = [0], [0][:0], [0.0][:0]
     for centre in centres:
-        if covered[centre]:
+        if covered[centre] and separation >= 0:
             continue
-        frontier, far[centre] = [(0.0, centre)], 0.0
+        frontier = [(0.0, centre)]
+        far[centre] = 0.0
+        visitor[centre] = len(start)
         while frontier:
             distance, node = heapq.heappop(frontier)
-            if distance == far[node]:
-                nodes.append(node)
-                distances.append(distance)
-                covered[node] |= distance <= separation
-                for p in range(indptr[node], indptr[node + 1]):
-                    if distance + lengths[p] < min(far[indices[p]], reach):
-                        far[indices[p]] = distance + lengths[p]
-                        heapq.heappush(frontier, (distance + lengths[p], wide(indices[p])))
+            if distance > far[node]:
+                continue
+            nodes.append(node)
+            distances.append(distance)
+            for p in range(indptr[node], indptr[node + 1] if distance + shortest[node] < reach else 0):
+                head = wide(indices[p])
+                if distance + lengths[p] < (far[head] if visitor[head] == len(start) else reach):
+                    far[head] = distance + lengths[p]
+                    visitor[head] = len(start)
+                    heapq.heappush(frontier, (far[head], head))
+        due = (len(nodes) - start[-1]) // _MOST_OVERLAP
         for place in range(start[-1], len(nodes)):
-            far[nodes[place]] = np.inf
+            if not covered[nodes[place]] and (distances[place] <= separation or due > 0):
+                covered[nodes[place]] = 1
+                due -= 1
         start.append(len(nodes))
     return np.array(start), np.array(nodes), np.array(distances)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints, inverse_of
-from gmrf_enkf._runtime._compile import kernel
+from gmrf_enkf._runtime._compile import kernel, span
 
 
 def elimination_tree(indptr: Ints, indices: Ints, order: Ints) -> tuple[Ints, Ints, Ints]:
@@ -36,10 +36,10 @@ def _parents(indptr: Ints, indices: Ints, order: Ints, place: Ints) -> Ints:
     parent, shortcut = np.empty_like(order), np.empty_like(order)
     for j in range(len(order)):
         parent[j] = shortcut[j] = -1
-        for p in range(indptr[order[j]], indptr[order[j] + 1]):
-            i = place[indices[p]]
+        for p in span(indptr[order[j]], indptr[order[j] + 1]):
+            i = place[np.uint32(indices[p])]
             while 0 <= i < j:
-                above, shortcut[i] = shortcut[i], j
+                above, shortcut[np.uint32(i)] = shortcut[np.uint32(i)], j
                 if above < 0:
                     parent[i] = j
                 i = above
@@ -77,8 +77,8 @@ def _column_counts(indptr: Ints, indices: Ints, order: Ints, place: Ints, parent
         first[parent[j]] = min(first[parent[j]], first[j])
         counts[j] += first[j] == j
         counts[parent[j]] -= 1
-        for p in range(indptr[order[j]], indptr[order[j] + 1]):
-            i = place[indices[p]]
+        for p in span(indptr[order[j]], indptr[order[j] + 1]):
+            i = place[np.uint32(indices[p])]
             if i > j and last_leaf[i] < first[j]:
                 counts[j] += 1
                 meeting, last_leaf[i] = last_leaf[i], j
@@ -101,8 +101,8 @@ def _count_in_bins(indptr: Ints, indices: Ints, order: Ints, place: Ints, parent
     counts, last_row, bin_of = np.zeros((bins, bins)), np.arange(n), np.arange(n) * bins // n
     for i in range(n):
         counts[bin_of[i], bin_of[i]] += 1
-        for p in range(indptr[order[i]], indptr[order[i] + 1]):
-            j = place[indices[p]]
+        for p in span(indptr[order[i]], indptr[order[i] + 1]):
+            j = place[np.uint32(indices[p])]
             while last_row[j] < i:
                 counts[bin_of[i], bin_of[j]] += 1
                 last_row[j], j = i, parent[j]

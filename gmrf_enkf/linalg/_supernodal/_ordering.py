@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Ints
-from gmrf_enkf._runtime._compile import kernel, wide
+from gmrf_enkf._runtime._compile import kernel, span, wide
 
 # A node that no element has reached counts one more for each 16 neighbours, since none of them are joined yet.
 _UNTOUCHED = 16  # Measured: 8% less fill on the paper's stencil than without.
@@ -51,7 +51,7 @@ def minimum_degree(indptr: Ints, indices: Ints) -> Ints:
     crowded = degree > max(16, 10 * np.sqrt(n))
     weight = ((degree > 1) & ~crowded).astype(np.int32)
     length, alone = np.diff(indptr).astype(np.int32) * weight, np.arange(n, dtype=np.int32)
-    pool = np.concatenate([indices, filled(0, len(indices) // 2 + 2 * n)])
+    pool = np.concatenate([indices, filled(0, len(indices) // 2 + 2 * n)]).view(np.uint32)
     graph = _Quotient(pool, indptr[:-1].copy(), length, filled(0), weight, degree, filled(-1), filled(0), alone)
     buckets = _Buckets(filled(-1, n + 1), filled(-1), filled(-1), filled(0))
     last = n - int(crowded.sum())
@@ -68,13 +68,13 @@ def _peel(indptr: Ints, indices: Ints, order: Ints, degree: Ints) -> int:
     """
     count = done = 0
     for i in range(len(order)):
-        for p in range(indptr[i], indptr[i + 1]):
+        for p in span(indptr[i], indptr[i + 1]):
             degree[i] += indices[p] != i
         if degree[i] <= 1:
             order[count] = i
             count += 1
     while done < count:
-        for p in range(indptr[order[done]], indptr[order[done] + 1]):
+        for p in span(indptr[order[done]], indptr[order[done] + 1]):
             if degree[indices[p]] > 1:
                 degree[indices[p]] -= 1
                 if degree[indices[p]] == 1:
@@ -155,7 +155,7 @@ def _form_element(g: _Quotient, buckets: _Buckets, pivot: int, free: int) -> Int
             length[element], degree[element] = 0, -1
         else:
             first, stop = start[pivot] + k, start[pivot] + length[pivot]
-        for p in range(first, stop):
+        for p in span(first, stop):
             i = pool[p]
             if weight[i] and seen[i] != pivot:
                 seen[i], pool[end] = pivot, i
@@ -176,7 +176,7 @@ def _measure_overlaps(g: _Quotient, pivot: int, clique: Ints) -> None:
     """Find the weight that each neighbouring element has outside the clique."""
     pool, start, _, elements, weight, degree, seen, outside, _ = g
     for i in clique:
-        for p in range(start[i], start[i] + elements[i]):
+        for p in span(start[i], start[i] + elements[i]):
             element = pool[p]
             if seen[element] != pivot:
                 seen[element], outside[element] = pivot, degree[element]
@@ -190,19 +190,23 @@ def _prune_lists(g: _Quotient, pivot: int, clique: Ints, digest: Ints) -> None:
     for i in clique:
         first = end = start[i]
         reach = total = 0
-        for p in range(first, first + elements[i]):
+        for p in span(first, first + elements[i]):
             element = pool[p]
             if outside[element] > 0:
-                pool[end] = element
-                end, reach, total = end + 1, reach + outside[element], total + element
+                pool[np.uint64(end)] = element
+                end += 1
+                reach += outside[element]
+                total += element
             else:
                 length[element], degree[element] = 0, -1
         middle = end
-        for p in range(first + elements[i], first + length[i]):
+        for p in span(first + elements[i], first + length[i]):
             j = pool[p]
             if weight[j] and seen[j] != pivot:
-                pool[end] = j
-                end, reach, total = end + 1, reach + weight[j], total + j
+                pool[np.uint64(end)] = j
+                end += 1
+                reach += weight[j]
+                total += j
         if reach == 0:  # It has no neighbour but the clique, so it goes with the pivot at no cost.
             degree[pivot] -= weight[i]
             weight[i] = length[i] = 0
@@ -228,7 +232,7 @@ def _merge_twins(g: _Quotient, clique: Ints, digest: Ints, bins: Ints, chain: In
         j = chain[i]
         if j < 0:
             continue
-        for p in range(start[i], start[i] + length[i]):
+        for p in span(start[i], start[i] + length[i]):
             tag[pool[p]] = i
         while j >= 0:
             if weight[j] and length[j] == length[i] and elements[j] == elements[i]:
@@ -240,7 +244,7 @@ def _merge_twins(g: _Quotient, clique: Ints, digest: Ints, bins: Ints, chain: In
                     weight[j] = length[j] = 0
                     follower[i], follower[j] = follower[j], follower[i]
             j = chain[j]
-        for p in range(start[i], start[i] + length[i]):
+        for p in span(start[i], start[i] + length[i]):
             tag[pool[p]] = -1
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Ints, index_arrays, inverse_of, offsets_of, with_data
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf._runtime._compile import kernel, wide
+from gmrf_enkf._runtime._compile import kernel, span, wide
 from gmrf_enkf.linalg._supernodal._etree import elimination_tree
 from gmrf_enkf.linalg._supernodal._ordering import minimum_degree
 
@@ -168,10 +168,10 @@ def _find_rows(nodes: Supernodes, indptr: Ints, indices: Ints, order: Ints, plac
     for own in range(count):
         for i in range(columns[own], columns[own + 1]):
             owner[i], last_row[own] = own, i
-            for p in range(indptr[order[i]], indptr[order[i] + 1]):
-                if place[indices[p]] >= columns[own]:
+            for p in span(indptr[order[i]], indptr[order[i] + 1]):
+                if place[np.uint32(indices[p])] >= columns[own]:
                     continue
-                s = wide(owner[place[indices[p]]])
+                s = wide(owner[place[np.uint32(indices[p])]])
                 while last_row[s] != i:
                     last_row[s], rows[filled[s]] = i, i
                     filled[s] += 1
@@ -193,15 +193,15 @@ def _map_entries(nodes: Supernodes, indptr: Ints, indices: Ints, order: Ints, pl
         for k in range(height):
             local[columns[s] + k if k < width else rows[row_start[s] + k - width]] = k
         for j in range(columns[s], columns[s + 1]):
-            for p in range(indptr[order[j]], indptr[order[j] + 1]):
-                i = place[indices[p]]
+            for p in span(indptr[order[j]], indptr[order[j] + 1]):
+                i = place[np.uint32(indices[p])]
                 if i >= j:
                     source[count], target[count] = p, panel[s] + (j - columns[s]) * height + local[i]
                     count += 1
         entry_start[s + 1] = count
         c = child[s]
         while c >= 0:
-            for p in range(row_start[c], row_start[c + 1]):
+            for p in span(row_start[c], row_start[c + 1]):
                 relative[p] = local[rows[p]]
             c = sibling[c]
     return entry_start, source, target
