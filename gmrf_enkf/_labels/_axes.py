@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmrf_enkf._arrays import Ints
+from gmrf_enkf._labels._coordinates import Coordinate
 
 _SHOWN = 3
 
@@ -16,13 +17,20 @@ class Axis(NamedTuple):
     """Labels that are not `firm` only count the entries, as a default index does.
 
     They never move their own array. Another array follows them if it matches in full, and is not refused if not.
-    A stacked axis has tuples as its labels, and `levels` names their parts.
+    A stacked axis has tuples as its labels, and `levels` names their parts. The axis of a graph's coordinates
+    has each one `described`, as the fields of a `Coordinate`, and after them any levels that were selected away.
     """
 
     name: Hashable = None
     labels: Sequence[Hashable] | None = None
     firm: bool = True
     levels: tuple[Hashable, ...] = ()
+    described: tuple[tuple[Any, ...], ...] = ()
+
+    @staticmethod
+    def of(coordinates: Sequence[Coordinate]) -> "Axis":
+        names = [each.name for each in coordinates if each.selected is None]
+        return Axis(None, names, described=tuple(map(tuple, coordinates)))
 
     def taken(self, order: Ints | None) -> "Axis":
         if order is None or self.labels is None:

@@ -1,7 +1,7 @@
 """Users' containers as an array and its axes, and back. pandas and xarray are recognised without importing them."""
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from gmrf_enkf._arrays import as_array
 from gmrf_enkf._labels._axes import Arrangement, Axes, Axis, arrange, axes_from, order_of, plain_axes
+from gmrf_enkf._labels._cf import RANGES, REFERENCES, is_valid, named_in
 
 _MEMBER_NAMES = {"member", "members", "ensemble", "ens", "ensemble_member", "realization", "realisation", "number"}
 # What a file said of the values that it held. A reader would hide the new values that lie outside such a range.
-_STALE_ATTRIBUTES = {"valid_range", "valid_min", "valid_max", "actual_range"}
-_KEPT_ENCODING = {"grid_mapping", "zlib", "complevel", "shuffle"}  # The rest is packing and chunking, which do not fit.
+_STALE_ATTRIBUTES = {*RANGES, "actual_range"}
+_KEPT_ENCODING = {*REFERENCES, "zlib", "complevel", "shuffle"}  # The rest is packing and chunking, which do not fit.
 
 
 class Labelled(NamedTuple):
@@ -52,13 +53,27 @@ def _is_table(values: Any) -> bool:
     return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
 
 
+def frame_columns(frame: Any) -> list[tuple[Hashable, Any]] | None:
+    """The columns of a polars or an Arrow table by name, or None for anything else."""
+    if not _is_frame(frame):
+        return None
+    if hasattr(frame, "column_names"):
+        return [(name, frame[name].to_numpy(zero_copy_only=False)) for name in frame.column_names]
+    return [(column.name, column.to_numpy()) for column in frame.lazy().collect()]
+
+
+def _is_frame(values: Any) -> bool:
+    kind = type(values)
+    return kind.__module__.startswith(("polars", "pyarrow")) and kind.__name__.endswith(("Frame", "Table", "Batch"))
+
+
 def is_labelled(values: Any) -> bool:
     """Whether it is a DataArray, a Series or a DataFrame, or a list of them, or has been read from one."""
     if isinstance(values, Labelled):
         return bool(values.axes)
     if isinstance(values, list | tuple):
         return len(values) > 0 and all(is_data_array(part) or _is_table(part) for part in values)
-    return is_data_array(values) or _is_table(values)
+    return is_data_array(values) or _is_table(values) or _is_frame(values)
 
 
 def is_chunked(values: Any) -> bool:
@@ -77,6 +92,9 @@ def read(values: Any, name: str, lazily: bool = False) -> Labelled:
         first = read(values[0], name)
         parts = [like(part, [first.axes], f"entry {i} of {name}", "the first") for i, part in enumerate(values)]
         return Labelled(_array(parts, name), (Axis("member"), *first.axes), first.table)
+    if (columns := frame_columns(values)) is not None:
+        array = np.column_stack([column for _, column in columns])
+        return Labelled(array, (Axis(None, range(len(array)), False), Axis(None, [name for name, _ in columns])), True)
     if _is_table(values):
         array = values.to_numpy()
         array = values.to_numpy(object, na_value=np.nan) if array.dtype == object else array
@@ -146,8 +164,13 @@ def rearranged(values: Any, arrangement: Arrangement) -> Any:
     return values.transpose(*dims).isel(orders)
 
 
-def refilled(template: Any, array: NDArray[Any]) -> Any:
-    """A DataArray like `template`, with new values that it will save as they are."""
+def refilled(template: Any, array: NDArray[Any], active: Any = True) -> Any:
+    """A DataArray like `template`, with new values that it will save as they are.
+
+    It loses its valid range, so what that marked as missing, outside the `active` cells, becomes NaN.
+    """
+    if active is not True and set(RANGES) & set(template.attrs):
+        array = np.where(is_valid(template).data | active, array, np.nan)
     result = template.copy(data=array)
     result.attrs = {key: value for key, value in result.attrs.items() if key not in _STALE_ATTRIBUTES}
     result.encoding = {key: value for key, value in result.encoding.items() if key in _KEPT_ENCODING}
@@ -159,4 +182,15 @@ def like_a_member(ensemble: Any, member_axis: int, array: NDArray[Any], is_diffe
     result = refilled(ensemble.isel({ensemble.dims[member_axis]: 0}, drop=True), array)
     if is_difference:  # An array that was opened without decoding still carries its file's offset.
         result.attrs.pop("add_offset", None)
-    return result
+    return without_references(result, set(ensemble.coords) - set(result.coords))
+
+
+def without_references(variable: Any, lost: set[Hashable]) -> Any:
+    """The variable, whose lists of other variables no longer name these."""
+    for held in variable.attrs, variable.encoding:
+        for key in {"coordinates", "ancillary_variables"} & {*held}:
+            if names := [name for name in named_in(variable, key) if name not in lost]:
+                held[key] = " ".join(names)
+            elif held[key]:
+                del held[key]
+    return variable

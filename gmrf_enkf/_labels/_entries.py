@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from gmrf_enkf._arrays import as_labels
-from gmrf_enkf._labels._axes import Arrangement, Axes, Axis, arrange, order_of
+from gmrf_enkf._labels._axes import Axes, Axis, arrange, order_of
 from gmrf_enkf._labels._containers import Labelled, is_labelled, named_members, read, square
-from gmrf_enkf._labels._meaning import matches
+from gmrf_enkf._labels._coordinates import LENGTH, ON_THE_SPHERE, Coordinate, unit_of
+from gmrf_enkf._labels._matching import Column, converted, paired
+from gmrf_enkf._labels._tables import read_places
 
 
 class Entries:
@@ -45,25 +47,34 @@ def by_node(nodes: Any) -> Entries:
     return entries
 
 
-def in_dimensions(coordinates: Any, spherical: bool, dimensions: Axes = ()) -> Any:
-    """Labelled coordinates with their columns as in `dimensions`, by name or by meaning. The rest keep their order."""
-    if not is_labelled(coordinates) or not (data := read(coordinates, "coordinates")).axes:
-        return coordinates
-    if not data.axes[-1].firm or not (columns := data.axes[-1].labels):
+def in_dimensions(coordinates: Any, spherical: bool) -> Any:
+    """A graph's places. Named columns are described, and on the sphere they become degrees east and north first."""
+    data = read_places(coordinates)
+    if not (isinstance(data, Labelled) and data.axes and data.axes[-1].described):
         return data
-    known = dimensions[0].labels if dimensions else None
-    wanted = known if known is not None and len(known) == len(columns) else [None] * len(columns)
-    if set(wanted) == set(columns) and len(set(columns)) == len(columns):
-        found = [[list(columns).index(name)] for name in wanted]
-    else:
-        found = matches(wanted, columns, spherical)
-    taken = [own[0] for own in found if len(own) == 1]
-    rest = iter(place for place in range(len(columns)) if place not in taken)
-    order = (
-        np.array([own[0] if len(own) == 1 else next(rest) for own in found]) if len(set(taken)) == len(taken) else None
-    )
-    unmoved = Arrangement.none(len(data.axes))
-    return data.arranged(unmoved._replace(orders=(*unmoved.orders[1:], order)))
+    columns = [Coordinate(*each) for each in data.axes[-1].described]
+    if not spherical or len(columns) < 2:
+        return _in_one_unit(data, columns)
+    order = paired(ON_THE_SPHERE, columns, from_last=False, ordered=False)
+    order += [column for column in range(len(columns)) if column not in order]
+    values = data.array[..., order]
+    given = [Column(columns[column], values[..., place].ravel()) for place, column in enumerate(order[:2])]
+    degrees = converted([Column(own, np.zeros(1)) for own in ON_THE_SPHERE], given, insisted=False)
+    values[..., :2] = degrees.reshape(values[..., :2].shape)
+    described = [own._replace(name=column.coordinate.name) for own, column in zip(ON_THE_SPHERE, given, strict=True)]
+    axis = Axis.of(described + [columns[column] for column in order[2:]])._replace(name=data.axes[-1].name)
+    return Labelled(values, (*data.axes[:-1], axis), data.table)
+
+
+def _in_one_unit(data: Labelled, columns: list[Coordinate]) -> Labelled:
+    """Lengths take the units of the first, since distances mix them."""
+    lengths = [place for place, column in enumerate(columns) if unit_of(column.units)[0] == LENGTH]
+    values = data.array.copy()
+    for place in lengths[1:]:
+        units = columns[lengths[0]].units
+        values[..., place] *= unit_of(columns[place].units)[1] / unit_of(units)[1]
+        columns[place] = columns[place]._replace(units=units)
+    return Labelled(values, (*data.axes[:-1], Axis.of(columns)._replace(name=data.axes[-1].name)), data.table)
 
 
 def rows_as(values: Any, known: Axes, name: str, other: str) -> tuple[Any, Any]:

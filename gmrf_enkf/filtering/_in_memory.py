@@ -14,7 +14,7 @@ from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._innovations import Innovations
-from gmrf_enkf.filtering._observed._screen import Reach, compare_members
+from gmrf_enkf.filtering._observed._screen import Reach, compare_members, mixed_rows, warn_of_mixed
 from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally, narrowing
 from gmrf_enkf.filtering._tiling._tiled import update_tiles, without_inflation
@@ -57,6 +57,8 @@ class MembersInMemory:
             _memory.require(size, "An analysis of an ensemble in memory", "Give it as a dask array, in chunks.")
         else:
             self._settings.require_memory(len(self._values), len(observed.obs))
+        if observed.interpolated.any():
+            warn_of_mixed(observed.obs.numbers[observed.interpolated & mixed_rows(observed.obs.H, self._values)])
         return compare_members(self._values, observed.obs, observed.kinds)
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:

@@ -92,7 +92,7 @@ class Graph(Stored):
         Parameters
         ----------
         coordinates : array_like of shape (nodes, dimensions)
-            The places, in one unit along all axes.
+            The places, in one unit along all axes. Named columns of any table are matched and converted.
         spherical : bool, default False
             Whether the places are (longitude, latitude) in degrees. Lengths are then chords of the unit sphere.
         labels : iterable of hashable, optional
@@ -178,28 +178,31 @@ class Graph(Stored):
 
     @staticmethod
     def from_xarray(
-        array: Any, *, member_dim: str | None = None, coordinates: Iterable[Hashable] | None = None
+        array: Any, *, member_dim: str | None = None, coordinates: Iterable[Hashable] | None = None, mask: Any = None
     ) -> Graph:
         """Read the lattice of a DataArray, or the `variables` of a Dataset.
 
         With a longitude and a latitude, the coordinates are (longitude, latitude, any others), and a longitude that
         goes all round is periodic. Otherwise the coordinates follow the dimensions. They are found by the CF
-        conventions, and the graph's ``repr`` names them.
+        and UGRID conventions, and the graph's ``repr`` says what each was taken to be.
 
         Parameters
         ----------
         array : xarray.DataArray or xarray.Dataset
-            One state or an ensemble. Cells that are always NaN, or False in a boolean array, are masked. A dimension of
-            members or of times is no part of the state.
+            One state or an ensemble. Cells that are always NaN or outside the valid range, or False in a boolean array,
+            are masked. A dimension of members or of times is no part of the state.
         member_dim : str, optional
             The name of the members' dimension in an xarray object, where it is not a usual one such as "member".
         coordinates : sequence of str, optional
-            The names of the coordinates to take, where there are several, such as ``("XLONG", "XLAT")``.
+            The names of the coordinates to take, where there are several, such as ``("XLONG", "XLAT")``. A vertical one
+            may vary from column to column, as in ``("lon", "lat", "z_rho")``.
+        mask : array_like of bool, or a dict of those by variable, optional
+            True where a cell is part of the state. It may lack dimensions, as a coast lacks the levels.
 
         Returns
         -------
         Graph
-            A `Lattice`, a graph of stations or of levels over unstructured cells, or several variables.
+            A `Lattice`, a mesh, a graph of stations or of unstructured cells, or several variables.
 
         Raises
         ------
@@ -211,11 +214,11 @@ class Graph(Stored):
         >>> import numpy as np
         >>> import gmrf_enkf as ge
         >>> import xarray as xr
-        >>> places = {"lat": [-30, 0, 30], "lon": [0, 90, 180, 270]}
-        >>> ge.Graph.from_xarray(xr.DataArray(np.ones((3, 4)), places))
-        Lattice of shape (3, 4) with 12 nodes on the sphere, periodic along the axes [1], at (lon, lat)
+        >>> places = {"lat": [-30, 30], "lon": [0, 90]}
+        >>> ge.Graph.from_xarray(xr.DataArray(np.ones((2, 2)), places))
+        Lattice of shape (2, 2) with 4 nodes on the sphere, at (lon, lat): longitude in degrees, latitude in degrees
         """
-        return graph_of(read_xarray(array, member_dim, coordinates))
+        return graph_of(read_xarray(array, member_dim, coordinates, mask))
 
     def to_networkx(self) -> nx.Graph:
         """Convert to networkx, for editing, drawing or saving.
@@ -364,7 +367,7 @@ class Lattice(Graph):
 
     @property
     def mask(self) -> Bools:
-        """A read-only array of that shape, which is True on the active cells."""
+        """A read-only array of that shape, which is True on the active cells. A halo's copy of one is not."""
         return read_only(self._domain.mask)
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -144,7 +144,8 @@ class Observation(Stored):
         graph : Graph or networkx.Graph
             The graph of the state, which must have coordinates.
         coordinates : array_like of shape (values, dimensions)
-            The places, in the order and the units of the graph's coordinates.
+            The places, in the order and the units of the graph's coordinates. Named columns are matched and converted,
+            as by `from_table`.
         values : array_like of shape (values,)
             The observed values y. Those that are NaN or masked are left out.
         variance, std : float or array_like of shape (values,), optional
@@ -187,6 +188,7 @@ class Observation(Stored):
         outside: Literal["raise", "drop"] = "raise",
         *,
         coordinates: Iterable[Hashable] | None = None,
+        units: Mapping[Hashable, str] | None = None,
     ) -> Observation:
         """Observe the places in a table, which has a row for each value.
 
@@ -197,9 +199,10 @@ class Observation(Stored):
         ----------
         graph : Graph or networkx.Graph
             The graph of the state, which must have coordinates.
-        table : pandas.DataFrame, dict of columns or xarray.Dataset
-            The places are in the columns with the names of the graph's coordinates, or with a usual name for the
-            longitude, the latitude and the level. A row without a place lies outside, unless it sees a global variable.
+        table : pandas, polars or Arrow table, dict of columns, or xarray.Dataset
+            The places are in the columns with the names or the roles of the graph's coordinates, and are converted to
+            its units and directions. A row without a place lies outside, unless it sees a global variable. Values of
+            several dimensions, such as profiles by levels, are flattened in C order.
         value : str, default "value"
             The column of the values. Rows where it is NaN are left out.
         std : str or float, default "std"
@@ -210,6 +213,8 @@ class Observation(Stored):
             Whether a place outside the graph is an error, or is left out.
         coordinates : sequence of str, optional
             The columns of the places, in the order of the graph's coordinates, where their names do not tell.
+        units : dict, optional
+            The units of columns that do not say, such as ``{"pressure": "hPa"}``.
 
         Returns
         -------
@@ -219,7 +224,8 @@ class Observation(Stored):
         Raises
         ------
         ValueError
-            If a column is missing, ambiguous or text, or a place is outside and `outside` is "raise".
+            If a column is missing, ambiguous or text, or holds another quantity than the graph's coordinate. Also if a
+            place is outside and `outside` is "raise".
 
         Examples
         --------
@@ -229,7 +235,7 @@ class Observation(Stored):
         >>> ge.Observation.from_table(stations, table).H.indices.tolist()
         [1, 2]
         """
-        return _wrapped(cls, read_table(domain_of(graph), table, value, std, variable, outside, coordinates))
+        return _wrapped(cls, read_table(domain_of(graph), table, value, std, variable, outside, coordinates, units))
 
     @classmethod
     def nonlinear(
@@ -414,6 +420,7 @@ class Observation(Stored):
                 outside=given.outside,
                 withheld=given.withheld,
                 counts=given.counts,
+                interpolated=given.interpolated,
             ),
         )
         return placed

@@ -10,12 +10,16 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Floats, as_array, as_csr, as_finite, as_flags, as_floats
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._labels._containers import Labelled, is_labelled, read
-from gmrf_enkf._labels._entries import Entries, by_node, by_rows, in_dimensions
+from gmrf_enkf._labels._coordinates import Coordinate
+from gmrf_enkf._labels._entries import Entries, by_node, by_rows
+from gmrf_enkf._labels._matching import Column, paired
+from gmrf_enkf._labels._tables import read_places
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._operators._interpolation import interpolation_matrix
+from gmrf_enkf.graphs._operators._placing import weights_at
 from gmrf_enkf.graphs._states._alignment import as_state, one_variable
 from gmrf_enkf.graphs._states._observed import (
     GivenNoise,
@@ -111,18 +115,24 @@ def read_interpolated(
     domain: Domain, coordinates: Any, values: Any, noise: GivenNoise, outside: str, variable: Hashable
 ) -> Unplaced:
     domain = one_variable(domain, variable)[0] if isinstance(domain, Variables) else domain
-    entries, coordinates = Entries("coordinates"), by_rows(coordinates, values, "coordinates")
-    coordinates = entries.join(in_dimensions(coordinates, domain.spherical, domain.dimensions), "coordinates")
+    entries = Entries("coordinates")
+    coordinates = read_places(by_rows(coordinates, values, "coordinates"))
+    described = coordinates.axes[-1].described if isinstance(coordinates, Labelled) and coordinates.axes else ()
+    places = np.atleast_1d(as_floats(entries.join(coordinates, "coordinates"), "coordinates"))
     given, noise = join_values(entries, values, noise)
-    array, places = (
-        np.atleast_1d(as_floats(given.array, "values")),
-        np.atleast_1d(as_floats(coordinates, "coordinates")),
-    )
+    array = np.atleast_1d(as_floats(given.array, "values"))
     places = places[None] if places.ndim == array.size == 1 else places
     if len(places) != array.size:
         raise ValueError(f"coordinates has {len(places)} rows, but there are {array.size} values")
     numbers = np.flatnonzero(~np.isnan(array))
-    H = interpolation_matrix(domain, places[numbers], numbers, refuses(outside))
+    if domain.width and domain.width <= len(described) <= len(domain.described):
+        columns = [Coordinate(*each) for each in described]
+        order = paired(domain.described[: domain.width], columns, from_last=False, ordered=False)
+        order += [column for column in range(len(columns)) if column not in order]
+        table = [Column(columns[column], places[numbers, column]) for column in order]
+        H = weights_at(domain, table, numbers, refuses(outside), insisted=False)
+    else:
+        H = interpolation_matrix(domain, places[numbers], numbers, refuses(outside))
     return replace(located(array, noise, H), variable=variable)
 
 
@@ -138,12 +148,12 @@ def located(values: Floats, noise: GivenNoise, H: sp.csr_array) -> Unplaced:
     kept.flat[lost := numbers[~inside]] = np.nan
     data = replace(_read(Labelled(kept), noise), H=H[np.flatnonzero(inside)])
     if len(lost) == 0:
-        return Unplaced(data)
+        return Unplaced(data, interpolated=True)
     try:
         std = np.sqrt(read_noise(~np.isnan(values), **noise).variance[~inside])
     except ValueError:  # A value that is not used needs no noise.
         std = np.full(len(lost), np.nan)
-    return Unplaced(data, outside=Outside(lost, values.flat[lost], std))
+    return Unplaced(data, outside=Outside(lost, values.flat[lost], std), interpolated=True)
 
 
 def read_nonlinear(values: Any, predict: Any, at: Any, noise: GivenNoise, variable: Hashable) -> Unplaced:

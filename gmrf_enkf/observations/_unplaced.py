@@ -48,6 +48,7 @@ class Unplaced:
     withheld: bool = False
     terms: tuple[Unplaced, ...] = ()  # one for each variable, whose H add up
     counts: Counts | None = None  # their distribution, in the place of the noise of `data`
+    interpolated: bool = False  # whether the rows of H stand for places between nodes
 
     def as_missing(self) -> Unplaced:
         """With every value missing, so that those of later observations keep their numbers."""
@@ -107,7 +108,7 @@ class Unplaced:
 
     def _on_active_cells(self, H: sp.csr_array, grid: Grid) -> sp.csr_array:
         """H, given with a column for every cell of a masked lattice."""
-        columns = grid.columns_of(H.indices)
+        columns = grid.nodes_at(H.indices)
         masked = columns < 0
         if masked.any():
             cell = tuple(map(int, np.unravel_index(H.indices[masked.argmax()], grid.shape)))
@@ -115,7 +116,9 @@ class Unplaced:
             raise ValueError(
                 f"Observation {number} touches the masked cell {cell}. Leave it out, or change its row of H."
             )
-        return sp.csr_array((H.data, columns, H.indptr), (H.shape[0], len(grid)))
+        found = sp.csr_array((H.data, columns, H.indptr), (H.shape[0], len(grid)), copy=True)
+        found.sum_duplicates()
+        return found
 
     def plain(self) -> dict[str, Any]:
         """In builtin types and arrays, for a pickle."""
@@ -134,6 +137,7 @@ class Unplaced:
             "withheld": self.withheld,
             "terms": [term.plain() for term in self.terms],
             "counts": self.counts and (self.counts.name, self.counts.sizes),
+            "interpolated": self.interpolated,
         }
 
     @staticmethod
@@ -154,6 +158,7 @@ class Unplaced:
             state.get("withheld", False),
             tuple(map(Unplaced.from_plain, state.get("terms", ()))),
             FAMILIES[state["counts"][0]](values, state["counts"][1]) if state.get("counts") else None,
+            state.get("interpolated", False),
         )
 
 

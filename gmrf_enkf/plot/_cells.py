@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._geometry._space import beside, eastward
-from gmrf_enkf.plot._globe import Globe, on_plane, seam_of
+from gmrf_enkf.plot._globe import Globe, is_cartopy, on_plane, seam_of
 from gmrf_enkf.plot._view import View, shown_coordinates
 
 _WIDEST = 45.0  # degrees of longitude. A wider cell holds a pole, and has no outline on this map.
@@ -39,13 +39,21 @@ def draw_triangles(ax: Axes, mesh: Any, view: View, state: Floats, style: dict[s
     corners = view.xy[triangles]
     if view.spherical and (seam_of(ax) is not None or not isinstance(ax, Globe)):
         corners, triangles = _round_the_globe(corners, triangles)
-    corners, plane = on_plane(ax, corners)
+    corners, plane = on_plane(ax, corners) if view.spherical else (corners, {})
+    if mesh.spherical and is_cartopy(ax):
+        whole = _are_whole(ax, corners)
+        corners, triangles = corners[whole], triangles[whole]
     style = {"shading": "gouraud", "triangles": np.arange(triangles.size).reshape(-1, 3), **plane, **style}
     drawn = ax.tripcolor(corners[..., 0].ravel(), corners[..., 1].ravel(), state[triangles].ravel(), **style)
-    if not plane:
+    if not plane and not is_cartopy(ax):
         low, high = view.xy[triangles].min(axis=(0, 1)), view.xy[triangles].max(axis=(0, 1))
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     return drawn
+
+
+def _are_whole(ax: Any, outlines: Floats) -> Bools:
+    """Whether each cell can be seen in a cartopy projection, and is not torn across its edge."""
+    return np.ptp(outlines[..., 0], axis=1) < np.ptp(ax.projection.x_limits) / 2
 
 
 def _round_the_globe(corners: Floats, triangles: Ints) -> tuple[Floats, Ints]:
@@ -62,7 +70,8 @@ def draw_cells(ax: Axes, grid: Grid, view: View, layer: Any, state: Floats, styl
     assert grid.places is not None
     places, columns = (grid.in_one_piece(each)[layer] for each in (grid.places.grid, grid.column_grid))
     centres, shown = places[..., shown_coordinates(grid)[0]], columns >= 0
-    centres[shown] = view.xy[columns[shown]]
+    if not is_cartopy(ax):
+        centres[shown] = view.xy[columns[shown]]
     outlines = _outlines(centres, grid.spherical)
     shown &= np.isfinite(outlines).all(axis=(2, 3))
     shown &= np.ptp(outlines[..., 0], axis=2) < (_WIDEST if grid.spherical else np.inf)
@@ -72,13 +81,18 @@ def draw_cells(ax: Axes, grid: Grid, view: View, layer: Any, state: Floats, styl
         across = np.flatnonzero(turns)
         outlines = np.vstack([outlines, outlines[across] + turns[across, None, None] * [1, 0]])
         values = np.append(values, values[across])
-    outlines, plane = on_plane(ax, outlines)
+    outlines, plane = on_plane(ax, outlines) if grid.spherical else (outlines, {})
+    if grid.spherical and is_cartopy(ax):
+        whole = _are_whole(ax, outlines)
+        outlines, values = outlines[whole], values[whole]
     style = {"edgecolors": "face", "linewidths": 0.2, **plane, **style}
     limits = style.pop("vmin", None), style.pop("vmax", None)
     cells = PolyCollection(list(outlines), array=values, **style)
     cells.set_clim(*limits)
     ax.add_collection(cells)
-    if not plane and len(outlines):
+    if is_cartopy(ax):
+        ax.autoscale_view(tight=True)
+    elif not plane and len(outlines):
         ax.autoscale(tight=True)
         ax.set_aspect(view.aspect if grid.spherical or 0.2 < np.divide(*np.ptp(outlines, axis=(0, 1))) < 5 else "auto")
     view.label(ax)

@@ -16,7 +16,7 @@ from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._graph import domain_of, graph_of
 from gmrf_enkf.graphs._states._alignment import as_one_state, one_variable
 from gmrf_enkf.plot._cells import is_surface
-from gmrf_enkf.plot._globe import clip_to_globe, seam_of
+from gmrf_enkf.plot._globe import clip_to_globe
 from gmrf_enkf.plot._layering import factor_nodes, layer_axes, layering_of, shown_factor
 from gmrf_enkf.plot._structure import mark
 from gmrf_enkf.plot._style import LAND, axes
@@ -60,6 +60,7 @@ def field(
         A region for each node: a shapely or GeoJSON geometry, or an array of corners.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made, with a `Globe` for a graph that covers the world or a pole.
+        A cartopy axes gives its own projection.
     **style
         Keywords for matplotlib, such as ``vmin`` and ``cmap``. On a line, ``vmin``, ``vmax`` and ``norm`` set the
         vertical range. An arrow on the colour bar tells of values beyond its end.
@@ -169,7 +170,7 @@ def correlations(
 
 def _place(ax: Axes, domain: Domain, view: View, column: int, value: float) -> Any:
     """Where `field` draws a node."""
-    x, y = view.in_one_piece(seam_of(ax)).xy[column]
+    x, y = view.on(ax).xy[column]
     return x, value if isinstance(domain, Grid) and len(domain.shape) == 1 and view.layers else y
 
 

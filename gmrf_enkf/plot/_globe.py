@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -72,7 +75,8 @@ class Globe(Axes):
 
     They make one themselves for a graph that covers the world or a pole, unless they are given other axes. The
     projection is Equal Earth, or Lambert's azimuthal one round a pole. What you add after them takes (longitude,
-    latitude) in degrees.
+    latitude) in degrees. What cannot work in those is refused or switched off: limits, ticks, scales, lines and spans
+    across the axes, images, zooming and dragging. For a regional map give the pictures a cartopy axes.
 
     References
     ----------
@@ -95,6 +99,39 @@ class Globe(Axes):
         super()._set_lim_and_transforms()  # type: ignore[misc]
         self._projection, self._plane = _Projection(), self.transData
         self.transData = self._projection + self._plane
+
+    def can_zoom(self) -> bool:
+        """A map of the world stays whole."""
+        return False
+
+    def can_pan(self) -> bool:
+        """A map of the world stays in place."""
+        return False
+
+    def drag_pan(self, *_: Any) -> None:  # type: ignore[override]
+        """It does nothing."""
+
+
+def _refusing(name: str) -> Callable[..., Any]:
+    """A method that fails once there is a map. matplotlib itself calls some while it makes the axes."""
+
+    @functools.wraps(getattr(Axes, name))
+    def method(ax: Globe, *arguments: Any, **options: Any) -> Any:
+        if name.startswith("set_") and not _frame_of(ax):
+            return getattr(Axes, name)(ax, *arguments, **options)
+        raise TypeError(
+            f"{name} cannot work in degrees on a Globe. Draw lines and areas with plot and fill, and for a part of the "
+            "world give the picture plain axes or cartopy's."
+        )
+
+    return method
+
+
+for _name in "axhline", "axvline", "axhspan", "axvspan", "axline", "imshow":
+    setattr(Globe, _name, _refusing(_name))
+for _name in "lim", "scale", "ticks":
+    setattr(Globe, f"set_x{_name}", _refusing(f"set_x{_name}"))
+    setattr(Globe, f"set_y{_name}", _refusing(f"set_y{_name}"))
 
 
 def _widest_gap(longitudes: Floats) -> tuple[float, float]:
@@ -137,7 +174,9 @@ def frame_globe(ax: Globe, degrees: Floats, ground: str) -> None:
         ax.annotate(text, place, (4 * right, 3 * up), **look, **sides)
     (left, bottom), (right, top) = outline.min(axis=0), outline.max(axis=0)
     room = 0.07 * (top - bottom) * abs(projection.pole)
-    ax.set(xlim=(left - 2 * room, right + 2 * room), ylim=(bottom - room, top + room), aspect="equal")
+    Axes.set_xlim(ax, left - 2 * room, right + 2 * room)
+    Axes.set_ylim(ax, bottom - room, top + room)
+    ax.set_aspect("equal")
     ax.set_axis_off()
 
 
@@ -170,8 +209,16 @@ def _frame_of(ax: Axes) -> Any:
     return next((patch for patch in ax.patches if patch.get_gid() == _FRAME), None)
 
 
+def is_cartopy(ax: Axes | None) -> bool:
+    return "cartopy.mpl.geoaxes" in sys.modules and isinstance(ax, sys.modules["cartopy.mpl.geoaxes"].GeoAxes)
+
+
 def on_plane(ax: Axes, degrees: Floats) -> tuple[Floats, dict[str, Any]]:
     """Places as they are drawn, and the keywords to draw them with. matplotlib cannot project a shaded mesh itself."""
+    if is_cartopy(ax):
+        projection: Any = ax.projection  # type: ignore[attr-defined]
+        points = projection.transform_points(projection.as_geodetic(), degrees[..., 0].ravel(), degrees[..., 1].ravel())
+        return np.where(np.isfinite(points), points, np.nan)[:, :2].reshape(degrees.shape), {}
     if not isinstance(ax, Globe):
         return degrees, {}
     return ax._projection.transform_non_affine(degrees), {"transform": ax._plane}  # noqa: SLF001

@@ -77,7 +77,7 @@ def _find_layers(domain: Domain) -> Layering:
 
 def layer_axes(domain: Domain) -> list[int]:
     """The axes of an array that do not run across the picture: the leading ones, or those along which no map does."""
-    grid, across = domain.array, [domain.axis] if isinstance(domain, Layers) else None
+    grid, across = domain.array, [*domain.axes] if isinstance(domain, Layers) else None
     if across is None and grid.spherical and len(grid.shape) > 2:
         moves = [
             np.nansum(np.abs(eastward(np.diff(grid.places.grid[..., :2], axis=i)))) for i in range(len(grid.shape))

@@ -18,7 +18,7 @@ from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
-from gmrf_enkf.plot._globe import Globe
+from gmrf_enkf.plot._globe import Globe, is_cartopy
 from gmrf_enkf.plot._style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, axes, legend_beside, marker_area
 from gmrf_enkf.plot._view import View, view_of
 
@@ -174,7 +174,8 @@ def levels(
     structure = structure_of(neighbourhood)
     domain, order = structure.domain, structure.dag.order
     view, runs = view_of(domain, pos, polygons), list(pairwise(level_ends(len(order), len(order))))
-    if layer is None and view.layers and 1 < np.prod(view.layers.shape) <= _MOST_PANELS and not isinstance(ax, Globe):
+    is_map = isinstance(ax, Globe) or is_cartopy(ax)
+    if layer is None and view.layers and 1 < np.prod(view.layers.shape) <= _MOST_PANELS and not is_map:
         ax, view, shown, title = axes(ax), view.in_one_piece(), np.ones(len(domain), bool), ""
         view.label(ax)
         view = _apart(ax, view, shown, 0.06 * np.ptp(view.xy, axis=0).max())[0]
@@ -204,8 +205,10 @@ def mark(ax: Axes, place: Any, label: Any, area: float = 160) -> None:
 
 def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, layer: Any) -> tuple[Floats, Bools]:
     """Sets around a node, later ones on top, cropped to them and a margin. Return all places, and who is shown."""
-    if isinstance(ax, Globe):
-        raise ValueError("The sets around a node are drawn as seen from above it, so give plain axes and no Globe")
+    if isinstance(ax, Globe) or (plain.spherical and is_cartopy(ax)):
+        raise ValueError(
+            "The sets around a node are drawn as seen from above it, so give plain axes and no Globe or map"
+        )
     involved = np.concatenate([[column], *(columns for columns, _ in sets)]).astype(np.int64)
     view = plain.around(column)
     margin = np.ptp(view.xy[involved], axis=0) * 0.06 + 1.5 * _steps(domain, view, column)

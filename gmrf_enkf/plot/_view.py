@@ -14,12 +14,14 @@ from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gmrf_enkf._arrays import Bools, Floats
+from gmrf_enkf._labels._coordinates import EAST, NORTH
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._product import Product
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._geometry._space import beside
-from gmrf_enkf.plot._globe import Globe, central_longitude, frame_globe, needs_globe, seam_of
+from gmrf_enkf.plot._globe import Globe, central_longitude, frame_globe, is_cartopy, needs_globe, on_plane, seam_of
 from gmrf_enkf.plot._layering import Layering, factor_nodes, layering_of, one_layer, shown_factor
 from gmrf_enkf.plot._layout import layout
 from gmrf_enkf.plot._regions import read_polygons, read_positions
@@ -54,7 +56,13 @@ class View(NamedTuple):
             frame_globe(ax, self.xy, ground)
         elif ground != "none":
             ax.set_facecolor(ground)
-        return ax, self.in_one_piece(seam_of(ax))
+        return ax, self.on(ax)
+
+    def on(self, ax: Axes) -> View:
+        """As these axes draw it. Those of cartopy take places on the sphere in their own projection."""
+        if self.spherical and is_cartopy(ax):
+            return View(on_plane(ax, self.xy)[0], layers=self.layers)
+        return self.in_one_piece(seam_of(ax))
 
     def in_one_piece(self, seam: float | None = None) -> View:
         """On the sphere: east of the `seam`, or else with no region parted, and true to shape at the middle."""
@@ -101,7 +109,7 @@ class View(NamedTuple):
 
     def fix_aspect(self, ax: Axes, shown: Floats) -> None:
         """True to scale, unless that would leave a sliver."""
-        if isinstance(ax, Globe):
+        if isinstance(ax, Globe) or is_cartopy(ax):
             return
         width, height = np.ptp(shown, axis=0)
         ax.set_aspect(self.aspect if width / 12 <= height <= 12 * width and self.names[1] else "auto")
@@ -179,6 +187,10 @@ def shown_coordinates(domain: Domain) -> tuple[list[int], tuple[str, str]]:
     if width == 1:
         return [0, 1], (str(known[0]) if known else "x", "")
     columns = [width - 1, width - 2] if isinstance(domain, Grid) else [0, 1]
+    if {EAST, NORTH} <= set(roles := [each.role for each in domain.described]):
+        columns = [roles.index(EAST), roles.index(NORTH)]
+    elif isinstance(domain, Layers):
+        columns = domain.horizontal[:2]
     names = known or ([f"coordinate {i}" for i in range(width)] if isinstance(domain, Grid) else "xy")
     return columns, (str(names[columns[0]]), str(names[columns[1]]))
 

@@ -187,3 +187,50 @@ def test_a_section_by_longitude_is_no_map():
     section = xr.DataArray(np.ones((3, 36)), {"depth": [0, 100, 900], "longitude": np.arange(0, 360, 10)})
     ax = ge.plot.field(ge.Graph.from_xarray(section), np.arange(108))
     assert not isinstance(ax, ge.plot.Globe) and max(ax.get_ylim()) > 900
+
+
+def test_a_globe_refuses_what_would_not_be_in_degrees():
+    places = np.random.default_rng(0).uniform((-180, -80), (180, 80), (200, 2))
+    ax = ge.plot.field(ge.Graph.from_points(places, spherical=True), places[:, 1])
+    limits = ax.get_xlim(), ax.get_ylim()
+    for call in (
+        lambda: ax.axhline(60),
+        lambda: ax.axvspan(0, 9),
+        lambda: ax.set_xlim(0, 9),
+        lambda: ax.set(ylim=(0, 9)),
+        lambda: ax.set_yticks([0]),
+    ):
+        with pytest.raises(TypeError, match="cannot work in degrees"):
+            call()
+    ax.start_pan(100, 100, 1)
+    ax.drag_pan(1, None, 200, 150)
+    ax.figure.canvas.draw()
+    assert not ax.can_zoom() and not ax.can_pan() and limits == (ax.get_xlim(), ax.get_ylim())
+    ax.clear()
+    assert ge.plot.field(ge.Graph.from_points(places, spherical=True), places[:, 1], ax=ax) is ax
+
+
+@pytest.mark.parametrize("kind", ["points", "mesh", "lattice"])
+def test_cartopy_axes_get_their_own_projection(kind):
+    import cartopy.crs as ccrs
+    import matplotlib.pyplot as plt
+
+    graph = ge.Graph.from_xarray(xr.DataArray(np.ones((9, 9)), {"lat": np.arange(50.0, 59), "lon": np.arange(-4.0, 5)}))
+    places, projection = graph.coordinates, ccrs.LambertConformal(0, 54)
+    if kind != "lattice":
+        cells = Delaunay(places).simplices
+        graph = (
+            ge.Graph.from_mesh(places, cells, spherical=True)
+            if kind == "mesh"
+            else ge.Graph.from_points(places, spherical=True)
+        )
+    ax = ge.plot.field(graph, places[:, 0], ax=plt.subplots(subplot_kw={"projection": projection})[1])
+    drawn, expected = ax.collections[-1], projection.transform_points(ccrs.PlateCarree(), *places.T)[:, :2]
+    if kind == "points":
+        found = drawn.get_offsets()
+    else:
+        found = np.array(
+            [path.vertices[:4].mean(axis=0) if kind == "lattice" else path.vertices[0] for path in drawn.get_paths()]
+        )
+    assert np.linalg.norm(found[:, None] - expected, axis=2).min(axis=1).max() < 1000  # metres
+    assert np.allclose(ax.get_xlim(), [expected[:, 0].min(), expected[:, 0].max()], atol=1e5)

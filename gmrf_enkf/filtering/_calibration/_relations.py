@@ -94,7 +94,7 @@ def _sites(domain: Domain) -> Iterator[Ints]:
     if isinstance(domain, Grid) and len(domain.shape) > 1:
         for axis, size in enumerate(domain.shape):
             if 1 < size <= _LONGEST_AXIS:
-                yield np.moveaxis(domain.column_grid, axis, -1).reshape(-1, size)
+                yield np.moveaxis(np.where(domain.mask, domain.column_grid, -1), axis, -1).reshape(-1, size)
     if isinstance(domain, Variables):
         kinds: dict[tuple[int, int], list[Hashable]] = {}
         for name, part in domain.fields.items():

@@ -44,6 +44,9 @@ class Augmented:
             else:
                 placed.append(next(linear).moved(0, total) if len(self.places) else next(linear))
         self.obs = stacked(placed, total)
+        self.interpolated = np.repeat([part.interpolated for part in parts], np.array([*map(len, placed)], int)).astype(
+            bool
+        )
 
     def kinds(self, columns: Ints) -> Ints:
         """Numbers these columns so that those with one unit agree: a variable's, or one observation's predictions."""

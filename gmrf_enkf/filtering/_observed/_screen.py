@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_positive
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_positive, rows_of
 from gmrf_enkf._moments import has_spread
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import ConvergenceError, NotPositiveDefiniteError, OutlierWarning
@@ -55,6 +56,33 @@ def compare_members(members: Floats, obs: LinearData, kinds: Callable[[Ints], In
         abs(obs.H) @ has_spread(members) > 0,
         abs(obs.H) @ _widest(members, kinds(np.arange(members.shape[1]))),
     )
+
+
+def mixed_rows(H: sp.csr_array, members: Floats) -> Bools:
+    """The rows that mix nodes with spread and a node without, whose value no member has at the others.
+
+    So land that is held as 0 counts, and a dry cell beside showers does not.
+    """
+    varying = has_spread(members)[H.indices]
+    if varying.all():
+        return np.zeros(H.shape[0], bool)
+    rows = rows_of(H.indptr)
+    constants = np.full(H.shape[0], np.nan)
+    constants[rows[~varying]] = members[0, H.indices[~varying]]
+    entries = np.flatnonzero(varying & ~np.isnan(constants[rows]))
+    shared = (members[:, H.indices[entries]] == constants[rows[entries]]).any(axis=0)
+    return (np.bincount(rows[entries], minlength=H.shape[0]) > 0) & (
+        np.bincount(rows[entries], shared, H.shape[0]) == 0
+    )
+
+
+def warn_of_mixed(numbers: Ints) -> None:
+    if len(numbers):
+        others = f" and {len(numbers) - 1:,} more are" if len(numbers) > 1 else " is"
+        warn(
+            f"Observation {numbers[0]}{others} interpolated in part from cells that are the same in every member. If "
+            "those hold no data, as with land held as 0, leave them out of the graph with mask=."
+        )
 
 
 def screen(obs: LinearData, innovations: Innovations, reach: Reach, factor: float, limit: float | None) -> Screened:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats
 from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf.filtering._calibration._bounds import Limits
+from gmrf_enkf.filtering._observed._screen import mixed_rows
 from gmrf_enkf.filtering._tally import narrowing
 from gmrf_enkf.filtering._tiling._tiled import Mosaic, Packed
 from gmrf_enkf.graphs._states._fill_values import Fill, find_fill
@@ -54,10 +55,10 @@ def join(places: list[Packed], *pieces: Floats) -> Floats:
 
 
 def look(H: sp.csr_array, kinds: Packed, count: int, members: Floats) -> tuple[Floats, Floats]:
-    """Each row's mean, its spread and whether it sees any; and the widest range in each of `count` variables."""
+    """Each row's mean, spread, whether it sees any, and `mixed_rows`; and the widest range of each variable."""
     widest = np.zeros(count)
     np.maximum.at(widest, kinds.array(), np.ptp(members, axis=0))
-    return np.array([*moments((H @ members.T).T), abs(H) @ has_spread(members)]), widest
+    return np.array([*moments((H @ members.T).T), abs(H) @ has_spread(members), mixed_rows(H, members)]), widest
 
 
 def changes_at(places: Packed, result: tuple[Floats, Any]) -> Floats:

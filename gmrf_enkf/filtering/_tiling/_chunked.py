@@ -16,7 +16,7 @@ from gmrf_enkf.filtering._calibration._bounds import Limits, is_rounding
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._innovations import Innovations
-from gmrf_enkf.filtering._observed._screen import Reach
+from gmrf_enkf.filtering._observed._screen import Reach, warn_of_mixed
 from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.filtering._tiling import _chunk_tasks
@@ -101,9 +101,10 @@ class MembersInChunks:
             waiting[held] = False
             look = partial(_chunk_tasks.look, tiling.matrix(tile, rows[-1]), kinds, len(self._parts))
             keys.append(graph.add_apart(look, graph.gather(self._parts, self.arrays, tile.columns, self._working)))
-        found, widest = np.zeros((3, len(obs))), np.zeros(len(self._parts))
+        found, widest = np.zeros((4, len(obs))), np.zeros(len(self._parts))
         for own, (values, ranges) in zip(rows, graph.listed(keys)().compute(**self._options), strict=True):
             found[:, own], widest = values, np.maximum(widest, ranges)
+        warn_of_mixed(obs.numbers[observed.interpolated & (found[3] > 0)])
         self._acting, units = obs.numbers[found[2] > 0], widest[observed.kinds(obs.H.indices)]
         innovations = Innovations(obs.values - found[0], found[0], found[1], np.sqrt(obs.variance))
         return innovations, lambda: (found[2] > 0, with_data(obs.H, np.abs(obs.H.data) * units).sum(axis=1))
@@ -186,6 +187,6 @@ class MembersInChunks:
 def _predicted(settings: Settings, ensemble: Any, layout: Layout, parts: list[Unplaced]) -> list[Predicted]:
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # The analysis has given them.
         members = MembersInChunks(settings, ensemble, None, layout)
-    members.predict(observed := Augmented(parts, settings.domain, members.frame, 1))
-    found = members.compare(observed)[0]
+        members.predict(observed := Augmented(parts, settings.domain, members.frame, 1))
+        found = members.compare(observed)[0]
     return [(observed.obs.numbers, found.predicted, found.spread)]

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_flags, as_labels, read_only, rows_of, with_data
 from gmrf_enkf._labels._axes import Axes, Axis
+from gmrf_enkf._labels._coordinates import INDEX, LENGTH, ON_THE_SPHERE, VERTICAL, Coordinate, describe, unit_of
 from gmrf_enkf._labels._entries import trailing
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo
@@ -135,8 +136,33 @@ class Domain:
         return ("on the sphere" if self.spherical else f"in {self.width} dimensions") + self.coordinate_names()
 
     def coordinate_names(self) -> str:
-        names = self.dimensions[0].labels if self.dimensions and self.dimensions[0].firm else None
-        return f", at ({', '.join(map(str, names))})" if names else ""
+        """With what each was taken to be."""
+        own, selected = self.described[: self.width], self.described[self.width :]
+        if all(each.name is None for each in own):
+            return ""
+        text = f", at ({', '.join(str(each.name) for each in own)})"
+        text += f": {', '.join(map(str, own))}" * any(each.role for each in own)
+        return text + "".join(f"; at {each.name} = {each.selected:g}: {each}" for each in selected)
+
+    @property
+    def described(self) -> list[Coordinate]:
+        """Each coordinate, and then any levels that were selected away. A graph that has only names goes by those."""
+        axis = self.dimensions[0] if self.dimensions and self.dimensions[0].firm else Axis()
+        found = [Coordinate(*each) for each in axis.described]
+        if not found:
+            points = np.asarray(self.coordinates) if axis.labels else np.empty(0)
+            found = [describe(name, {}, points[:, i]) for i, name in enumerate(axis.labels or ())]
+        found = found or [Coordinate()] * self.width
+        for i, usual in enumerate(ON_THE_SPHERE if self.spherical else ()):
+            found[i] = usual._replace(name=found[i].name, mapping=found[i].mapping)
+        if self.spherical and self.width == 3 and not (third := found[2]).role:
+            if unit_of(third.units)[0] == LENGTH:
+                found[2] = describe("z", {"units": third.units}, np.asarray(self.coordinates)[:, 2])._replace(
+                    name=third.name
+                )
+            elif third.name is None or third.quantity == INDEX:
+                found[2] = third._replace(role=VERTICAL)
+        return found
 
     @property
     def is_mesh(self) -> bool:
@@ -186,7 +212,8 @@ class Domain:
         lengths, labels = self.lengths[columns][:, columns], self.labels_of(columns)
         source = tuple(axis.taken(columns) for axis in self.source if len(axis.labels or ()) == len(self))
         source = source if len(self.source) == 1 else ()
-        return Domain(lengths, labels, points, self.space, source=source, weights=among(self.weights, columns))
+        weights = among(self.weights, columns)
+        return Domain(lengths, labels, points, self.space, source=source, dimensions=self.dimensions, weights=weights)
 
     @property
     def width(self) -> int:

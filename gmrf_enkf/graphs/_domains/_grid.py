@@ -54,7 +54,7 @@ class Grid(Domain):
         if array.shape[-1:] != (len(self),):
             raise ValueError(f"The last axis of values must hold the {len(self)} nodes, but the shape is {array.shape}")
         grid = np.full(array.shape[:-1] + self.shape, float(fill))
-        grid[..., self.mask] = array
+        grid[..., self.column_grid >= 0] = array[..., self.column_grid[self.column_grid >= 0]]
         return grid
 
     def from_grid(self, grid: ArrayLike) -> Floats:
@@ -74,7 +74,7 @@ class Grid(Domain):
         outside = ((cells < 0) | (cells >= self.shape)).any(axis=1)
         if outside.any():
             raise self.unknown(tuple(cells[outside.argmax()].tolist()))
-        columns = self.columns_of(np.ravel_multi_index(tuple(cells.T), self.shape))
+        columns = self.nodes_at(np.ravel_multi_index(tuple(cells.T), self.shape))
         if (columns < 0).any():
             raise ValueError(
                 f"{tuple(cells[columns.argmin()].tolist())} is a masked cell, not a node. "
@@ -131,6 +131,15 @@ class Grid(Domain):
         columns = offsets[run] + flat - starts[run]
         return np.where((run >= 0) & (columns < offsets[run + 1]), columns, -1)
 
+    @property
+    def copies(self) -> Ints | None:
+        """The cells that repeat a node, as a halo does, over that node's cell, by their flat indices."""
+        return None if self.places is None else self.places.copies
+
+    def nodes_at(self, flat: Ints) -> Ints:
+        """`columns_of`, where a copy stands for its node."""
+        return self.columns_of(flat) if self.copies is None else self.column_grid.ravel()[flat]
+
     def flat_of(self, columns: Ints) -> Ints:
         """The entries of the flattened array that hold these columns."""
         starts, offsets = self._runs
@@ -154,6 +163,8 @@ class Grid(Domain):
         self.require_room(16 * self.mask.size / len(self), "An array of the columns")
         grid = np.full(self.shape, -1, np.int32)
         grid[self.mask] = np.arange(len(self))
+        if self.copies is not None:
+            grid.flat[self.copies[0]] = grid.flat[self.copies[1]]
         return grid
 
     @functools.cached_property
@@ -172,15 +183,19 @@ class Grid(Domain):
     def along_axes(self) -> tuple[Ints, Ints, Ints]:
         """The tail, the head and the axis of each edge."""
         self.require_room(140 * len(self.shape), "A list of the edges")
-        heads = np.array([self.beside(step) for step in np.eye(len(self.shape), dtype=np.int32)])
+        steps = np.eye(len(self.shape), dtype=np.int32)
+        heads = np.array([self.beside(step) for step in (steps if self.copies is None else (*steps, *-steps))])
         axes, tails = np.nonzero(heads >= 0)
-        return tails, heads[axes, tails], axes
+        return tails, heads[axes, tails], axes % len(steps)
 
     def sorted_nodes(self) -> Ints:
         return np.arange(len(self))
 
     def edges(self) -> tuple[Ints, Ints]:
         tails, heads, axes = self.along_axes()
+        if self.copies is not None:  # An edge to a copy may come from either end, or from both.
+            pairs = sp.triu(undirected(len(self), tails, heads, np.ones(len(tails))))
+            return pairs.row, pairs.col
         once = (tails < heads) | (np.array(self.shape)[axes] > 2)  # A short ring would double an edge, or make a loop.
         return tails[once], heads[once]
 
@@ -236,7 +251,8 @@ class Grid(Domain):
         for axis in np.flatnonzero(step).tolist():
             if (last := self.cuts.get(axis, None if self.periodic[axis] else -1)) is not None:
                 np.moveaxis(columns, axis, 0)[(last + (step[axis] < 0)) % self.shape[axis]] = -1
-        return columns[self.mask]
+        columns = columns[self.mask]
+        return columns if self.copies is None else np.where(columns == np.arange(len(self)), -1, columns)
 
     def box(self, low: Ints, high: Ints) -> Ints:
         """The sorted columns of the active cells from `low` to `high`, both included."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf.graphs._geometry._space import eastward
 
@@ -14,11 +14,15 @@ _CUT = 2.5  # times any other step in longitude, above which a step is a gap in 
 
 
 class Places(NamedTuple):
-    """`grid` has the shape (*shape, dimensions), and may be NaN on masked cells. `names` labels its last axis."""
+    """`grid` has the shape (*shape, dimensions), and may be NaN on masked cells. `names` labels its last axis.
+
+    `copies` has two rows of flat indices: the cells that repeat others, such as halos, and those others.
+    """
 
     grid: Floats
     spherical: bool
     names: Axes = ()
+    copies: Ints | None = None
 
     def periods(self, periodic: tuple[bool, ...]) -> Floats | None:
         """A coordinate has a period if it jumps at a seam. It does not round a ring, or on the sphere."""
@@ -34,6 +38,11 @@ class Places(NamedTuple):
                 if jump.max() > 1.5 * np.median(np.linalg.norm(step[known], axis=1)):
                     periods[jump.argmax()] = jump.max()
         return periods if np.isfinite(periods).any() else None
+
+
+def are_copies(first: Floats, second: Floats) -> Bools:
+    """Whether values are equal but for single precision's rounding."""
+    return np.isclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
 
 
 def goes_round(longitude: Floats, axis: int) -> bool:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gmrf_enkf._labels._axes import axes_from, plain_axes
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._extended import Extended
@@ -25,10 +27,10 @@ def plain_domain(domain: Domain, wrap: Callable[[Domain], Any]) -> dict[str, Any
     if isinstance(domain, Product):
         return {**state, "factors": tuple(map(wrap, domain.factors))}
     if isinstance(domain, Layers):
-        return {**state, "cells": wrap(domain.array), "axis": domain.axis}
+        return {**state, "cells": wrap(domain.array), "axis": domain.axes, "faces": domain.faces}
     if isinstance(domain, Grid):
         state.update(mask=domain.mask, periodic=domain.periodic, spacing=domain.spacing, lengths=domain.edited)
-        return {**state, "places": domain.places and domain.places.grid}
+        return {**state, "places": domain.places and domain.places.grid, "copies": domain.copies}
     if isinstance(domain, Mesh):
         return {**state, "coordinates": domain.coordinates, "simplices": domain.simplices, "quads": domain.quads}
     state.update(lengths=domain.lengths, labels=domain.labels, coordinates=domain.coordinates)
@@ -45,9 +47,13 @@ def domain_from(state: dict[str, Any], unwrap: Callable[[Any], Domain]) -> Domai
     if "factors" in state:
         return Product(unwrap(state["factors"][0]), unwrap(state["factors"][1]), weights)
     if "axis" in state:
-        return Layers(unwrap(state["cells"]).array, state["axis"], weights)
+        return Layers(
+            unwrap(state["cells"]).array, tuple(np.ravel(state["axis"]).tolist()), state.get("faces"), weights
+        )
     if "mask" in state:
-        places = None if state["places"] is None else Places(state["places"], spherical, dimensions)
+        places = (
+            None if state["places"] is None else Places(state["places"], spherical, dimensions, state.get("copies"))
+        )
         return Grid(state["mask"], state["periodic"], state["spacing"], source, state["lengths"], places, weights)
     given: dict[str, Any] = {"source": source, "dimensions": dimensions, "weights": weights}
     if "simplices" in state:

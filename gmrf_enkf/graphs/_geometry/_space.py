@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, as_finite
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_finite
 
 _POLE = 90.0001  # degrees, as far as radians in single precision may round it
+_TWO_TURNS = 720.0  # degrees of longitude, beyond which a number is a fill value
 
 
 def undirected(n: int, tails: Ints, heads: Ints, lengths: Floats) -> sp.csr_array:
@@ -30,16 +31,19 @@ def as_coordinates(coordinates: Any, spherical: bool, layered: bool = False) -> 
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or points.size == 0:
         raise ValueError(f"coordinates must have the shape (points, dimensions), not {points.shape}")
-    if spherical and (
-        points.shape[1] < 2 or (points.shape[1] > 2 and not layered) or np.abs(points[:, 1]).max() > _POLE
-    ):
+    if spherical and (points.shape[1] < 2 or (points.shape[1] > 2 and not layered) or not is_on_earth(points).all()):
         raise ValueError(
-            "Spherical coordinates are rows of (longitude, latitude), with latitude within ±90 degrees. These have the "
-            f"shape {points.shape}, and reach {np.abs(points).max(axis=0)[:3].tolist()}."
+            "Spherical coordinates are rows of (longitude, latitude), with latitude within ±90 degrees and longitude "
+            f"within ±720. These have the shape {points.shape}, and reach {np.abs(points).max(axis=0)[:3].tolist()}."
         )
     if spherical:
         points[:, 1] = np.clip(points[:, 1], -90, 90)
     return points
+
+
+def is_on_earth(degrees: Floats) -> Bools:
+    """Whether each (longitude, latitude) is a place, as a fill value such as −999 is not."""
+    return (np.abs(degrees[..., 0]) <= _TWO_TURNS) & (np.abs(degrees[..., 1]) <= _POLE)
 
 
 def on_unit_sphere(degrees: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Finding places in the Delaunay triangulation of distinct points, in flat space or on the sphere."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,28 +9,29 @@ from gmrf_enkf._arrays import Bools, Floats, Ints
 
 _FLAT = 1e-9  # Points that are this thin beside their extent lie on a line or in a plane.
 _PATCH = 1e-3  # radians across which the sphere's curvature is too slight for a convex hull
-_GAP = np.radians(10)  # A wider circumcircle spans a gap, such as the cap beyond a band of stations. A judgement.
 
 
 class Located(NamedTuple):
     """Each place's simplex and its barycentric weights, which are 0 where there is none.
 
-    `among` is whether the place is surely among the points, and `spacing` is the usual longest edge of a simplex.
+    `spacings` holds for each point the longest edge of its smallest simplex, or 0.
     """
 
     corners: Ints
     weights: Floats
-    among: Bools
-    spacing: float
+    spacings: Floats | float
 
 
 def _nowhere(count: int, width: int) -> Located:
-    return Located(np.zeros((count, width), np.int64), np.zeros((count, width)), np.zeros(count, bool), 0.0)
+    return Located(np.zeros((count, width), np.int64), np.zeros((count, width)), 0.0)
 
 
-def _spacing(points: Floats, simplices: Ints) -> float:
-    corners = points[simplices[:: 1 + len(simplices) // 10_000]]
-    return float(np.median(np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))))
+def _spacings(points: Floats, simplices: Ints) -> Floats:
+    sides = (points[a] - points[b] for a, b in itertools.combinations(simplices.T, 2))
+    longest = np.max([np.linalg.norm(side, axis=1) for side in sides], axis=0)
+    least = np.full(len(points), np.inf)
+    np.minimum.at(least, simplices.ravel(), longest.repeat(simplices.shape[1]))
+    return np.nan_to_num(least, posinf=0)
 
 
 def in_space(points: Floats, places: Floats) -> Located:
@@ -48,19 +50,20 @@ def in_space(points: Floats, places: Floats) -> Located:
         position = np.interp(places[:, 0], points[sorter, 0], np.arange(len(points)))
         ends = np.minimum(position.astype(np.int64), len(points) - 2)[:, None] + [0, 1]
         found.corners[:, :2], found.weights[:, :2] = sorter[ends], 1 - np.abs(position[:, None] - ends)
-        inside, spacing = (position > 0) & (position < len(points) - 1), float(np.median(np.diff(points[sorter, 0])))
+        spacings = _spacings(points, np.column_stack([sorter[:-1], sorter[1:]]))
     else:
         try:
             mesh = Delaunay(points)
         except QhullError:
             return found
         simplex = mesh.find_simplex(places, tol=_FLAT)
-        inside, spacing = simplex >= 0, _spacing(points, mesh.simplices)
+        inside = simplex >= 0
+        spacings = _spacings(points, mesh.simplices)
         transform = mesh.transform[simplex[inside]]
         partial = np.einsum("pij,pj->pi", transform[:, :rank], places[inside] - transform[:, rank])
         found.corners[inside, : rank + 1] = mesh.simplices[simplex[inside]]
         found.weights[inside, : rank + 1] = np.column_stack([partial, 1 - partial.sum(axis=1)])
-    return found._replace(among=inside & (rank == len(centre)), spacing=spacing)
+    return found._replace(spacings=spacings)
 
 
 def on_sphere(points: Floats, places: Floats) -> Located:
@@ -69,8 +72,7 @@ def on_sphere(points: Floats, places: Floats) -> Located:
 
     if np.linalg.norm(points - points[0], axis=1).max() < _PATCH:
         plane = np.linalg.svd(points[:1])[2][1:].T
-        found = in_space(points @ plane, places @ plane)
-        return found._replace(among=found.among & (places @ points[0] > 0))
+        return in_space(points @ plane, places @ plane)
     found = _nowhere(len(places), 3)
     try:
         hull = ConvexHull(np.vstack([points, np.zeros(3)]))
@@ -80,8 +82,7 @@ def on_sphere(points: Floats, places: Floats) -> Located:
     faces, weights = _walk(points, places, hull.simplices, hull.neighbors, heights > _FLAT)
     inside = faces >= 0
     found.corners[inside], found.weights[inside] = hull.simplices[faces[inside]], weights[inside]
-    among = inside & (heights[faces] > np.cos(_GAP))
-    return found._replace(among=among, spacing=_spacing(points, hull.simplices[heights > _FLAT]))
+    return found._replace(spacings=_spacings(points, hull.simplices[heights > _FLAT]))
 
 
 def _walk(points: Floats, places: Floats, faces: Ints, neighbours: Ints, real: Bools) -> tuple[Ints, Floats]:

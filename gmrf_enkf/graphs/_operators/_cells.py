@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._domains._places import Places
@@ -38,7 +38,17 @@ def _simplex(local: Floats) -> tuple[Floats, Floats]:
 def _newton_step(shape: _Shape, local: Floats, offsets: Floats) -> Floats:
     """Towards the local coordinates at which the corners' offsets from a place cancel."""
     weights, slopes = shape(local)
-    return -(weights[:, None] @ offsets @ np.linalg.pinv(slopes @ offsets, 1e-12))[:, 0]
+    jacobians = slopes @ offsets
+    if local.shape[1] != 2:
+        return -(weights[:, None] @ offsets @ np.linalg.pinv(jacobians, 1e-12))[:, 0]
+    # On a surface, which is where most places lie, the normal equations are many times faster.
+    (a, b), (_, d) = (jacobians @ jacobians.transpose(0, 2, 1)).transpose(1, 2, 0)
+    first, second = np.einsum("pi,pki->kp", (weights[:, None] @ offsets)[:, 0], jacobians)
+    ridge = 1e-15 * (a + d) + 1e-150
+    determinants = (a + ridge) * (d + ridge) - b * b
+    return (
+        -np.column_stack([(d + ridge) * first - b * second, (a + ridge) * second - b * first]) / determinants[:, None]
+    )
 
 
 def _offsets(corners: Floats, places: Floats, spherical: bool) -> Floats:
@@ -101,7 +111,7 @@ def _near(corners: Floats, places: Floats) -> tuple[Ints, Ints, Floats]:
 
 def in_lattice(grid: Grid, known: Places, places: Floats) -> Floats:
     """Each place as fractional indices, which are NaN where it is far from every active cell."""
-    axes = _straight_axes(known._replace(grid=grid.in_one_piece(known.grid)))
+    axes = straight_axes(grid, known)
     if axes is None:
         return _on_curved(grid, known, places)
     position = np.zeros((len(places), len(grid.shape)))
@@ -117,9 +127,9 @@ def in_lattice(grid: Grid, known: Places, places: Floats) -> Floats:
     return position
 
 
-def _straight_axes(known: Places) -> list[tuple[int, Floats]] | None:
+def straight_axes(lattice: Grid, known: Places) -> list[tuple[int, Floats]] | None:
     """For each coordinate, the one axis along which it changes and its values there, if the grid is like that."""
-    grid, found = known.grid, []
+    grid, found = lattice.in_one_piece(known.grid), []
     for column in range(grid.shape[-1]):
         for axis in range(grid.ndim - 1):
             rows = np.moveaxis(grid[..., column], axis, 0).reshape(grid.shape[axis], -1)
@@ -150,33 +160,58 @@ def _on_curved(grid: Grid, known: Places, places: Floats) -> Floats:
     """Newton's method from the nearest node. Where a cell's corners have no places, that node serves if it is near."""
     from scipy.spatial import cKDTree
 
-    points, places, shape = _neutral(grid, known.grid), _neutral(grid, places), np.array(grid.shape)
+    points = _neutral(grid, known.grid)
+    places = _neutral(grid, places)
     periods = np.full(points.shape[-1], np.inf)
     if grid.space.periods is not None:
         periods = grid.space.periods * (_neutral(grid, np.asarray(grid.coordinates).min(axis=0, keepdims=True) + 1))[0]
-    wraps, nodes = np.isfinite(periods), points[grid.mask]
+    wraps = np.isfinite(periods)
     places[:, wraps] %= periods[wraps]
-    distances, nearest = cKDTree(nodes).query(places)
-    position, settled = grid.cells[nearest].astype(float), np.zeros(len(places), bool)
-    moving, corners = np.arange(len(places)), box_corners(len(shape))
+    distances, nearest = cKDTree(points[grid.mask]).query(places)
+    position = _walk(grid, points, periods, places, grid.cells[nearest], distances)
+    if grid.copies is not None:  # A place beyond a fold lies beside its node's copy.
+        twins = grid.flat.copy()
+        twins[grid.columns_of(grid.copies[1])] = grid.copies[0]
+        beyond = np.flatnonzero(~_is_within(grid, position))
+        starts = np.column_stack(np.unravel_index(twins[nearest[beyond]], grid.shape))
+        again = _walk(grid, points, periods, places[beyond], starts, distances[beyond])
+        position[beyond[_is_within(grid, again)]] = again[_is_within(grid, again)]
+    longest = Space(False, periods).embed(points[grid.mask]).longest_edges(*grid.edges())
+    near = np.isnan(position[:, 0]) & (distances <= np.sqrt(len(grid.shape)) / 2 * longest[nearest])
+    position[near] = grid.cells[nearest[near]]
+    return position
+
+
+def _is_within(grid: Grid, position: Floats) -> Bools:
+    return ((position >= 0) & (position <= np.subtract(grid.shape, 1)) | np.isfinite(position) & grid.periodic).all(
+        axis=1
+    )
+
+
+def _walk(grid: Grid, points: Floats, periods: Floats, places: Floats, starts: Ints, distances: Floats) -> Floats:
+    """Fractional indices from these cells on, or NaN. `distances` are those from the places to their nearest nodes."""
+    shape = np.array(grid.shape)
+    corners = box_corners(len(shape))
+    position = starts.astype(float)
+    settled = np.zeros(len(places), bool)
+    moving = np.arange(len(places))
     for _ in range(_STEPS):
         low = np.floor(position[moving]).astype(np.int64)
         low = np.where(grid.periodic, low, np.clip(low, 0, np.maximum(shape - 2, 0)))
         cell = points[tuple(np.moveaxis((low[:, None] + corners) % shape, -1, 0))]
-        offsets, local = _offsets(cell, places[moving], grid.spherical), position[moving] - low
-        offsets = beside(offsets, 0, periods)
+        offsets = _offsets(cell, places[moving], grid.spherical)
+        offsets = offsets if np.isinf(periods).all() else beside(offsets, 0, periods)
         whole = np.isfinite(offsets).all(axis=(1, 2))
         for axis, cut in grid.cuts.items():
             whole &= low[:, axis] % shape[axis] != cut
-        moving, offsets, local = moving[whole], offsets[whole], local[whole]
-        step = _newton_step(_box, local, offsets)
+        moving = moving[whole]
+        offsets = offsets[whole]
+        step = _newton_step(_box, position[moving] - low[whole], offsets)
         position[moving] += np.clip(step, -1, 1)
         arrived = np.abs(step).max(axis=1, initial=0) < _CONVERGED
         # The far side of the sphere looks the same from above, and so does a place high over a surface.
-        width = np.linalg.norm(np.ptp(offsets, axis=1), axis=1)
-        settled[moving] = arrived & (distances[moving] <= width)
+        width = np.linalg.norm(np.ptp(offsets[arrived], axis=1), axis=1)
+        settled[moving[arrived]] = distances[moving[arrived]] <= width
         if len(moving := moving[~arrived]) == 0:
             break
-    longest = Space(False, periods).embed(nodes).longest_edges(*grid.edges())
-    near = distances <= np.sqrt(len(shape)) / 2 * longest[nearest]
-    return np.where(settled[:, None], position, np.where(near[:, None], grid.cells[nearest], np.nan))
+    return np.where(settled[:, None], position, np.nan)

@@ -6,20 +6,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, as_floats
-from gmrf_enkf._labels._meaning import LEVEL, meaning_of
+from gmrf_enkf._labels._coordinates import VERTICAL
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
+from gmrf_enkf.graphs._domains._places import Places
 from gmrf_enkf.graphs._domains._product import Product
 from gmrf_enkf.graphs._geometry._space import as_coordinates, degrees_apart, on_unit_sphere
 from gmrf_enkf.graphs._geometry._triangulation import Located, in_space, on_sphere
-from gmrf_enkf.graphs._operators._cells import box_corners, in_lattice, in_mesh
+from gmrf_enkf.graphs._operators._cells import box_corners, in_lattice, in_mesh, straight_axes
+from gmrf_enkf.graphs._operators._columns import in_columns, level_range
 
 _SLACK = 1e-9  # A smaller weight is rounding.
-_ROUNDED = 1e-3  # the part of a step by which a level may lie beyond the last
-_AT_SURFACE = 0.75  # steps from 0, within which a level is the middle of a layer that ends there. A judgement.
-_REACH = 2.0  # A place outside the triangulation may be this many spacings from its nearest node. A judgement.
+_REACH = 2.0  # A place among scattered points may be this many local spacings from the nearest. A judgement.
 
 
 def interpolation_matrix(domain: Domain, coordinates: Any, numbers: Ints, refuse: bool) -> sp.csr_array:
@@ -33,7 +33,10 @@ def interpolation_matrix(domain: Domain, coordinates: Any, numbers: Ints, refuse
         return sp.csr_array((0, len(domain)))
     given = as_floats(coordinates, "coordinates")
     unplaced = np.isnan(given).reshape(len(given), -1).sum(axis=1) > 0
-    places = as_coordinates(np.nan_to_num(given, posinf=np.inf, neginf=-np.inf), domain.spherical, domain.width > 2)
+    if domain.spherical and given.ndim == 2:  # A latitude that could be a longitude is more likely in the wrong column.
+        unplaced |= (np.abs(given[:, :2]) > 720).any(axis=1)
+    known = np.where(unplaced.reshape(-1, *[1] * (given.ndim - 1)), 0.0, given)
+    places = as_coordinates(known, domain.spherical, domain.width > 2)
     if places.shape[1] != domain.coordinates.shape[1]:
         raise ValueError(f"coordinates has {places.shape[1]} columns, but the graph has {domain.coordinates.shape[1]}")
     columns, weights = _weights(domain, places)
@@ -54,13 +57,16 @@ def _weights(domain: Domain, places: Floats) -> tuple[Ints, Floats]:
     """For each place some nodes and their weights, which are 0 if it lies outside."""
     if isinstance(domain, Product):
         return _in_product(domain, places)
+    inside = np.ones(len(places), bool)
     if isinstance(domain, Grid):
-        columns, weights = _multilinear(domain, places)
+        axis = domain.memo.get("axis of its columns", lambda: _axis_of_columns(domain))
+        columns, weights = _multilinear(domain, places) if axis is None else _in_terrain(domain, axis, places)
+        inside = inside if axis is not None else _level_beyond(domain, places) < 0
     elif isinstance(domain, Layers):
         columns, weights = _in_layers(domain, places)
     else:
         columns, weights = in_mesh(domain, places) if isinstance(domain, Mesh) else _scattered(domain, places)
-    return columns, np.where((weights > _SLACK) & (_level_beyond(domain, places) < 0)[:, None], weights, 0.0)
+    return columns, np.where((weights > _SLACK) & inside[:, None], weights, 0.0)
 
 
 def _in_product(product: Product, places: Floats) -> tuple[Ints, Floats]:
@@ -76,7 +82,7 @@ def _level_beyond(domain: Domain, places: Floats) -> Ints:
     """For each place, a coordinate in which it lies beyond the levels, or −1."""
     found = np.full(len(places), -1)
     for column in _level_columns(domain):
-        low, high = _level_range(domain, column)
+        low, high = level_range(np.unique(np.asarray(domain.coordinates)[:, column])[None])
         found[(places[:, column] < low) | (places[:, column] > high)] = column
     return found
 
@@ -85,44 +91,40 @@ def _level_columns(domain: Domain) -> list[int]:
     """The coordinates that are levels: those after the latitude, or else one with the name of a level."""
     if domain.array is None or domain.array.places is None or domain.width < 3:
         return []
-    names = (domain.dimensions[0].labels if domain.dimensions else None) or ()
-    return (
-        [*range(2, domain.width)]
-        if domain.spherical
-        else [i for i, name in enumerate(names) if meaning_of(name) == LEVEL]
-    )
+    roles = [each.role for each in domain.described[: domain.width]]
+    return [*range(2, domain.width)] if domain.spherical else [i for i, role in enumerate(roles) if role == VERTICAL]
 
 
-def _level_range(domain: Domain, column: int) -> tuple[float, float]:
-    """A field changes fast with the level, so none lies beyond the last. But a layer at the surface reaches to 0."""
-    levels = np.unique(np.asarray(domain.coordinates)[:, column])
-    ends = levels[[0, -1]]
-    steps = np.diff(levels)[[0, -1]] if len(levels) > 1 else np.abs(ends) + 1
-    at_surface = (np.abs(ends) <= _AT_SURFACE * steps) & (len(levels) > 1)
-    low, high = np.where(at_surface, [min(ends[0], 0), max(ends[1], 0)], ends) + _ROUNDED * steps * [-1, 1]
-    return float(low), float(high)
+def _axis_of_columns(grid: Grid) -> int | None:
+    """In a curved grid whose levels stand upright over each other, the axis that they lie along."""
+    if grid.places is None or len(grid.shape) != 3 or len(levels := _level_columns(grid)) != 1 or grid.width != 3:
+        return None
+    across = np.delete(grid.places.grid, levels, axis=-1)
+    upright = [axis for axis in range(3) if not (np.abs(np.diff(across, axis=axis)) > 0).any()]
+    return upright[0] if len(upright) == 1 and straight_axes(grid, grid.places) is None else None
+
+
+def _in_terrain(grid: Grid, axis: int, places: Floats) -> tuple[Ints, Floats]:
+    """Across the map first, and then within each column."""
+    assert grid.places is not None
+    (level,) = _level_columns(grid)
+    across = np.fmax.reduce(np.delete(grid.places.grid, level, axis=-1), axis=axis)
+    periodic = tuple(np.delete(grid.periodic, axis).tolist())
+    wet = np.asarray((grid.column_grid >= 0).any(axis=axis))
+    surface = Grid(wet, periodic, (1.0, 1.0), places=Places(across, grid.spherical))
+    corners, weights = _multilinear(surface, np.delete(places, level, axis=1))
+    return in_columns(grid, np.insert(surface.cells[corners], axis, 0, axis=-1), weights, {level: axis}, places)
 
 
 def _in_layers(layers: Layers, places: Floats) -> tuple[Ints, Floats]:
-    """Among the cells as among scattered points, and linear along each cell's own levels."""
-    grid, (used, surface) = layers.array, layers.surface
-    assert grid.places is not None
-    nearest, weights = _scattered(Domain(sp.csr_array((len(used),) * 2), None, surface, layers.space), places[:, :2])
-    cells = np.zeros((*weights.shape, len(grid.shape)), np.int64)
-    cells[..., layers.axis] = used[nearest]
-    for column, axis in enumerate((axis for axis in range(len(grid.shape)) if axis != layers.axis), 2):
-        lines = np.moveaxis(grid.places.grid[..., column], axis, -1)[*np.moveaxis(np.delete(cells, axis, -1), -1, 0)]
-
-        gaps = np.nan_to_num(lines - places[:, None, None, column], nan=np.inf)
-        sides = np.where(gaps <= 0, -gaps, np.inf), np.where(gaps > 0, gaps, np.inf)
-        below, above = (np.minimum(side.min(axis=-1), 1e300) for side in sides)
-        cells, weights = (
-            np.hstack([cells, cells]),
-            np.hstack([weights * above, weights * below] / np.maximum(below + above, 1e-300)),
-        )
-        cells[..., axis] = np.hstack([side.argmin(axis=-1) for side in sides])
-    columns = grid.at(cells.reshape(-1, len(grid.shape))).reshape(weights.shape)
-    return columns, weights * (columns >= 0)
+    """On the surface first, and then within each column."""
+    indices, surface = layers.surface
+    corners, weights = _weights(surface, places[:, layers.horizontal])
+    cells = np.zeros((*weights.shape, len(layers.array.shape)), np.int64)
+    cells[..., layers.axes] = indices[corners]
+    coordinates = [column for column in range(layers.width) if column not in layers.horizontal]
+    axes = [axis for axis in range(cells.shape[-1]) if axis not in layers.axes]
+    return in_columns(layers.array, cells, weights, dict(zip(coordinates, axes, strict=True)), places)
 
 
 def _describe_lost(domain: Domain, place: Floats) -> str:
@@ -143,6 +145,7 @@ def _describe_lost(domain: Domain, place: Floats) -> str:
     where = "the mesh's cells" if isinstance(domain, Mesh) else "the graph's points"
     if domain.array is not None:
         where = "the lattice or among masked cells"
+        where += ", or beyond its column's levels" * bool(_level_columns(domain))
         hint = "a lattice's indices times its spacing" if domain.array.places is None else hint
     return f"is outside {where}: its distance to the nearest node is {distance}. Check that the coordinates are {hint}"
 
@@ -186,15 +189,15 @@ def _scattered(domain: Domain, places: Floats) -> tuple[Ints, Floats]:
 def _completed(points: Floats, places: Floats, located: Located) -> tuple[Ints, Floats]:
     from scipy.spatial import cKDTree
 
-    columns, weights, among, spacing = located
-    if among.all():
-        return columns, weights
-    tree, rest, count = cKDTree(points), np.flatnonzero(~among), min(columns.shape[1], len(points))
-    distances, nearest = tree.query(places[rest], range(1, count + 1))
-    lacking = ~weights[rest].any(axis=1)
-    columns[rest[lacking], :count] = nearest[lacking]
-    weights[rest[lacking], :count] = np.square((distances[:, :1] + 1e-150) / (distances + 1e-150))[lacking]
-    if len(points) > 1:
-        local = tree.query(points[nearest[:, 0]], [min(2 * columns.shape[1] - 1, len(points))])[0][:, 0]
-        weights[rest[distances[:, 0] > _REACH * np.maximum(local, spacing)]] = 0.0
+    columns, weights, spacings = located
+    tree = cKDTree(points)
+    count = min(columns.shape[1], len(points))
+    lacking = ~weights.any(axis=1)
+    distances, nearest = tree.query(places[lacking], range(1, count + 1))
+    columns[lacking, :count] = nearest
+    weights[lacking, :count] = np.square((distances[:, :1] + 1e-150) / (distances + 1e-150))
+    if len(points) > 1:  # A place in a gap, such as an island among an ocean's cells, is outside.
+        spacings = np.maximum(spacings, tree.query(points, [min(2 * columns.shape[1] - 1, len(points))])[0][:, 0])
+        gaps = np.linalg.norm(points[columns] - places[:, None], axis=2).min(axis=1, where=weights != 0, initial=np.inf)
+        weights[gaps > _REACH * spacings[columns].max(axis=1, where=weights != 0, initial=0)] = 0.0
     return columns, weights

@@ -8,29 +8,22 @@ import numpy as np
 from gmrf_enkf._arrays import Bools, as_count, as_csr, as_finite, as_floats, as_labels, rows_of
 from gmrf_enkf._labels._axes import Axes, Axis
 from gmrf_enkf._labels._containers import is_data_array, like, read
+from gmrf_enkf._labels._coordinates import EAST, NORTH, describe_variable
 from gmrf_enkf._labels._entries import in_dimensions, named_matrix, named_rows
-from gmrf_enkf._labels._meaning import matches
-from gmrf_enkf._runtime import _memory
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.graphs._domains._layers import joined_points
 from gmrf_enkf.graphs._domains._places import Places
-from gmrf_enkf.graphs._geometry._space import Space, as_coordinates, undirected
+from gmrf_enkf.graphs._geometry._space import as_coordinates, is_on_earth, undirected
+from gmrf_enkf.graphs._readers._cf import in_degrees
 from gmrf_enkf.graphs._readers._pysal import is_pysal, pysal_matrix
 
 
-def read_points(
-    coordinates: Any, spherical: bool, labels: Any, neighbours: int = 6, source: Axes = (), dimensions: Axes = ()
-) -> Domain:
-    from scipy.spatial import cKDTree
-
-    coordinates, labels, own, names = named_rows(coordinates, labels, spherical)
-    points, space = as_coordinates(coordinates, spherical), Space(spherical)
-    n, flat = len(points), space.flat(points)
-    count = min(as_count(neighbours, "neighbours") + 1, n)
-    _memory.require(150.0 * n * count, f"A graph of {count - 1:,} neighbours a point", "Take fewer neighbours.")
-    distances, nearest = cKDTree(flat).query(flat, range(1, count + 1))
-    lengths = undirected(n, np.repeat(np.arange(n), count), nearest.ravel(), distances.ravel())
-    return Domain(lengths, _as_labels(labels, n), points, space, source=source or own, dimensions=dimensions or names)
+def read_points(coordinates: Any, spherical: bool, labels: Any, neighbours: int) -> Domain:
+    coordinates, labels, source, dimensions = named_rows(coordinates, labels, spherical)
+    points = as_coordinates(coordinates, spherical)
+    given = {"labels": _as_labels(labels, len(points)), "source": source, "dimensions": dimensions}
+    return joined_points(points, spherical, as_count(neighbours, "neighbours"), **given)
 
 
 def read_adjacency(matrix: Any, labels: Any = None, coordinates: Any = None) -> Domain:
@@ -96,15 +89,17 @@ def _labelled(coordinates: Any, sizes: tuple[int, ...], spherical: bool, axes: A
         own = tuple(read(part, "coordinates").axes[0] for part in parts)
 
         return coordinates, axes or own, _names(parts)
-    if spherical and matches([None, None], [part.name for part in parts[:2]], True) == [[1], [0]]:
+    if spherical and [describe_variable(part).role for part in parts[:2]] == [NORTH, EAST]:
         parts = [parts[1], parts[0], *parts[2:]]
+    if spherical:
+        parts = [*map(in_degrees, parts[:2]), *parts[2:]]
     fitting = (read(part, "coordinates").axes for part in parts if part.shape == sizes)
     return tuple(parts), axes or next(fitting, ()), _names(parts)
 
 
 def _names(parts: Any) -> Axes:
     names = [part.name for part in parts]
-    return (Axis(None, names),) if None not in names and len(set(names)) == len(names) else ()
+    return (Axis.of([*map(describe_variable, parts)]),) if None not in names and len(set(names)) == len(names) else ()
 
 
 def _read_mask(mask: Any, sizes: tuple[int, ...]) -> tuple[Bools, Axes]:
@@ -151,4 +146,6 @@ def as_places(coordinates: Any, mask: Bools, spherical: bool, axes: Axes) -> Pla
         raise ValueError(f"coordinates is not finite at the active cell {tuple(np.argwhere(lacking)[0].tolist())}")
     grid[mask] = as_coordinates(grid[mask], spherical, layered=True)
     grid[~known | (np.abs(grid) > 1e19).any(axis=-1)] = np.nan  # A file's fill value, on land.
+    if spherical:
+        grid[~is_on_earth(grid)] = np.nan
     return Places(grid, bool(spherical))

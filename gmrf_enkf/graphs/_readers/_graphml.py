@@ -22,6 +22,9 @@ _TUPLES = (
     "axes",
     "dimensions",
     "weights",
+    "unstructured",
+    "faces",
+    "copies",
     LITERAL_LABELS,
 )
 

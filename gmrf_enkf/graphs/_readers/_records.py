@@ -37,7 +37,7 @@ def weights_record(domain: Domain) -> Record:
 
 
 def _plain_axis(axis: Axis) -> tuple[Any, ...]:
-    return _plain((axis.name, None if axis.labels is None else list(axis.labels), axis.firm, axis.levels))
+    return _plain((axis.name, None if axis.labels is None else list(axis.labels), *axis[2:]))
 
 
 def _plain(value: Any) -> Any:
@@ -54,7 +54,8 @@ def _plain(value: Any) -> Any:
 
 def _kind_of(domain: Domain) -> Record:
     if isinstance(domain, Layers):
-        return {**_kind_of(domain.array), "unstructured": domain.axis}
+        faces = {} if domain.faces is None else {"faces": _plain(domain.faces.tolist())}
+        return {**_kind_of(domain.array), "unstructured": domain.axes, **faces}
     periods = domain.space.periods
     record: Record = {} if periods is None else {"periods": tuple(np.nan_to_num(periods, posinf=0).tolist())}
     record = {"spherical": True} if domain.spherical else record
@@ -63,6 +64,7 @@ def _kind_of(domain: Domain) -> Record:
         if domain.places is None:
             return own
         masked = domain.places.grid[~domain.mask].ravel().tolist()  # They shape the cells along a coast.
+        record |= {} if domain.copies is None else {"copies": _plain(domain.copies.tolist())}
         return {**own, **record, "masked_places": tuple(None if np.isnan(value) else value for value in masked)}
     if isinstance(domain, Mesh):
         record.update({name: tuple(map(tuple, getattr(domain, name).tolist())) for name in ("simplices", "quads")})
@@ -108,7 +110,8 @@ def _layers(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
     axis, cells = record["unstructured"], _grid(record, plain, False)
     if cells is None:
         return None
-    layers = Layers(cells.array, axis, plain.weights)
+    faces = np.array(record["faces"], np.int64) if "faces" in record else None
+    layers = Layers(cells.array, tuple(np.ravel(axis).tolist()), faces, plain.weights)
     return layers if not edges_matter or _same(layers.lengths, plain.lengths) else plain
 
 
@@ -134,7 +137,8 @@ def _places(record: Record, mask: Bools, plain: Domain) -> Places:
     grid[mask] = points
     if masked.size == grid[~mask].size:  # It is not, once a user has removed nodes.
         grid[~mask] = masked.reshape(-1, points.shape[1])
-    return Places(grid, plain.spherical, plain.dimensions)
+    copies = np.array(record["copies"], np.int64) if "copies" in record else None
+    return Places(grid, plain.spherical, plain.dimensions, copies)
 
 
 def _mesh(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:

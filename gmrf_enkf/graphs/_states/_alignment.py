@@ -12,8 +12,8 @@ import numpy as np
 from gmrf_enkf._arrays import Floats, Ints, as_finite, as_flags, as_floats
 from gmrf_enkf._labels._axes import Arrangement, Axes, Axis, Frames, arrange, own_frame, permutation
 from gmrf_enkf._labels._containers import Labelled, is_data_array, is_labelled, named_members, read, square
+from gmrf_enkf._labels._coordinates import is_time
 from gmrf_enkf._labels._entries import Entries
-from gmrf_enkf._labels._meaning import is_time
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._variables import Number, Variables, part_of

@@ -53,7 +53,7 @@ class ChunkedPart(Part):
 
     def as_given(self, array: Any) -> Any:
         """A dask array that lies as `array` does, with the axes and the chunks that came."""
-        return self.arrangement.undo(array).rechunk(self._chunks)  # type: ignore[attr-defined]
+        return self.arrangement.undo(self.with_copies(self.array, array)).rechunk(self._chunks)  # type: ignore[attr-defined]
 
     def as_state(self, state: Any, is_difference: bool) -> Any:
         """In the chunks that a member came in."""

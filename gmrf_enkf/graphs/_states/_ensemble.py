@@ -39,7 +39,7 @@ class _ArrayPart(Part):
             for member, state in zip(working, values, strict=True):
                 whole[member, self._cells] = state
             values = whole
-        array = np.ascontiguousarray(values).reshape(self._array.shape)
+        array = self.with_copies(self._array, np.ascontiguousarray(values).reshape(self._array.shape))
         if (masked := self._masked) is not None:
             array = np.ma.MaskedArray(array, np.ma.getmaskarray(masked).copy(), fill_value=masked.fill_value)
         return self.arrangement.undo(array)

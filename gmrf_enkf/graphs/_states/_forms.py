@@ -5,10 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from gmrf_enkf._labels._axes import Axis, order_of
 from gmrf_enkf._labels._containers import Labelled, is_data_array, like_a_member, read, refilled
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.graphs._domains._places import are_copies
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._states._alignment import Entry, entries_of, state_shapes
 from gmrf_enkf.graphs._states._layout import ArrayLayout, JointLayout, Layout
@@ -28,6 +31,7 @@ class Part(ABC):
         order = order_of(self.members, [members], f"the members of {self.name}", "the other variables")
         self.arrangement = arrangement._replace(orders=(order, *arrangement.orders[1:])[: data.array.ndim])
         self.labelled = given if is_data_array(given) else None
+        self._shape = tuple(data.array.shape[dim] for dim in self.arrangement.dims)
         self._take(data.array)
 
     @abstractmethod
@@ -36,11 +40,32 @@ class Part(ABC):
 
     def as_ensemble(self, array: Any) -> Any:
         """An array with the user's axes, in the user's container."""
-        return array if self.labelled is None else refilled(self.labelled, array)
+        if self.labelled is None:
+            return array
+        grid = self.domain.array
+        if grid is None or not grid.has_barriers or grid.mask.size != math.prod(self._shape[1:]):
+            return refilled(self.labelled, array)
+        return refilled(
+            self.labelled,
+            array,
+            np.expand_dims(
+                self.arrangement.of_one().undo(grid.mask.reshape(self._shape[1:])), self.arrangement.dims[0]
+            ),
+        )
+
+    def with_copies(self, before: Any, after: Any) -> Any:
+        """Arranged states, in which the halo cells that equalled their nodes `before` do so again."""
+        grid = self.domain.array
+        if grid is None or grid.copies is None or grid.mask.size != math.prod(self._shape[1:]):
+            return after
+        sources = np.arange(grid.mask.size)
+        sources[grid.copies[0]] = grid.copies[1]
+        old, new = (each.reshape(-1, grid.mask.size) for each in (before, after))
+        return np.where(are_copies(old, old[:, sources]), new[:, sources], new).reshape(after.shape)
 
     def as_state(self, state: Any, is_difference: bool) -> Any:
         """An arranged state, as one of the user's members."""
-        array = self.arrangement.of_one().undo(state)
+        array = self.arrangement.of_one().undo(self.with_copies(np.zeros_like(state), state))
         if self.labelled is None:
             return array
         return like_a_member(self.labelled, self.arrangement.dims[0], array, is_difference)

@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 
 from gmrf_enkf._labels._axes import Axes, Axis, Frames, arrange
-from gmrf_enkf._labels._containers import Labelled, is_chunked, is_data_array, is_dataset, is_labelled, read, rearranged
+from gmrf_enkf._labels._cf import named_in
+from gmrf_enkf._labels._containers import (
+    Labelled,
+    is_chunked,
+    is_data_array,
+    is_dataset,
+    is_labelled,
+    read,
+    rearranged,
+    without_references,
+)
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import Number, Variables
 from gmrf_enkf.graphs._states._alignment import entries_of, member_axes, onto, spare_axes, state_shapes
@@ -84,7 +94,26 @@ class JointLayout:
         return given.assign(parts) if is_dataset(given) else {**given, **parts}
 
     def as_state(self, given: Any, parts: dict[Hashable, Any]) -> Any:
-        return type(given)(parts, attrs=given.attrs) if is_dataset(given) else parts
+        """A Dataset also gets what its variables name, such as a grid mapping, if that is the same for all members."""
+        if not is_dataset(given):
+            return parts
+        state = type(given)(parts, attrs=given.attrs)
+        members = {dim for name, part in parts.items() for dim in given[name].dims if dim not in part.dims}
+        lost: set[Hashable] = set()
+        while names := {name for part in state.variables.values() for name in named_in(part)} - {
+            *state.variables,
+            *lost,
+        }:
+            for name in sorted(names):
+                whole = given.variables.get(name)
+                own = None if whole is None else whole.isel(dict.fromkeys(members, 0), missing_dims="ignore")
+                if own is None or not (own.dims == whole.dims or whole.broadcast_equals(own)):
+                    lost.add(name)
+                else:
+                    state = state.assign_coords({name: own}) if name in given.coords else state.assign({name: own})
+        for variable in parts:
+            without_references(state.variables[variable], lost)
+        return state
 
 
 Layout = ArrayLayout | JointLayout
