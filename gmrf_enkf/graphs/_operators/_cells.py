@@ -183,9 +183,8 @@ def _on_curved(grid: Grid, known: Places, places: Floats) -> Floats:
 
 
 def _is_within(grid: Grid, position: Floats) -> Bools:
-    return ((position >= 0) & (position <= np.subtract(grid.shape, 1)) | np.isfinite(position) & grid.periodic).all(
-        axis=1
-    )
+    between = (position >= 0) & (position <= np.subtract(grid.shape, 1))
+    return np.asarray((between | np.isfinite(position) & grid.periodic).all(axis=1))
 
 
 def _walk(grid: Grid, points: Floats, periods: Floats, places: Floats, starts: Ints, distances: Floats) -> Floats:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from gmrf_enkf._arrays import Bools, Floats, Ints
+from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.graphs._domains._grid import Grid
 
 _ROUNDED = 1e-3  # the part of a step by which a level may lie beyond the last
 _AT_SURFACE = 0.75  # steps from 0, within which a level is the middle of a layer that ends there. A judgement.
+_NO_LEVEL = 1e150  # the distance to a level that is not there
 _AT_ONCE = 2**10  # places, whose columns then stay in the cache
 
 
@@ -52,16 +53,23 @@ def _between_levels(lines: Floats, weights: Floats, targets: Floats) -> tuple[In
     Where a column does not reach so far, as on a slope, all take the levels at the place itself. Beyond those it is
     outside. Either way a field that is linear in the places is met exactly.
     """
-    known = weights[..., None] * np.isfinite(lines)
+    levels, gaps = _on_both_sides(lines, targets)
+    short = ((gaps == _NO_LEVEL).any(axis=0) & (weights != 0)).any(axis=1)
+    known = weights[short, :, None] * np.isfinite(lines[short])
     with np.errstate(invalid="ignore"):
-        at_place = (known * np.nan_to_num(lines)).sum(axis=1) / known.sum(axis=1)
+        at_place = (known * np.nan_to_num(lines[short])).sum(axis=1) / known.sum(axis=1)
+    levels[:, short], gaps[:, short] = _on_both_sides(at_place[:, None], targets[short])
     low, high = level_range(np.sort(at_place))
-    inside = (low <= targets) & (targets <= high)
+    inside = ~short
+    inside[short] = (low <= targets[short]) & (targets[short] <= high)
+    shares = weights * inside[:, None] * gaps[::-1] / gaps.sum(axis=0)
+    return np.hstack([*levels]), np.hstack([*shares])
+
+
+def _on_both_sides(lines: Floats, targets: Floats) -> tuple[Ints, Floats]:
+    """The nearest levels below and above, and their distances, with the shape (2, places, columns)."""
     gaps = lines - targets[:, None, None]
-    reaching: Bools = ((gaps <= 0).any(axis=2) & (gaps >= 0).any(axis=2) | (weights == 0)).all(axis=1)
-    gaps = np.where(reaching[:, None, None], gaps, (at_place - targets[:, None])[:, None])
-    sides = np.where(gaps <= 0, -gaps, np.inf), np.where(gaps > 0, gaps, np.inf)
-    below, above = (np.minimum(side.min(axis=-1), 1e300) for side in sides)
-    weights = weights * inside[:, None]
-    shares = np.hstack([weights * above, weights * below] / np.maximum(below + above, 1e-300))
-    return np.hstack([side.argmin(axis=-1) for side in sides]), shares
+    sides = np.where(gaps <= 0, -gaps, _NO_LEVEL), np.where(gaps >= 0, gaps, _NO_LEVEL)
+    levels = np.array([side.argmin(axis=-1) for side in sides])
+    nearest = [np.take_along_axis(side, own[..., None], -1)[..., 0] for side, own in zip(sides, levels, strict=True)]
+    return levels, np.maximum(nearest, 1 / _NO_LEVEL)
