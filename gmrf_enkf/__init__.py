@@ -19,7 +19,7 @@ from gmrf_enkf.errors import (
     TooLargeError,
 )
 from gmrf_enkf.fields import GMRF, POMM, Fit, fit
-from gmrf_enkf.filtering import Analysis, Block, Diagnostics, EnKF, Optimal, Stochastic, Update, Whitened
+from gmrf_enkf.filtering import Analysis, Block, Diagnostics, EnKF, HistoryMatch, Optimal, Stochastic, Update, Whitened
 from gmrf_enkf.graphs import Graph, Lattice, Neighbourhood, Tiles, lattice, stencils, variables
 from gmrf_enkf.observations import Observation
 from gmrf_enkf.priors import AdaptivePrior, ConjugatePrior, FittedPrior, Prior
@@ -44,6 +44,7 @@ __all__ = [
     "Fit",
     "FittedPrior",
     "Graph",
+    "HistoryMatch",
     "Lattice",
     "Neighbourhood",
     "NotPositiveDefiniteError",

@@ -11,6 +11,8 @@ import gmrf_enkf as ge
 
 SIDE = 40
 TIMES = 16
+LATER = 8  # times of the forecast, in which a new well pumps too
+NEW_WELL = 25, 27
 NOISE = 0.05
 GRID = ge.lattice((SIDE, SIDE))
 SCALARS = {"log storage": 0.5, "log recharge": 0.4, "east head": 1.0}  # with their prior standard deviations
@@ -39,7 +41,7 @@ def _draw(count, rng):
     return {"log k": fields.reshape(count, SIDE, SIDE), **scalars}
 
 
-def _history(log_k, log_storage, log_recharge, east_head):
+def _history(times, log_k, log_storage, log_recharge, east_head):
     """Finite volumes and implicit steps, from a steady state. The heads are fixed in the west and in the east."""
     k = np.exp(log_k)
     down, right, shore = np.zeros((3, SIDE, SIDE))
@@ -61,18 +63,23 @@ def _history(log_k, log_storage, log_recharge, east_head):
     bands[0] += storage
     step = solver()
     wells = GRID.indices(WELLS)
-    for time in range(1, TIMES + 1):
+    for time in range(1, times + 1):
         water = inflow.ravel() + storage * head
         water[wells[PUMPED]] -= 0.8 * (1 + np.sin(time / 2 + 1.7 * np.arange(len(PUMPED))))
+        water[NEW_WELL[0] * SIDE + NEW_WELL[1]] -= 2.0 * (time > TIMES)
         head = step(water)
         yield from head[wells]
 
 
-def heads(members):
+def heads(members, times=TIMES):
     """Of the shape (members, times × wells)."""
-    return np.array(
-        [[*_history(*member)] for member in zip(*(members[name] for name in ("log k", *SCALARS)), strict=True)]
-    )
+    each = zip(*(members[name] for name in ("log k", *SCALARS)), strict=True)
+    return np.array([[*_history(times, *member)] for member in each])
+
+
+def forecast(members):
+    """The heads at the later times."""
+    return heads(members, TIMES + LATER)[:, TIMES * len(WELLS) :]
 
 
 def match(seed, members):

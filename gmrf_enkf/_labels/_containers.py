@@ -48,7 +48,7 @@ def is_dataset(values: Any) -> bool:
     return "xarray" in sys.modules and isinstance(values, sys.modules["xarray"].Dataset)
 
 
-def _is_table(values: Any) -> bool:
+def is_table(values: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
 
@@ -72,8 +72,8 @@ def is_labelled(values: Any) -> bool:
     if isinstance(values, Labelled):
         return bool(values.axes)
     if isinstance(values, list | tuple):
-        return len(values) > 0 and all(is_data_array(part) or _is_table(part) for part in values)
-    return is_data_array(values) or _is_table(values) or _is_frame(values)
+        return len(values) > 0 and all(is_data_array(part) or is_table(part) for part in values)
+    return is_data_array(values) or is_table(values) or _is_frame(values)
 
 
 def is_chunked(values: Any) -> bool:
@@ -95,7 +95,7 @@ def read(values: Any, name: str, lazily: bool = False) -> Labelled:
     if (columns := frame_columns(values)) is not None:
         array = np.column_stack([column for _, column in columns])
         return Labelled(array, (Axis(None, range(len(array)), False), Axis(None, [name for name, _ in columns])), True)
-    if _is_table(values):
+    if is_table(values):
         array = values.to_numpy()
         array = values.to_numpy(object, na_value=np.nan) if array.dtype == object else array
         return Labelled(array, tuple(map(_of_index, values.axes)), True)

@@ -1,7 +1,7 @@
 """Predictions as a linear function of the state around their places, plus a few nodes of their own.
 
-A prediction's deviation is A x + U c. A is what the members show beyond doubt, and c holds the main components of the
-rest at each place. So a linear operator is recovered, and a history at one well takes a few nodes.
+A prediction's deviation is A x + U c. A is what the members show beyond doubt, and c holds the principal components of
+the rest at each place. So a linear operator is recovered, and a smooth history at one well takes a few nodes.
 """
 
 from typing import NamedTuple
@@ -12,15 +12,13 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, root_sum_of_squares
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._variables import Variables, part_of, spans_of
+from gmrf_enkf.graphs._domains._variables import Variables, spans_of
 from gmrf_enkf.graphs._operators._differences import averages, differences
 
 _OWN_VALUE = 4.0  # the F statistic that admits the value at a prediction's place: about the 5% point
 _OTHER_TERM = 12.0  # the one that admits any other term: about the 0.2% point, since there are many to choose from
 _NEARLY = 0.15  # the part of their variance that A may leave of most predictions. A judgement.
 _EXACTLY = 0.01  # the part that it may leave of one, whatever it leaves of the others. A judgement.
-_AT_A_PLACE = 4  # the most components that are kept at one node. A judgement: a history is smooth in time.
-_WITHOUT_PLACE = 12  # the most for all values without a place, since each is a parent of every node. A judgement.
 _NEGLIGIBLE = 0.03  # a component's spread over the noise's, at which it adds a thousandth to the variance
 _SURE = 1.5  # standard errors by which a correlation must exceed the largest that chance gives. A judgement.
 
@@ -96,13 +94,17 @@ def _terms(domain: Domain, places: Ints) -> list[sp.csr_array]:
 
     if not isinstance(domain, Variables):
         return around(domain, places, 0)
-    terms = [sp.csr_array(sp.diags_array(1.0 * (places >= 0)) @ sp.eye_array(len(domain), format="csr")[places])]
+    identity = sp.eye_array(len(domain), format="csr")
+    terms = [sp.csr_array(sp.diags_array(1.0 * (places >= 0)) @ identity[places])]
     for name, span in domain.spans.items():
-        hosts = np.full(len(places), -1 if name in domain.fields else 0)
-        for other in domain.fields if name in domain.fields else ():
+        if name not in domain.fields:
+            terms += [identity[np.full(len(places), column)] for column in range(span.start, span.stop)]
+            continue
+        hosts = np.full(len(places), -1)
+        for other in domain.fields:
             inside = (places >= domain.spans[other].start) & (places < domain.spans[other].stop)
             hosts[inside] = domain.anchors(other, name)[places[inside] - domain.spans[other].start]
-        terms += around(part_of(domain, name)[0], hosts, span.start)
+        terms += around(domain.fields[name], hosts, span.start)
     return terms
 
 
@@ -144,12 +146,12 @@ def _forward(terms: Floats, targets: Floats) -> Floats:
 
 
 def _compress(rest: Floats, places: Ints) -> tuple[sp.csr_array, Floats, Ints]:
-    """U, the rows of c, and their places."""
+    """U, the rows of c, and their places. Those are sorted, and the components at each go from the largest down."""
     order, members = np.argsort(places, kind="stable"), rest.shape[1]
     least, blocks, components, where = _NEGLIGIBLE * np.sqrt(members - 1), [], [], []
     for group in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
         loadings, sizes, rows = np.linalg.svd(rest[group], full_matrices=False)
-        kept = min(int((sizes > least).sum()), _AT_A_PLACE if places[group[0]] >= 0 else _WITHOUT_PLACE)
+        kept = int((sizes > least).sum())
         signs = np.sign(loadings[np.abs(loadings[:, :kept]).argmax(axis=0), range(kept)])
         blocks.append(sp.coo_array(loadings[:, :kept] * signs))
         components.append(rows[:kept] * (signs * sizes[:kept])[:, None])

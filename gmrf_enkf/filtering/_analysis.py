@@ -136,7 +136,8 @@ class Analysis(Stored):
 
         "value" and "noise_std" are as given. "prior_mean" and "prior_std" are the members' predictions of the value
         before any inflation, and "mean" and "std" those after the analysis. "status" is "used", "missing", "outside",
-        "screened" or "withheld". What is unknown is NaN. The first reading calls a non-linear ``predict`` once more.
+        "screened" or "withheld". What is unknown is NaN. The first reading calls a non-linear ``predict`` once more,
+        and if that is an array, "mean" and "std" are unknown.
         """
         if (table := vars(self).get("_table")) is None:
             raise AttributeError("This analysis has no table, since it was made by hand or by an earlier release")

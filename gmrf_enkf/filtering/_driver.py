@@ -11,12 +11,14 @@ from gmrf_enkf.filtering._calibration._inflation import Fixed
 from gmrf_enkf.filtering._in_memory import MembersInMemory
 from gmrf_enkf.filtering._members import Members
 from gmrf_enkf.filtering._observed._augmented import Augmented
-from gmrf_enkf.filtering._observed._screen import screen
+from gmrf_enkf.filtering._observed._screen import beyond_limit, screen
+from gmrf_enkf.filtering._observed._series import warn_of_shift
 from gmrf_enkf.filtering._report import table_of
 from gmrf_enkf.filtering._settings import Cycle, Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
+from gmrf_enkf.graphs._states._ensemble import ArrayForm
 from gmrf_enkf.observations._observation import Observations, listed
-from gmrf_enkf.observations._unplaced import selected
+from gmrf_enkf.observations._unplaced import Unplaced, selected
 
 
 def run_analysis(
@@ -24,7 +26,8 @@ def run_analysis(
 ) -> Analysis:
     """Update an ensemble that is in the user's form."""
     if not (settings.tiles and is_chunked(ensemble)):
-        return _analyse(settings, Tally(), MembersInMemory(settings, ensemble, member_dim, cycle.layout), obs, cycle)
+        form = ArrayForm(ensemble, settings.domain, member_dim, cycle.layout)
+        return _analyse(settings, Tally(), MembersInMemory(settings, form), obs, cycle)
     from gmrf_enkf.filtering._tiling._chunked import MembersInChunks  # These need Dask, which is optional.
     from gmrf_enkf.filtering._tiling._cluster import explaining_losses
 
@@ -32,29 +35,62 @@ def run_analysis(
         return _analyse(settings, Tally(), MembersInChunks(settings, ensemble, member_dim, cycle.layout), obs, cycle)
 
 
+class Assimilation:
+    """Members that have been compared with the observations, and that then take them in by one step or by several.
+
+    If an earlier round has screened the observations, `left_out` holds its verdict.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        members: Members,
+        parts: list[Unplaced],
+        cycle: Cycle,
+        left_out: tuple[int, ...] | None = None,
+    ) -> None:
+        self._settings, self._members, self._cycle = settings, members, cycle
+        used = selected(parts, lambda part: not part.withheld)
+        self.observed = observed = Augmented(used, settings.domain, members.frame, cycle.iterations)
+        members.predict(observed)
+        self.innovations, reach = members.compare(observed)
+        factor, is_first = cycle.inflation.factor, left_out is None
+        if left_out is None:
+            left_out = beyond_limit(observed.obs, self.innovations.normalised(factor), observed.series, settings.screen)
+        self.seen = screen(observed.obs, self.innovations, reach if is_first else None, factor, left_out)
+        if is_first and observed.series is not None and not self.seen.complaint:
+            warn_of_shift(observed.series.without(left_out), settings.domain.label)
+        self.inflation = cycle.learn(self.seen.innovations)
+
+    def update(self, number: int, step: float, remaining: float, tally: Tally) -> None:
+        """Take in the part `step` of the likelihood, out of the part that is `remaining`."""
+        widening = Fixed(1.0) if number else self.inflation
+        obs, seed = self.seen.obs.tempered(1 / step), self._cycle.streams(number)
+        iteration = Iteration(obs, self.observed.places, widening, seed, ahead=remaining / step)
+        with use_workers(self._settings.workers), serial_blas(), self.seen.blaming_outliers():
+            self._members.update(iteration, tally, last=remaining <= step)
+
+
 def _analyse(settings: Settings, tally: Tally, members: Members, obs: Observations, cycle: Cycle) -> Analysis:
     parts = listed(obs)
-    observed = Augmented(
-        selected(parts, lambda part: not part.withheld), settings.domain, members.frame, cycle.iterations
-    )
-    members.predict(observed)
-    innovations, reach = members.compare(observed)
-    before = [(observed.obs.numbers, innovations.predicted, innovations.spread)]
+    work = Assimilation(settings, members, parts, cycle)
+    before = [(work.observed.obs.numbers, work.innovations.predicted, work.innovations.spread)]
     if any(part.withheld for part in parts):
         before += members.predicted(selected(parts, lambda part: part.withheld))()
-    seen = screen(observed.obs, innovations, reach, cycle.inflation.factor, settings.screen)
-    inflation, tempered = cycle.learn(seen.innovations), seen.obs.tempered(cycle.iterations)
     for number in range(cycle.iterations):
         if number:
-            members.predict(observed)
-        widening, seed = Fixed(1.0) if number else inflation, cycle.streams(number)
-        iteration = Iteration(tempered, observed.places, widening, seed)
-        with use_workers(settings.workers), serial_blas(), seen.blaming_outliers():
-            members.update(iteration, tally, last=number == cycle.iterations - 1)
+            members.predict(work.observed)
+        work.update(number, *equal_step(number, cycle.iterations), tally)
     ensemble, mean, std, sums = members.result()
     missing = sum(part.data.missing for part in parts)
-    found = diagnose(members.failed, missing, sums, observed, seen, inflation, tally)
+    found = diagnose(members.failed, missing, sums, work.observed, work.seen, work.inflation, tally)
     analysis = Analysis(
-        ensemble=ensemble, mean=mean, std=std, diagnostics=found, step=cycle.step, inflation=inflation.state
+        ensemble=ensemble, mean=mean, std=std, diagnostics=found, step=cycle.step, inflation=work.inflation.state
     )
-    return with_table(analysis, functools.partial(table_of, parts, seen.left_out, before, members.predicted(parts)))
+    after = members.predicted(parts)
+    return with_table(analysis, functools.partial(table_of, parts, work.seen.left_out, before, after))
+
+
+def equal_step(number: int, count: int) -> tuple[float, float]:
+    """The part of the likelihood that one of so many updates takes in, and the part that remains before it."""
+    return 1 / count, (count - number) / count

@@ -78,7 +78,8 @@ class EnKF(Stored):
     bounds : (lower, upper), or a dict of those by variable, optional
         Every member comes back within these. Each end is a number, a value for each node, or None.
     screen : float, optional
-        Observations whose normalised innovation is larger than this are left out.
+        Observations whose normalised innovation is larger than this are left out. So are non-linear ones that are that
+        far from what the others at their place predict.
     tiles : Tiles, optional
         Analyse the state in overlapping parts. A dask-backed ensemble then stays in chunks.
 
@@ -213,9 +214,9 @@ class EnKF(Stored):
         Warns
         -----
         FailedMemberWarning
-            If a member is all NaN. It is left out, and returned as it came.
+            If a member is all NaN, or its predictions fail. It is left out, and returned as it was then.
         OutlierWarning
-            If an observed value is absurdly far from the members.
+            If an observed value is absurdly far from the members, or all the values at one place are shifted.
 
         References
         ----------
@@ -231,7 +232,7 @@ class EnKF(Stored):
         0.5
         """
         count = as_count(iterations, "iterations", 1)
-        cycle = Cycle(_as_seed(rng), as_count(step, "step"), resume(self.inflation, inflation), count)
+        cycle = Cycle(as_seed(rng), as_count(step, "step"), resume(self.inflation, inflation), count)
         return run_analysis(self._settings(), ensemble, obs, member_dim, cycle)
 
     def run(
@@ -289,7 +290,7 @@ class EnKF(Stored):
         if not isinstance(observations, Iterable):
             raise TypeError("observations must have an entry for each step. For a single step use analyse.")
         count, cusum = as_count(iterations, "iterations", 1), None if self.inflation == "adaptive" else CusumTest()
-        first = Cycle(_as_seed(rng), as_count(start, "start"), resume(self.inflation, inflation), count, cusum)
+        first = Cycle(as_seed(rng), as_count(start, "start"), resume(self.inflation, inflation), count, cusum)
         return self._run(ensemble, forecast, observations, member_dim, first)
 
     def _run(
@@ -389,7 +390,7 @@ def _with_method(value: Any, name: str, method: str) -> Any:
     return value
 
 
-def _as_seed(rng: Seed) -> np.random.SeedSequence:
+def as_seed(rng: Seed) -> np.random.SeedSequence:
     if isinstance(rng, np.random.SeedSequence):
         return rng
     if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.RandomState):

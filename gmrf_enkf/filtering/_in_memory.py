@@ -6,37 +6,37 @@ from typing import Any
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, index_arrays, rows_of
+from gmrf_enkf._arrays import Floats, Ints, index_arrays
 from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._members import Predicted
-from gmrf_enkf.filtering._observed._augmented import Augmented
+from gmrf_enkf.filtering._observed._augmented import Augmented, simulated
 from gmrf_enkf.filtering._observed._innovations import Innovations
 from gmrf_enkf.filtering._observed._screen import Reach, compare_members, mixed_rows, warn_of_mixed
+from gmrf_enkf.filtering._report import predicted_by
 from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally, narrowing
 from gmrf_enkf.filtering._tiling._tiled import update_tiles, without_inflation
 from gmrf_enkf.graphs._domains._variables import spans_of
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
 from gmrf_enkf.graphs._states._fill_values import find_fill, warn_of_fill
-from gmrf_enkf.graphs._states._layout import Layout, private_copy
+from gmrf_enkf.graphs._states._layout import private_copy
 from gmrf_enkf.graphs._states._predictions import Predictor
 from gmrf_enkf.linalg._products import times_each
-from gmrf_enkf.observations._data import first_numbers, stacked
+from gmrf_enkf.observations._data import LinearData, first_numbers, stacked
 from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 
 
 class MembersInMemory:
     """See `Members`. While it waits for an update, each member is followed by its predictions."""
 
-    def __init__(self, settings: Settings, ensemble: Any, member_dim: str | None, layout: Layout | None) -> None:
-        self._settings, self._form = settings, (form := ArrayForm(ensemble, settings.domain, member_dim, layout))
-        self._values, self.frame, bounded = form.values, form.layout.frame, settings.bounds(form.layout.frame)
+    def __init__(self, settings: Settings, form: ArrayForm) -> None:
+        self._settings, self._form = settings, form
+        self.values, self.frame, bounded = form.values, form.layout.frame, settings.bounds(form.layout.frame)
         self._limits = bounded and bounded.at(np.arange(len(settings.domain)))
         self._updated = False
-        self._moved: Predicted | None = None
         for span in spans_of(settings.domain).values():
             if fill := find_fill(form.values[:, span]):
                 warn_of_fill(form.working[fill.member], settings.domain.label(span.start + fill.column), fill.value)
@@ -48,51 +48,46 @@ class MembersInMemory:
         return np.flatnonzero(np.bincount(self._form.working, minlength=self._form.count) == 0)
 
     def predict(self, observed: Augmented) -> None:
-        self._values = observed.with_predictions(self._form, self._values)
+        self.values = observed.with_predictions(self._form, self.values)
 
     def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
         self._compared = observed.obs
         if self._settings.tiles:
-            size = 8.0 * len(self._values) * (3 * self._values.shape[1] + len(observed.obs))
+            size = 8.0 * len(self.values) * (3 * self.values.shape[1] + len(observed.obs))
             _memory.require(size, "An analysis of an ensemble in memory", "Give it as a dask array, in chunks.")
         else:
-            self._settings.require_memory(len(self._values), len(observed.obs))
+            self._settings.require_memory(len(self.values), len(observed.obs))
         if observed.interpolated.any():
-            warn_of_mixed(observed.obs.numbers[observed.interpolated & mixed_rows(observed.obs.H, self._values)])
-        return compare_members(self._values, observed.obs, observed.kinds)
+            warn_of_mixed(observed.obs.numbers[observed.interpolated & mixed_rows(observed.obs.H, self.values)])
+        return compare_members(self.values, observed.obs, observed.kinds)
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         obs = iteration.obs
         count = len(self._settings.domain)
         iteration = iteration._replace(limits=self._limits)
-        if iteration.inflation.factor != 1 and not has_spread(self._values)[obs.H.indices].any():
+        if iteration.inflation.factor != 1 and not has_spread(self.values)[obs.H.indices].any():
             iteration = without_inflation(iteration)
         if self._settings.tiles:
-            updated = update_tiles(self._settings, self._values, iteration, tally)
+            updated = update_tiles(self._settings, self.values, iteration, tally)
         else:
-            updated = update_members(self._settings, self._values, iteration, tally).members
-        self._values = updated[:, :count]
+            updated = update_members(self._settings, self.values, iteration, tally).members
+        self.values = updated[:, :count]
         self._updated = True
-        rows = np.flatnonzero(obs.H.indices >= count)  # A prediction's row of H has one entry.
-        self._moved = None
-        if len(rows):
-            self._moved = obs.numbers[rows_of(obs.H.indptr)[rows]], *moments(updated[:, obs.H.indices[rows]])
 
     def predicted(self, parts: list[Unplaced]) -> Callable[[], list[Predicted]]:
         """Linear predictions are made at once, since the user may change the members. A simulator gets a copy later.
 
-        Predictions that came as an array have moved with the members, if they were used.
+        Predictions that came as an array say nothing of members that have moved.
         """
-        form, values, updated = self._form, self._values[:, : len(self._settings.domain)], self._updated
+        form, values, updated = self._form, self.values[:, : len(self._settings.domain)], self._updated
         linear = self._compared
         if any(part.withheld or part.predictor for part in parts):
             wanted = selected(parts, lambda part: part.predictor is None)
             linear = stacked(placed_on(wanted, form.domain, self.frame), len(form.domain))
         found = [(linear.numbers, *moments(times_each((*index_arrays(linear.H), linear.H.data), values)))]
-        found += [self._moved] if self._moved else []
         firsts = first_numbers(part.data for part in parts)
         others = [
-            (first + part.data.numbers, part.predictor, part.data.numbers)
+            (first, part.predictor, part.data)
             for first, part in zip(firsts, parts, strict=False)
             if part.predictor is not None and (callable(part.predictor.source) or not updated)
         ]
@@ -100,22 +95,22 @@ class MembersInMemory:
         return functools.partial(_with_simulated, found, others, ensemble, form.members, form.count, form.working)
 
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
-        form, (mean, std) = self._form, moments(self._values)
+        form, (mean, std) = self._form, moments(self.values)
         terms = narrowing(form.values, std)
         sums = {name: terms[:, span].sum(axis=1) for name, span in spans_of(form.domain).items()}
-        return form.restore(self._values), form.restore_state(mean), form.restore_state(std, is_difference=True), sums
+        return form.restore(self.values), form.restore_state(mean), form.restore_state(std, is_difference=True), sums
 
 
 def _with_simulated(
     found: list[Predicted],
-    others: list[tuple[Ints, Predictor, Ints]],
+    others: list[tuple[int, Predictor, LinearData]],
     ensemble: Any,
     members: Axis,
     count: int,
     working: Ints,
 ) -> list[Predicted]:
-    """`others` holds the numbers of some values among all, their predictor, and their numbers among its own."""
-    return found + [
-        (numbers, *moments(predictor(private_copy(ensemble), members, count)[working][:, used]))
-        for numbers, predictor, used in others
-    ]
+    """`others` holds the number of an observation's first value among all, its predictor, and its values."""
+    for first, predictor, data in others:
+        predictions = simulated(predictor(private_copy(ensemble), members, count)[working], data)
+        found = [*found, predicted_by(predictions, first + data.numbers)]
+    return found

@@ -78,6 +78,7 @@ def _proposal(
         return no_change()
     structure = settings.among(members[:, :count], varying[:count] if balance is None else balance.varying)
     problem = to_control_variables(structure, balance, members, varying, iteration.obs, iteration.places)
+    problem = problem._replace(ahead=iteration.ahead)
     if not problem.varying[problem.obs.H.indices].any():
         return no_change()
     runner = Runner(settings.executor, settings.workers, settings.progress, tally)

@@ -4,12 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._moments import moments
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.observations._data import first_numbers
 from gmrf_enkf.observations._unplaced import Unplaced
 
 Table = dict[str, np.ndarray]
 _NONE: Predicted = np.empty(0, np.int64), np.empty(0), np.empty(0)
+
+
+def predicted_by(predictions: Floats, numbers: Ints) -> Predicted:
+    """The moments of each value, over the members that have a prediction of it."""
+    gaps = np.isnan(predictions)
+    if not gaps.any():
+        return numbers, *moments(predictions)
+    known = np.ma.array(predictions, mask=gaps)
+    return numbers, known.mean(axis=0).filled(np.nan), known.std(axis=0, ddof=1).filled(np.nan)
 
 
 def table_of(

@@ -23,7 +23,8 @@ from gmrf_enkf.observations._data import LinearData
 class Iteration(NamedTuple):
     """What one update of the members takes. `places` holds the node of each prediction, or −1.
 
-    In a tile, `inner` marks the nodes whose change counts.
+    In a tile, `inner` marks the nodes whose change counts. This update and those `ahead` of it take in that many times
+    as much as it does alone.
     """
 
     obs: LinearData
@@ -32,6 +33,7 @@ class Iteration(NamedTuple):
     seed: np.random.SeedSequence
     limits: Limits | None = None
     inner: Bools | None = None
+    ahead: float = 1.0
 
 
 class Cycle(NamedTuple):

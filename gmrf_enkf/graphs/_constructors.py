@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from gmrf_enkf.graphs._domains._variables import in_one_space
+from gmrf_enkf._arrays import as_count
+from gmrf_enkf.graphs._domains._domain import Domain
+from gmrf_enkf.graphs._domains._variables import Numbers, in_one_space
 from gmrf_enkf.graphs._graph import Graph, Lattice, domain_of
 from gmrf_enkf.graphs._readers._arrays import read_grid
 
@@ -63,7 +66,8 @@ def variables(graphs: Mapping[Any, Any]) -> Graph:
     Parameters
     ----------
     graphs : dict
-        For each variable's name its graph, or None for a global parameter, which is a single number.
+        For each variable's name its graph, or None for a global parameter, which is a single number. A whole
+        number gives a vector of so many global parameters.
 
     Returns
     -------
@@ -83,7 +87,15 @@ def variables(graphs: Mapping[Any, Any]) -> Graph:
     """
     if not isinstance(graphs, Mapping) or not graphs:
         raise TypeError(
-            'variables takes a dict with a graph, or None, for each name, such as {"h": grid, "drag": None}'
+            'variables takes a dict with a graph, a size or None for each name, such as {"h": grid, "drag": None}'
         )
-    converted = {id(graph): domain_of(graph) for graph in graphs.values() if graph is not None}
-    return Graph(in_one_space({name: converted.get(id(graph)) for name, graph in graphs.items()}))
+    parts: dict[Hashable, Domain | None] = {}
+    converted: dict[int, Domain] = {}  # Variables on one networkx graph share its domain.
+    for name, graph in graphs.items():
+        if graph is None:
+            parts[name] = None
+        elif isinstance(graph, Real):
+            parts[name] = Numbers(as_count(graph, f"The size of {name!r}", 1))
+        else:
+            parts[name] = converted[id(graph)] = converted.get(id(graph)) or domain_of(graph)
+    return Graph(in_one_space(parts))

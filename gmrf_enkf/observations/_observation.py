@@ -241,7 +241,7 @@ class Observation(Stored):
     def nonlinear(
         cls,
         values: ArrayLike,
-        predict: Callable[[Any], ArrayLike] | ArrayLike,
+        predict: Callable[[Any], ArrayLike] | ArrayLike | None,
         at: Iterable[Any] | None = None,
         *,
         variance: ArrayLike | None = None,
@@ -256,9 +256,10 @@ class Observation(Stored):
         ----------
         values : array_like of shape (values,)
             The observed values y. Those that are NaN or masked are left out.
-        predict : callable, or array_like of shape (members, values)
+        predict : callable, array_like of shape (members, values), or None
             ``predict(ensemble)`` gets a copy of the ensemble in your own form, and returns h of each member. It may
-            also be that array itself. A member with a NaN among its predictions has failed, and is left out.
+            also be that array itself, or None for a `HistoryMatch` that is told them. A member with a NaN or a fill
+            value among its predictions has failed, and is left out.
         at : iterable of hashable, optional
             The label of the node at which each value lies, or None for one that has no place. By default none has.
         variance, std : float or array_like of shape (values,), optional

@@ -123,7 +123,8 @@ class Unplaced:
     def plain(self) -> dict[str, Any]:
         """In builtin types and arrays, for a pickle."""
         data, nodes, predictor = self.data, self.nodes, self.predictor
-        source = predictor and (predictor.source if callable(predictor.source) else plain_labelled(predictor.source))
+        source = predictor and predictor.source
+        source = plain_labelled(source) if isinstance(source, Labelled) else source
         return {
             "data": (data.values, data.H, tuple(data.noise), data.numbers, data.missing),
             "variable": self.variable,
@@ -145,7 +146,9 @@ class Unplaced:
         (values, H, noise, numbers, missing), mask, predictor = state["data"], state["mask"], state["predictor"]
         if predictor:
             source, shape, axes, *rest = predictor
-            predictor = Predictor(source if callable(source) else labelled_from(source), shape, axes_from(axes), *rest)
+            predictor = Predictor(
+                labelled_from(source) if isinstance(source, tuple) else source, shape, axes_from(axes), *rest
+            )
         return Unplaced(
             LinearData(values, H, Noise(*noise), numbers, missing),
             state["variable"],

@@ -8,6 +8,7 @@ They also take `layer=`, which picks one level or one time of a graph that has m
 from gmrf_enkf._runtime._pickling import publish
 from gmrf_enkf.plot._fields import correlations, field
 from gmrf_enkf.plot._globe import Globe
+from gmrf_enkf.plot._history import history
 from gmrf_enkf.plot._patterns import factor, pattern
 from gmrf_enkf.plot._skill import comparison, cross_section, rank_histogram
 from gmrf_enkf.plot._structure import block, levels, neighbourhood
@@ -20,6 +21,7 @@ __all__ = [
     "cross_section",
     "factor",
     "field",
+    "history",
     "levels",
     "neighbourhood",
     "pattern",

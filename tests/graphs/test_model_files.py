@@ -184,11 +184,7 @@ def test_variables_are_joined_by_the_names_of_their_dimensions(dims, rng):
 
 AIR = xr.DataArray(
     np.zeros((2, 21, 21)),
-    {
-        "level": ("level", [850.0, 500], {"units": "hPa"}),
-        "latitude": np.arange(0.0, 61, 3),
-        "longitude": np.arange(0.0, 61, 3),
-    },
+    {"level": [850.0, 500], "latitude": np.arange(0.0, 61, 3), "longitude": np.arange(0.0, 61, 3)},
 )
 
 

@@ -20,7 +20,7 @@ class ControlProblem(NamedTuple):
     """An analysis on control variables. `back` turns a change in them into one in the state and its predictions.
 
     `counted` marks those that vary and stand for the state. `linear` holds the observations that are linear in the
-    state itself, as given or as the members show. `first` is the first member's state.
+    state itself, as given or as the members show. `first` is the first member's state, and `ahead` the iteration's.
     """
 
     structure: Structure
@@ -31,6 +31,7 @@ class ControlProblem(NamedTuple):
     counted: Bools
     linear: LinearData
     first: Floats
+    ahead: float = 1.0
 
     def obs_in_units(self, offset: Floats, scale: Floats) -> LinearData:
         """The observations of (x − offset) / scale. A node without spread is known."""

@@ -48,15 +48,18 @@ class Covariance(NamedTuple):
         return obs.tempered(1 + (1 - self.blend.share) * (self.excess - 1))
 
 
-def learn_covariance(training: Training, obs: LinearData, rules: Rules) -> Covariance:
-    """C without its global share, which takes an update to judge. `obs` is in the training's units."""
+def learn_covariance(training: Training, obs: LinearData, rules: Rules, ahead: float = 1.0) -> Covariance:
+    """C without its global share, which takes an update to judge. `obs` is in the training's units.
+
+    The sampling errors of iterations add up, so the regions are judged by all that is `ahead`.
+    """
     structure = training.structure
     whitened = alone = given_the_others = predict(training, obs)
     if not obs.noise.is_independent:
         alone = predict_apart(training, obs, obs.variance)
         given_the_others = predict_apart(training, obs, 1 / obs.noise.precision.diagonal())
     model, filled = fill_holes(training, centre_of(training.prior), rules.hole_sweeps)
-    radius, share = localise(training, given_the_others, rules)
+    radius, share = localise(training, given_the_others.times(ahead), rules)
     regions = None
     if share:
         regions = structure.memo.get("regions", lambda: regions_of(structure.geography(), radius), radius)

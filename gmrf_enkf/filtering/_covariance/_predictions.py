@@ -32,6 +32,12 @@ class Predictions(NamedTuple):
         """The states' part of each value's variance, from 0 for one that says nothing to 1 for an exact one."""
         return self.variances / (1 + self.variances)
 
+    def times(self, precision: float) -> "Predictions":
+        """With the deviations that they would have, if the noise's precision were so many times as large."""
+        if precision == 1:
+            return self
+        return self._replace(deviations=self.deviations * np.sqrt(precision), variances=self.variances * precision)
+
 
 def predict(training: Training, obs: LinearData) -> Predictions:
     likelihood = replace(obs).likelihood()  # A copy, so that K is not kept through the solves.

@@ -35,7 +35,7 @@ class Shared(Method):
         began = time.perf_counter()
         prior = self._fit(problem.structure, with_stand_ins(problem.members, problem.varying))
         obs = problem.obs_in_units(prior.offset, prior.scale)
-        covariance = learn_covariance(training_of(prior, problem.counted), obs, self.rules)
+        covariance = learn_covariance(training_of(prior, problem.counted), obs, self.rules, problem.ahead)
         seconds = time.perf_counter() - began
         covariance, groups = update(covariance, prior.data, obs, self.rules, self.scheme.tol, run.groups)
         run.tally.fitted(prior.learnt, covariance.blend.share, covariance.radius, seconds)

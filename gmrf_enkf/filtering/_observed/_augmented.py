@@ -8,9 +8,11 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, rows_of
 from gmrf_enkf._labels._axes import Axes
+from gmrf_enkf.filtering._observed._series import Series
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import Variables, spans_of
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
+from gmrf_enkf.graphs._states._fill_values import without_fills
 from gmrf_enkf.graphs._states._layout import private_copy
 from gmrf_enkf.observations._data import LinearData, stacked
 from gmrf_enkf.observations._unplaced import Unplaced, placed_on
@@ -19,19 +21,19 @@ from gmrf_enkf.observations._unplaced import Unplaced, placed_on
 class Augmented:
     """All observations as one, `obs`, on the state's columns and then the predictions'.
 
-    `places` holds the node of each prediction, or −1.
+    `places` holds the node of each prediction, or −1. `series` is set when the members have made them.
     """
 
     def __init__(self, parts: list[Unplaced], domain: Domain, frame: Axes, iterations: int) -> None:
         self._domain = domain
-        self._predicted = [(part.predictor, part.data.numbers) for part in parts if part.predictor is not None]
+        self.series: Series | None = None
+        self._predicted = [(part.predictor, part.data) for part in parts if part.predictor is not None]
         if iterations > 1 and not all(callable(predictor.source) for predictor, _ in self._predicted):
             raise ValueError(
                 f"iterations={iterations} needs fresh predictions, so predict must be a function. With an outside "
-                f"simulator, call analyse {iterations} times, each with new predictions, its own step= and "
-                f"{iterations} times the variance."
+                f"simulator, use HistoryMatch(..., rounds={iterations})."
             )
-        places = [predictor.columns(domain)[used] for predictor, used in self._predicted]
+        places = [predictor.columns(domain)[data.numbers] for predictor, data in self._predicted]
         self.places: Ints = np.concatenate([np.empty(0, np.int64), *places])
         ends, total = len(domain) + offsets_of(np.array([*map(len, places)], np.int64)), len(domain) + len(self.places)
         self._ends = np.append([span.stop for span in spans_of(domain).values()], ends[1:])
@@ -57,18 +59,19 @@ class Augmented:
         if len(self.places) == 0:
             return members
         parts = []
-        for predictor, used in self._predicted:
+        for predictor, data in self._predicted:
             ensemble = private_copy(form.restore(members)) if callable(predictor.source) else None
-            parts.append(predictor(ensemble, form.members, form.count)[form.working][:, used])
-            if (never := ~np.isfinite(parts[-1]).any(axis=0)).any():
-                raise ValueError(
-                    f"No member has a finite prediction for value {used[never.argmax()]} of a non-linear observation. "
-                    "Mend the simulator, or make that value NaN to leave it out."
-                )
-        whole = np.hstack([members, *parts])
-        failed = ~np.isfinite(whole[:, len(self._domain) :]).all(axis=1)
-        form.leave_out(failed, "have predictions that are not finite")
-        return whole[~failed]
+            found = predictor(ensemble, form.members, form.count)[form.working]
+            parts.append(found[:, data.numbers] if predictor.is_clean else simulated(found, data))
+            require_predictions(parts[-1], data.numbers)
+        predictions = np.hstack(parts)
+        failed = np.isnan(predictions.sum(axis=1))
+        form.leave_out(failed, "have predictions that are not finite, or are fill values", members)
+        rows = rows_of(self.obs.H.indptr)[self.obs.H.indices >= len(self._domain)]
+        noise = np.sqrt(self.obs.variance[rows])
+        residuals = (self.obs.values[rows] - predictions[~failed]) / noise
+        self.series = Series(self.obs.numbers[rows], self.places, noise, residuals)
+        return np.hstack([members, predictions])[~failed]
 
     def by_variable(self, obs: LinearData) -> dict[Hashable, Bools]:
         """For each variable, which values of `obs` see it or lie at it."""
@@ -81,3 +84,16 @@ class Augmented:
             name: np.bincount(rows, (nodes >= span.start) & (nodes < span.stop) & (obs.H.data != 0), len(obs)) > 0
             for name, span in self._domain.spans.items()
         }
+
+
+def simulated(predictions: Floats, data: LinearData) -> Floats:
+    """A simulator's predictions of the values that are not missing, with NaN where it gave none."""
+    return without_fills(predictions[:, data.numbers], data.values, np.sqrt(data.variance))
+
+
+def require_predictions(predictions: Floats, numbers: Ints) -> None:
+    if (never := np.isnan(predictions).all(axis=0)).any():
+        raise ValueError(
+            f"No member has a finite prediction for value {numbers[never.argmax()]} of a non-linear observation, but "
+            "for fill values. Mend the simulator, or make that value NaN to leave it out."
+        )

@@ -12,6 +12,7 @@ from gmrf_enkf._moments import has_spread
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import ConvergenceError, NotPositiveDefiniteError, OutlierWarning
 from gmrf_enkf.filtering._observed._innovations import Innovations, innovations_of
+from gmrf_enkf.filtering._observed._series import Series, spikes
 from gmrf_enkf.observations._data import LinearData
 
 _SUSPECT = 10.0  # a normalised innovation that needs a second look. A judgement: no Gaussian value is that far off.
@@ -85,27 +86,39 @@ def warn_of_mixed(numbers: Ints) -> None:
         )
 
 
-def screen(obs: LinearData, innovations: Innovations, reach: Reach, factor: float, limit: float | None) -> Screened:
-    """Leave out what is beyond `limit`. Observations are numbered as the user gave them, missing ones included."""
-    kept, left_out = np.arange(len(obs)), np.empty(0, np.int64)
-    if limit is not None and (beyond := np.abs(innovations.normalised(factor)) > limit).any():
-        if len(obs) >= _MANY and beyond.mean() > 0.5:
-            warn(
-                f"screen={limit:g} left out {beyond.sum():,} of {len(obs):,} observations. Either they are in the "
-                "wrong unit, or the ensemble has lost the truth.",
-                OutlierWarning,
-            )
-        kept, left_out = np.flatnonzero(~beyond), obs.numbers[beyond]
+def beyond_limit(obs: LinearData, sizes: Floats, series: Series | None, limit: float | None) -> tuple[int, ...]:
+    """The values to leave out, by their normalised innovations. They are numbered as given, with the missing ones."""
+    if limit is None:
+        return ()
+    numbers = obs.numbers[np.abs(sizes) > limit].tolist()
+    if series is not None:
+        numbers += spikes(series.without(numbers), limit)
+    if len(obs) >= _MANY and len(numbers) > len(obs) / 2:
+        warn(
+            f"screen={limit:g} left out {len(numbers):,} of {len(obs):,} observations. Either they are in the wrong "
+            "unit, or the ensemble has lost the truth.",
+            OutlierWarning,
+        )
+    return tuple(sorted(numbers))
+
+
+def screen(
+    obs: LinearData, innovations: Innovations, reach: Reach | None, factor: float, left_out: tuple[int, ...]
+) -> Screened:
+    """Leave these values out. Given the members' `reach`, warn of the absurd ones among the rest."""
+    kept = np.arange(len(obs))
+    if left_out:
+        kept = kept[~np.isin(obs.numbers, left_out)]
         obs, innovations = obs.only(kept), innovations.only(kept)
     sizes, complaint = np.abs(innovations.normalised(factor)), ""
-    if (sizes > _SUSPECT).any():
+    if reach and (sizes > _SUSPECT).any():
         acting, widest = reach()
         if len(absurd := _absurd(widest[kept], innovations, sizes, acting := acting[kept])):
             complaint = _describe(obs, innovations, absurd, sizes)
             if (sizes[absurd] * acting[absurd] > _IMPOSSIBLE).any():
                 raise ValueError(f"No analysis is possible. {complaint}")
             warn(complaint, OutlierWarning)
-    return Screened(obs, innovations, tuple(left_out.tolist()), complaint)
+    return Screened(obs, innovations, left_out, complaint)
 
 
 def _widest(members: Floats, kinds: Ints) -> Floats:

@@ -145,6 +145,7 @@ class Tiling:
             whole_state.inflation,
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _TILE_STREAMS + number)),
             limits,
+            ahead=whole_state.ahead,
         )
         name = repr(whole.domain.label(int(tile.columns[tile.weights.argmax()])))
         return Task(settings, iteration, pack(self.weights(tile._replace(weights=self._parts(tile)))), name)

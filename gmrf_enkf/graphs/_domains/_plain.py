@@ -13,7 +13,7 @@ from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._domains._places import Places
 from gmrf_enkf.graphs._domains._product import Product
-from gmrf_enkf.graphs._domains._variables import Variables
+from gmrf_enkf.graphs._domains._variables import Numbers, Variables
 from gmrf_enkf.graphs._geometry._space import Space
 
 
@@ -21,7 +21,8 @@ def plain_domain(domain: Domain, wrap: Callable[[Domain], Any]) -> dict[str, Any
     state: dict[str, Any] = {"weights": domain.weights, "spherical": domain.spherical}
     state.update(source=plain_axes(domain.source), dimensions=plain_axes(domain.dimensions))
     if isinstance(domain, Variables):
-        return {**state, "parts": {name: part and wrap(part) for name, part in domain.parts.items()}}
+        sizes = {name: part and len(part) for name, part in domain.parts.items()}
+        return {**state, "parts": sizes | {name: wrap(part) for name, part in domain.fields.items()}}
     if isinstance(domain, Extended):
         return {**state, "base": wrap(domain.base), "hosts": domain.hosts[len(domain.base) :]}
     if isinstance(domain, Product):
@@ -41,7 +42,10 @@ def domain_from(state: dict[str, Any], unwrap: Callable[[Any], Domain]) -> Domai
     weights, spherical = state["weights"], state["spherical"]
     source, dimensions = axes_from(state["source"]), axes_from(state["dimensions"])
     if "parts" in state:
-        return Variables({name: part and unwrap(part) for name, part in state["parts"].items()}, weights)
+        parts = state["parts"].items()
+        return Variables(
+            {name: Numbers(part) if isinstance(part, int) else part and unwrap(part) for name, part in parts}, weights
+        )
     if "base" in state:
         return Extended(unwrap(state["base"]), state["hosts"])
     if "factors" in state:

@@ -20,7 +20,7 @@ class Variables(Domain):
 
     def __init__(self, parts: dict[Hashable, Domain | None], weights: sp.csr_array | None = None) -> None:
         self.parts = parts
-        self.fields = {name: part for name, part in parts.items() if part is not None}
+        self.fields = {name: part for name, part in parts.items() if not isinstance(part, Numbers | None)}
         ends = offsets_of(np.array([1 if part is None else len(part) for part in parts.values()])).tolist()
         self.spans = {name: slice(*ends[number : number + 2]) for number, name in enumerate(parts)}
         fields = self.fields.values()
@@ -39,8 +39,7 @@ class Variables(Domain):
 
     def depth(self, name: Hashable) -> int:
         """How many dimensions a variable has."""
-        part = self.parts[name]
-        return 0 if part is None else part.width if self.placed else 1
+        return 0 if name not in self.fields else self.fields[name].width if self.placed else 1
 
     def span(self, name: Hashable) -> slice:
         if not isinstance(name, Hashable) or name not in self.spans:
@@ -84,7 +83,7 @@ class Variables(Domain):
 
     def variable_index(self) -> VariableIndex:
         sizes = [span.stop - span.start for span in self.spans.values()]
-        loose = np.repeat([part is None for part in self.parts.values()], sizes)
+        loose = np.repeat([name not in self.fields for name in self.parts], sizes)
         return VariableIndex(np.repeat(np.arange(len(sizes)), sizes), tuple(self.parts), loose, loose)
 
     def collocation(self) -> Collocation | None:
@@ -143,6 +142,16 @@ class Number(Domain):
 
     def __init__(self) -> None:
         super().__init__(sp.csr_array((1, 1)), [None])
+
+
+class Numbers(Domain):
+    """The graph of a vector of global variables: nodes without edges or places, labelled 0, 1, …"""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(sp.csr_array((count, count)))
+
+    def __repr__(self) -> str:
+        return f"{len(self):,} numbers"
 
 
 def part_of(domain: Domain, name: Hashable) -> tuple[Domain, slice]:

@@ -8,6 +8,7 @@ from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of, rows_of
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._extended import Extended
+from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._geometry._space import periodic_tree
 from gmrf_enkf.graphs._parents._dag import gathered
 from gmrf_enkf.graphs._parents._structure import Distance, Structure
@@ -19,20 +20,25 @@ _MOST_PATHS = 5e7  # nodes times further nodes, up to which nearness goes round 
 
 
 def extended(structure: Structure, places: Ints, varying: Bools) -> Structure:
-    """The state's global nodes come first, then the further nodes, and the rest. Those without a place get no edge."""
+    """The state's global nodes come first, then the further nodes, and the rest. Those without a place get no edge.
+
+    `places` is sorted. Only the first few at a place have children, so that a node's parents are not all at one.
+    """
     base, (start, parents, order), (detours, scales) = structure.domain, structure.dag, structure.distance
     domain, count = Extended(base, places), len(base)
     leading = np.logical_and.accumulate(domain.variable_index().everywhere[order])
-    unplaced, placed = count + np.flatnonzero(places < 0), count + np.flatnonzero(places >= 0)
+    main = np.arange(len(places)) - np.searchsorted(places, places) < _NEAREST
+    unplaced = count + np.flatnonzero(places < 0)
+    placed, minor = (count + np.flatnonzero((places >= 0) & kind) for kind in (main, ~main))
     placed = placed[np.argsort(inverse_of(order)[domain.hosts[placed]], kind="stable")]
     placed = np.random.default_rng(0).permutation(placed)
-    sequence = np.concatenate([order[leading], unplaced, placed, order[~leading]])
+    sequence = np.concatenate([order[leading], unplaced, placed, minor, order[~leading]])
     rank, wanted = inverse_of(sequence), np.append(varying, np.ones(len(places), bool))
     edges = [(rows_of(start), parents)]
     if len(placed):
         near = placed[_nearest(base, domain.hosts[placed], min(_FOR_THE_FIRST, len(placed)), scales)][domain.hosts]
         first = rank < leading.sum() + len(places) + _FIRST_NODES * (
-            len(domain.variable_index().names) - 2 - leading.sum()
+            len(base.fields) if isinstance(base, Variables) else 1
         )
         real = (rank[near] < rank[:, None]) & (wanted & ~domain.variable_index().everywhere)[:, None]
         real &= np.cumsum(real, axis=1) <= np.where(first, _FOR_THE_FIRST, _NEAREST)[:, None]

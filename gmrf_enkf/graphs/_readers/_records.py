@@ -15,7 +15,7 @@ from gmrf_enkf.graphs._domains._layers import Layers
 from gmrf_enkf.graphs._domains._mesh import Mesh
 from gmrf_enkf.graphs._domains._places import Places
 from gmrf_enkf.graphs._domains._product import Product, factor_columns
-from gmrf_enkf.graphs._domains._variables import Variables
+from gmrf_enkf.graphs._domains._variables import Numbers, Variables
 from gmrf_enkf.graphs._geometry._space import Space
 from gmrf_enkf.graphs._readers._arrays import read_grid
 
@@ -72,8 +72,8 @@ def _kind_of(domain: Domain) -> Record:
         record["factors"] = tuple((len(part), part.width, tuple(record_of(part).items())) for part in domain.factors)
     if isinstance(domain, Variables):  # each one's name, its number of coordinates if it is a field, and its record
         record["variables"] = tuple(
-            (name, None, ())
-            if part is None
+            (name, None, () if part is None else (("numbers", len(part)),))
+            if part is None or name not in domain.fields
             else (name, part.width, tuple((record_of(part) | weights_record(part)).items()))
             for name, part in domain.parts.items()
         )
@@ -173,10 +173,12 @@ def _product(record: Record, plain: Domain, edges_matter: bool) -> Domain | None
 
 
 def _variables(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
-    parts = {
-        name: None if width is None else as_recorded(dict(own), _part(plain, name, width, dict(own)), edges_matter)
-        for name, width, own in record["variables"]
-    }
+    parts: dict[Hashable, Domain | None] = {}
+    for name, width, own in record["variables"]:
+        if width is None:
+            parts[name] = Numbers(dict(own)["numbers"]) if own else None
+        else:
+            parts[name] = as_recorded(dict(own), _part(plain, name, width, dict(own)), edges_matter)
     whole = Variables(parts, plain.weights)
     unchanged = whole.nodes == plain.nodes and (not edges_matter or same_pattern(whole.lengths, plain.lengths))
     return whole if unchanged else None

@@ -1,5 +1,6 @@
 """Ensembles in memory, as users have them: checked and flattened on the way in, and given back in the same form."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats
+from gmrf_enkf._labels._containers import is_dataset
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import FailedMemberWarning
 from gmrf_enkf.graphs._domains._domain import Domain
@@ -68,8 +70,10 @@ class AnyMembers(Form[_ArrayPart]):
 
     def restore(self, values: Floats) -> Any:
         """The ensemble in the user's form, with these values for the working members."""
-        parts = self.parts.items()
-        return self.as_ensemble({key: part.filled(values[:, part.columns], self.working) for key, part in parts})
+        return self.as_ensemble(self.filled(values))
+
+    def filled(self, values: Floats) -> dict[Hashable, Any]:
+        return {key: part.filled(values[:, part.columns], self.working) for key, part in self.parts.items()}
 
     def restore_state(self, state: Floats, *, is_difference: bool = False) -> Any:
         """One value for each node, in the form of one member."""
@@ -85,11 +89,39 @@ class ArrayForm(AnyMembers):
         super().__init__(ensemble, domain, member_dim, layout)
         # A run that crashed has lost its fields, though its parameters may still be known.
         lost = {name: np.isnan(self.values[:, span]).all(axis=1) for name, span in spans_of(domain).items()}
+        self._aside: dict[int, Floats] = {}
         self.leave_out(*all_nan(lost))
 
-    def leave_out(self, failed: Bools, fault: str) -> None:
-        """Set aside some of the working members, of which `fault` is true."""
+    def holding(self, values: Floats, working: Ints) -> "ArrayForm":
+        """The same form, with other values and only these members at work."""
+        form = copy.copy(self)
+        form.values, form.working = values, working
+        return form
+
+    def only_working(self) -> Any:
+        """The working members alone, in the user's form."""
+        whole = self.restore(self.values)
+        if is_dataset(whole):
+            name, part = next(iter(self.parts.items()))
+            return whole.isel({whole[name].dims[part.arrangement.dims[0]]: self.working})
+        if None in self.parts and not isinstance(whole, Mapping):
+            return self.parts[None].of_members(whole, self.working)
+        return whole | {name: part.of_members(whole[name], self.working) for name, part in self.parts.items()}
+
+    def filled(self, values: Floats) -> dict[Hashable, Any]:
+        """Members that failed on the way are as they were then."""
+        if not self._aside:
+            return super().filled(values)
+        numbers = np.append(self.working, [*self._aside])
+        order = np.argsort(numbers)
+        values = np.vstack([values, *self._aside.values()])[order]
+        return {key: part.filled(values[:, part.columns], numbers[order]) for key, part in self.parts.items()}
+
+    def leave_out(self, failed: Bools, fault: str, present: Floats | None = None) -> None:
+        """Set aside some of the working members, of which `fault` is true, perhaps with their `present` values."""
         numbers = self.working[failed]
+        if present is not None:
+            self._aside = self._aside | dict(zip(numbers.tolist(), present[failed], strict=True))
         if len(numbers):
             self.values, self.working = self.values[~failed], self.working[~failed]
         check_enough(self.working, numbers, fault)
@@ -113,10 +145,7 @@ def check_enough(working: Ints, failed: Ints, fault: str) -> None:
 
 def warn_of_failed(numbers: Ints, fault: str) -> None:
     if len(numbers):
-        warn(
-            f"The members {numbers.tolist()} {fault}. They are left out, and returned as they came.",
-            FailedMemberWarning,
-        )
+        warn(f"The members {numbers.tolist()} {fault}. They are left out, and stay as they are.", FailedMemberWarning)
 
 
 def check_finite(values: Floats, numbers: Ints, label: Callable[[int], Any]) -> None:

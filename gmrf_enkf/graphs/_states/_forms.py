@@ -7,8 +7,9 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from gmrf_enkf._arrays import Ints
 from gmrf_enkf._labels._axes import Axis, order_of
-from gmrf_enkf._labels._containers import Labelled, is_data_array, like_a_member, read, refilled
+from gmrf_enkf._labels._containers import Labelled, is_data_array, is_table, like_a_member, read, refilled
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._places import are_copies
@@ -31,6 +32,7 @@ class Part(ABC):
         order = order_of(self.members, [members], f"the members of {self.name}", "the other variables")
         self.arrangement = arrangement._replace(orders=(order, *arrangement.orders[1:])[: data.array.ndim])
         self.labelled = given if is_data_array(given) else None
+        self._table = given if is_table(given) else None
         self._shape = tuple(data.array.shape[dim] for dim in self.arrangement.dims)
         self._take(data.array)
 
@@ -52,6 +54,16 @@ class Part(ABC):
                 self.arrangement.of_one().undo(grid.mask.reshape(self._shape[1:])), self.arrangement.dims[0]
             ),
         )
+
+    def of_members(self, whole: Any, members: Ints) -> Any:
+        """These members of what `as_ensemble` gave. A pandas table gets its labels back."""
+        axis, order = self.arrangement.dims[0], self.arrangement.orders[0]
+        rows = members if order is None else order[members]
+        if self.labelled is not None:
+            return whole.isel({whole.dims[axis]: rows})
+        if self._table is not None:
+            whole = type(self._table)(whole, *self._table.axes)
+        return whole.take(rows, axis)
 
     def with_copies(self, before: Any, after: Any) -> Any:
         """Arranged states, in which the halo cells that equalled their nodes `before` do so again."""

@@ -144,6 +144,15 @@ def private_copy(ensemble: Any) -> Any:
     return read(ensemble, "ensemble").array.copy("K")
 
 
+def own_copy(ensemble: Any) -> Any:
+    """A copy to keep: it has all its labels, and depends on no file."""
+    if is_dataset(ensemble) or is_data_array(ensemble):
+        return copy.deepcopy(ensemble.compute())
+    if isinstance(ensemble, Mapping):
+        return {key: own_copy(part) if hasattr(part, "__array__") else part for key, part in ensemble.items()}
+    return copy.deepcopy(ensemble) if is_labelled(ensemble) else read(ensemble, "ensemble").array.copy("K")
+
+
 def _member_axis(data: Labelled, domain: Domain, member_dim: str | None, name: str) -> int:
     dims = tuple(axis.name for axis in data.axes)
     if member_dim is not None and not data.table:

@@ -14,23 +14,24 @@ from gmrf_enkf.graphs._domains._variables import part_of
 
 
 class Predictor(NamedTuple):
-    """A function or its result; the shape and the axes of the values; and their nodes' labels, or a mask."""
+    """A function, its result or None; the shape and the axes of the values; and their nodes' labels, or a mask."""
 
     source: Any
     shape: tuple[int, ...]
     axes: Axes
     at: Any
     variable: Hashable
+    is_clean: bool = False  # whether the result is known to hold no fill value
 
     @staticmethod
     def of(predict: Any, values: Labelled, at: Any, variable: Hashable) -> "Predictor":
-        if not callable(predict):
-            data = read(predict, "predict")
-            predict = data._replace(array=np.array(as_floats(data.array, "predict")))
         found = Predictor(predict, values.array.shape, values.axes, _as_places(at, values), variable)
-        if not callable(predict):
-            found.arranged(predict, "predict", Axis(), None)
-        return found
+        if predict is None or callable(predict):
+            return found
+        data = read(predict, "predict")
+        data = data._replace(array=np.array(as_floats(data.array, "predict")))
+        found.arranged(data, "predict", Axis(), None)
+        return found._replace(source=data)
 
     def columns(self, domain: Domain) -> Ints:
         """The node of each value, or −1."""
@@ -49,6 +50,8 @@ class Predictor(NamedTuple):
 
     def __call__(self, ensemble: Any, members: Axis, count: int) -> Floats:
         """The predictions for an ensemble whose members lie along this axis, of the shape (count, values)."""
+        if self.source is None:
+            raise ValueError("This observation's predict is None, so only HistoryMatch.tell can give its predictions")
         if not callable(self.source):
             return self.arranged(self.source, "predict", members, count)
         if (result := self.source(ensemble)) is None:
