@@ -12,7 +12,7 @@ from gmrf_enkf.filtering._in_memory import MembersInMemory
 from gmrf_enkf.filtering._members import Members
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._screen import beyond_limit, screen
-from gmrf_enkf.filtering._observed._series import warn_of_shift
+from gmrf_enkf.filtering._observed._series import shifted, warn_of_shifts
 from gmrf_enkf.filtering._report import table_of
 from gmrf_enkf.filtering._settings import Cycle, Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
@@ -58,9 +58,19 @@ class Assimilation:
         if left_out is None:
             left_out = beyond_limit(observed.obs, self.innovations.normalised(factor), observed.series, settings.screen)
         self.seen = screen(observed.obs, self.innovations, reach if is_first else None, factor, left_out)
-        if is_first and observed.series is not None and not self.seen.complaint:
-            warn_of_shift(observed.series.without(left_out), settings.domain.label)
         self.inflation = cycle.learn(self.seen.innovations)
+        self.shifts: dict[int, float] = {}
+        self._look_for_shifts()
+
+    def predict_again(self) -> None:
+        self._members.predict(self.observed)
+        self._look_for_shifts()
+
+    def _look_for_shifts(self) -> None:
+        """One that the prior's spread hides shows when the other places have narrowed it."""
+        if self.observed.series is not None and not (self.shifts or self.seen.complaint):
+            self.shifts = shifted(self.observed.series.without(self.seen.left_out))
+            warn_of_shifts(self.shifts, self._settings.domain.label)
 
     def update(self, number: int, step: float, remaining: float, tally: Tally) -> None:
         """Take in the part `step` of the likelihood, out of the part that is `remaining`."""
@@ -79,7 +89,7 @@ def _analyse(settings: Settings, tally: Tally, members: Members, obs: Observatio
         before += members.predicted(selected(parts, lambda part: part.withheld))()
     for number in range(cycle.iterations):
         if number:
-            members.predict(work.observed)
+            work.predict_again()
         work.update(number, *equal_step(number, cycle.iterations), tally)
     ensemble, mean, std, sums = members.result()
     missing = sum(part.data.missing for part in parts)

@@ -216,7 +216,7 @@ class EnKF(Stored):
         FailedMemberWarning
             If a member is all NaN, or its predictions fail. It is left out, and returned as it was then.
         OutlierWarning
-            If an observed value is absurdly far from the members, or all the values at one place are shifted.
+            If an observed value is absurdly far from the members, or the whole series at a place conflicts with them.
 
         References
         ----------

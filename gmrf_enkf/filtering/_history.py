@@ -187,6 +187,8 @@ class HistoryMatch(Stored):
         -----
         FailedMemberWarning
             If members are dropped.
+        OutlierWarning
+            If a value is absurd, or the whole series at a place conflicts with the members.
         UserWarning
             If the final members do not match the history.
 
@@ -223,7 +225,9 @@ class HistoryMatch(Stored):
             step, remaining = equal_step(number, count)
         if remaining > _ROUNDING:
             work.update(number, step, remaining, Tally())
-        found = Round(form.working, misfits, self._form.working[failed], filled, step * (remaining > _ROUNDING))
+        else:
+            step = 0.0
+        found = Round(form.working, misfits, self._form.working[failed], filled, step, tuple(work.shifts))
 
         self._form = form.holding(np.ascontiguousarray(members.values[:, : len(form.domain)]), form.working)
         self._fits = fits._replace(first=fits.last if self._fits is None else self._fits.first)
@@ -282,7 +286,8 @@ class HistoryMatch(Stored):
         for number, each in enumerate(self._rounds):
             line = f"{number:7}{len(each.members):9}{np.median(each.misfits):9.3g}{each.misfits.max():9.3g}"
             line += f"{each.step:7.3f}"
-            lines.append(line + f"  failed: {each.failed.tolist()}" * bool(len(each.failed)))
+            line += f"  failed: {each.failed.tolist()}" * bool(len(each.failed))
+            lines.append(line + f"  in conflict: {[*map(self._form.domain.label, each.shifted)]}" * bool(each.shifted))
         return "\n".join(lines)
 
 

@@ -19,13 +19,17 @@ _NAMED = 3  # places in a warning
 
 
 class Round(NamedTuple):
-    """One simulation: the members that survived it, their misfits, and the `step` that was then taken, or 0."""
+    """One simulation: the members that survived it, their misfits, and the `step` that was then taken, or 0.
+
+    `filled` counts the stray gaps, and `shifted` holds the places whose series conflicted with the members.
+    """
 
     members: Ints
     misfits: Floats
     failed: Ints
     filled: int
     step: float
+    shifted: tuple[int, ...]
 
 
 def adaptive_step(misfits: Floats, earlier: list[Round]) -> tuple[float, float]:

@@ -1,21 +1,20 @@
 """What simulated values say of each other: a gap's likely value, a spike in a series, and a series that is shifted.
 
-The values at one place are a *series*. In units of the noise, and with the members' deviations Y / √(M − 1) as rows,
-they have the precision W = (I + YᵀY)⁻¹. An error along the pattern c is estimated as cᵀW d / cᵀW c.
+The values at one place are a *series*.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy import special
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import OutlierWarning
 
-_SHIFTED = 4.0  # standard deviations of a series' shift that are warned of. See docs/history.md for the measurement.
+_CHANCE = 1e-4  # that any sound series is called shifted. See docs/history.md for what that finds.
+_NAMED = 3  # places in a warning
 _MEDIAN_SIZE = 0.674  # of a standard normal number
 _MANY = 5  # errors that it takes for their median to stand for their scale. A judgement.
 _SWEEPS = 3  # over the gaps, since each is filled from members that may have gaps themselves. A judgement.
@@ -47,7 +46,7 @@ def spikes(series: Series, limit: float) -> list[int]:
     found = []
     for columns in series.groups():
         while len(columns) > 2:  # Two values cannot tell which of them is wrong.
-            sizes = np.abs(_errors(series.residuals[:, columns], sp.eye_array(len(columns), format="csr"))[1])
+            sizes = _surprises(series.residuals[:, columns])
             if sizes.max() <= limit:
                 break
             found.append(int(series.numbers[columns[sizes.argmax()]]))
@@ -55,20 +54,25 @@ def spikes(series: Series, limit: float) -> list[int]:
     return found
 
 
-def warn_of_shift(series: Series, label: Callable[[int], Any]) -> None:
-    """Name the place whose whole series is off by a constant, beside what all other values predict."""
-    places, groups, counts = np.unique(series.places, return_inverse=True, return_counts=True)
-    tested = (places >= 0) & (counts > 1)
-    if len(places) < 2 or not tested.any():
-        return
-    patterns = sp.csr_array((1 / series.noise, (np.arange(len(groups)), groups)))
-    shifts, sizes = _errors(series.residuals, patterns)
-    worst = np.argmax(np.abs(sizes) * tested)
-    if abs(sizes[worst]) > _SHIFTED:
+def shifted(series: Series) -> dict[int, float]:
+    """The places whose series lies, on average, beyond doubt outside the members', and by how much. The worst is first."""
+    groups = [columns for columns in series.groups() if len(columns) > 1 and series.places[columns[0]] >= 0]
+    if not groups:
+        return {}
+    means = np.array([series.residuals[:, columns].mean(axis=1) for columns in groups])
+    sizes = np.abs(means.mean(axis=1)) / np.hypot(means.std(axis=1, ddof=1), 1)  # The noise may be a common bias.
+    limit = -special.stdtrit(means.shape[1] - 1, _CHANCE / (2 * len(groups)))
+    worst = [groups[number] for number in np.argsort(-sizes) if sizes[number] > limit]
+    return {int(series.places[own[0]]): float(np.mean(series.residuals[:, own] * series.noise[own])) for own in worst}
+
+
+def warn_of_shifts(shifts: dict[int, float], label: Callable[[int], Any]) -> None:
+    if shifts:
+        named = ", ".join(f"{label(place)!r} by {shift:+.3g}" for place, shift in [*shifts.items()][:_NAMED])
         warn(
-            f"The {counts[worst]} values at {label(int(places[worst]))!r} lie {abs(shifts[worst]):.3g} "
-            f"{'above' if shifts[worst] > 0 else 'below'} what the members predict from the other places, which is "
-            f"{abs(sizes[worst]):.1f} standard deviations. Check their datum and their unit. NaN leaves a value out.",
+            f"The whole series of values conflicts with the members' predictions at {named}"
+            f"{', and at more places' * (len(shifts) > _NAMED)}. Matching it would distort the state, so check its "
+            "datum and its unit, and whether the prior is too narrow. NaN leaves a value out.",
             OutlierWarning,
         )
 
@@ -94,28 +98,27 @@ def _kriged(others: Floats, own: Floats, holes: Bools) -> Floats:
     return mean[holes] + weights @ deviations[:, holes]
 
 
-def _errors(residuals: Floats, patterns: sp.csr_array) -> tuple[Floats, Floats]:
-    """The error along each column of `patterns`, and the same as a standard normal number.
+def _surprises(residuals: Floats) -> Floats:
+    """How far each value is from what the others predict, as the size of a standard normal number.
 
-    Few members understate how far such an estimate is off. So its variance is the mean square of each member's own
-    estimate under the others, plus the noise's part.
+    With the members' deviations over √(M − 1) as the rows of Y, the values have the precision W = (I + YᵀY)⁻¹, and
+    value i is off by (W d)ᵢ / Wᵢᵢ. Few members understate the variance of that. So it is taken as the mean square of
+    each member's own error under the other members, plus the noise's part.
     """
     count = len(residuals)
-    innovations = residuals.mean(axis=0)
-    U, sizes, V = np.linalg.svd((residuals - innovations) / np.sqrt(count - 1), full_matrices=False)
+    d = residuals.mean(axis=0)
+    U, sizes, V = np.linalg.svd((residuals - d) / np.sqrt(count - 1), full_matrices=False)
     kept = 1 / (1 + sizes**2)
-    along = V @ patterns
-    beyond = V.shape[0] < V.shape[1]  # whether any direction lies outside the members' span
-    outside = beyond * np.maximum(patterns.power(2).sum(axis=0) - np.square(along).sum(axis=0), 0)
-    precisions = outside + kept @ along**2
-    errors = beyond * (innovations - V @ innovations @ V) @ patterns + (kept * (V @ innovations)) @ along
-    errors /= precisions
+    beyond = len(V) < len(d)  # whether any direction lies outside the members' span
+    outside = beyond * np.maximum(1 - np.square(V).sum(axis=0), 0)
+    diagonal = outside + kept @ V**2
+    errors = (beyond * (d - V @ d @ V) + kept * (V @ d) @ V) / diagonal
 
     room = np.maximum(1 - 1 / count - U**2 @ (1 - kept), 1e-14)[:, None]  # 1 less each member's leverage
-    pulls = (U * sizes * kept) @ along
-    held_out = np.sqrt(count - 1) * pulls / (room * precisions + pulls**2)
-    variances = np.square(held_out).mean(axis=0) + (outside + kept**2 @ along**2) / precisions**2
+    pulls = (U * sizes * kept) @ V
+    held_out = np.sqrt(count - 1) * pulls / (room * diagonal + pulls**2)
+    variances = np.square(held_out).mean(axis=0) + (outside + kept**2 @ V**2) / diagonal**2
     ratios = np.abs(errors) / np.sqrt(variances)
     if len(ratios) >= _MANY:  # If most are large, the truth is merely an extreme state.
         ratios /= max(np.median(ratios) / _MEDIAN_SIZE, 1)
-    return errors, -special.ndtri(np.maximum(special.stdtr(count - 1, -ratios), 1e-300))
+    return -special.ndtri(np.maximum(special.stdtr(count - 1, -ratios), 1e-300))
