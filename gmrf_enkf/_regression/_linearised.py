@@ -83,7 +83,11 @@ def _found_places(state: Floats, predictions: Floats) -> Ints:
 
 
 def _terms(domain: Domain, places: Ints) -> list[sp.csr_array]:
-    """Matrices with a row for each place: its own value, and each variable's differences and averages."""
+    """Matrices with a row for each place: its own value, and each variable's differences and averages.
+
+    Global variables are terms only where there is no place. Elsewhere they are parents of the components, since a row
+    that saw them would reach into every region of the covariance.
+    """
 
     def around(part: Domain, hosts: Ints, first: int) -> list[sp.csr_array]:
         rows = [sp.csr_array(sp.diags_array(1.0 * (hosts >= 0)) @ matrix[hosts]) for matrix in differences(part)]
@@ -95,10 +99,11 @@ def _terms(domain: Domain, places: Ints) -> list[sp.csr_array]:
     if not isinstance(domain, Variables):
         return around(domain, places, 0)
     identity = sp.eye_array(len(domain), format="csr")
+    unplaced = sp.diags_array(1.0 * ((places < 0) | domain.variable_index().everywhere[places]), format="csr")
     terms = [sp.csr_array(sp.diags_array(1.0 * (places >= 0)) @ identity[places])]
     for name, span in domain.spans.items():
         if name not in domain.fields:
-            terms += [identity[np.full(len(places), column)] for column in range(span.start, span.stop)]
+            terms += [unplaced @ identity[np.full(len(places), column)] for column in range(span.start, span.stop)]
             continue
         hosts = np.full(len(places), -1)
         for other in domain.fields:

@@ -109,7 +109,7 @@ def _filling(observed: Floats) -> _Filling:
 
 
 class _Samples:
-    """Regions around a few observations. Each observation lies at the node of its largest entry in K, or everywhere.
+    """Regions around a few observations. Each lies at its largest entry in K that has a place, or else everywhere.
 
     Nodes go by the sequential order, and values at one node by their variance, so that no numbering matters.
     """
@@ -119,7 +119,7 @@ class _Samples:
         self._geography = geography = structure.geography()
         count = len(geography.paths[0]) - 1
         start, columns, entries = predicted.K
-        hosts = geography.hosts[columns[_largest_entries(start, entries)]]
+        hosts = geography.hosts[columns[_largest_entries(start, entries * (geography.hosts >= 0)[columns])]]
         telling = predicted.variances > _IDLE
         everywhere = predicted.deviations[telling & (hosts < 0)]
         self._everywhere = everywhere.T @ everywhere

@@ -55,7 +55,7 @@ def spikes(series: Series, limit: float) -> list[int]:
 
 
 def shifted(series: Series) -> dict[int, float]:
-    """The places whose series lies, on average, beyond doubt outside the members', and by how much. The worst is first."""
+    """By how much each series is off, if on average it lies beyond doubt outside the members'. The worst is first."""
     groups = [columns for columns in series.groups() if len(columns) > 1 and series.places[columns[0]] >= 0]
     if not groups:
         return {}
