@@ -1,57 +1,68 @@
 """
-Permeability from wells
-=======================
+A history match
+===============
 
-Permeability from the heads at wells, through a groundwater simulator.
+The permeability of an aquifer and its storage, from the heads at wells that are pumped in turn.
 
-Rain recharges an aquifer that drains at its rim. Expect four iterations to cut the misfit at the wells about
-tenfold, and the error of the log permeability by more than half.
+The simulator is transient, and one run in fifty crashes. Expect a misfit of 1 to 2 within about six rounds, and the
+error of the log permeability to fall by about half.
 """
 
 import argparse
 
-import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import factorized
 
 import gmrf_enkf as ge
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=int, default=32)
-parser.add_argument("--members", type=int, default=100)
+parser.add_argument("--size", type=int, default=28)
+parser.add_argument("--members", type=int, default=60)
 parser.add_argument("--figure", default="darcy_wells.png")
 args = parser.parse_args()
 
 grid, rng = ge.lattice((args.size, args.size)), np.random.default_rng(0)
-wells = [(row, column) for row in range(2, args.size, 4) for column in range(2, args.size, 4)]
-tails, heads = grid.adjacency().nonzero()
+wells = [(row, column) for row in range(2, args.size, 6) for column in range(2, args.size, 6)]
+cells = grid.indices(wells)
+tails, tips = grid.adjacency().nonzero()
 rim = 4 - grid.adjacency().sum(axis=1)
+pumping = 0.5 * (1 + np.sin(np.arange(12)[:, None] / 2 + 1.7 * np.arange(len(wells))))  # at each time and well
 
 
-def simulate(ensemble):
-    """The steady head at each well, for each member's log permeability."""
-    found = []
-    for k in np.exp(grid.from_grid(ensemble)):
-        flow = sp.csc_array((2 / (1 / k[tails] + 1 / k[heads]), (tails, heads)))
-        found.append(spsolve(sp.diags_array(flow.sum(axis=1) + 2 * rim * k) - flow, np.full(len(k), 0.1)))
-    return np.array(found)[:, grid.indices(wells)]
+def heads(log_k, log_storage):
+    """At each time and well, by finite volumes and implicit steps. The head is 0 at first, and around the rim."""
+    k, storage = np.exp(log_k), 0.05 * np.exp(log_storage)
+    flow = sp.csc_array((2 / (1 / k[tails] + 1 / k[tips]), (tails, tips)))
+    solve = factorized(sp.csc_array(sp.diags_array(flow.sum(axis=1) + 2 * rim * k + storage) - flow))
+    head = np.zeros(len(k))
+    for rates in pumping:
+        head = solve(storage * head - np.bincount(cells, rates, len(k)))
+        yield from head[cells]
 
 
-fields = grid.to_grid(ge.gallery.awkward_fields("gaussian", args.size, args.members + 1, rng=rng))
-ensemble, truth = fields[:-1], fields[-1]
-obs = ge.Observation.nonlinear(rng.normal(simulate([truth])[0], 0.05), simulate, at=wells, std=0.05)
-analysis = ge.EnKF(grid).analyse(ensemble, obs, rng=0, iterations=4)
+def simulate(members):
+    return np.array([[*heads(*member)] for member in zip(members["log k"], members["log storage"], strict=True)])
 
-both = ensemble, analysis.ensemble
-print(
-    "Misfit of the heads: {:.2f} before, {:.2f} after".format(*(np.std(simulate(each) - obs.values) for each in both))
-)
-print("RMSE of log permeability: {:.2f} before, {:.2f} after".format(*(ge.scores.rmse(each, truth) for each in both)))
 
-figure, axes = plt.subplots(1, 3, figsize=(11, 3), layout="constrained")
-panels = {"Truth, and the wells": truth, "Analysis mean": analysis.mean, "One member": analysis.ensemble[0]}
-for ax, (title, values) in zip(axes, panels.items(), strict=True):
-    ge.plot.field(grid, values, label="log permeability", centred=True, vmax=3, ax=ax).set_title(title)
-axes[0].plot(*np.transpose(wells)[::-1], "k.", markersize=3)
-figure.savefig(args.figure, dpi=150)
+def draw(count):
+    return {
+        "log k": ge.gallery.awkward_fields("gaussian", args.size, count, rng=rng),
+        "log storage": rng.normal(0, 0.5, count),
+    }
+
+
+prior, truth = draw(args.members), draw(1)
+values = rng.normal(simulate(truth)[0], 0.05)
+obs = ge.Observation.nonlinear(values, None, at=wells * len(pumping), std=0.05, variable="log k")
+
+match = ge.HistoryMatch(ge.EnKF(ge.variables({"log k": grid, "log storage": None})), prior, obs, rng=0)
+while not match.done:
+    predictions = simulate(match.ask())
+    predictions[rng.random(len(predictions)) < 0.02] = np.nan  # These runs crashed.
+    match.tell(predictions)
+
+print(match)
+before, after = (ge.scores.rmse(members["log k"], truth["log k"][0]) for members in (prior, match.ensemble))
+print(f"RMSE of log permeability: {before:.2f} before, {after:.2f} after")
+ge.plot.history(match)[0].figure.savefig(args.figure, dpi=100)
