@@ -23,6 +23,8 @@ def public():
             if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, BaseException)):
                 found.setdefault(thing, f"{module.__name__}.{name}")
                 for key, method in inspect.getmembers(thing, inspect.isroutine) if inspect.isclass(thing) else ():
+                    if issubclass(thing, plt.Axes) and hasattr(plt.Axes, key):  # matplotlib documents its own methods.
+                        continue
                     if key[0] != "_" and (getattr(method, "__module__", None) or "").startswith("gmrf_enkf"):
                         found.setdefault(method, f"{module.__name__}.{name}.{key}")
     return found
@@ -39,7 +41,8 @@ def test_the_docstring_lists_the_parameters_and_its_example_runs(thing):
         listed = [name.strip(" *") for entry in entries for name in entry.name.split(",")]
         assert listed == [name for name in inspect.signature(thing).parameters if name != "self"]
         assert all(entry.desc for entry in entries) and len(str(inspect.signature(thing))) < 720
-    assert inspect.isclass(thing) or sections["Returns"] or sections["Yields"]
+    returns = not inspect.isclass(thing) and inspect.signature(thing).return_annotation != "None"
+    assert not returns or sections["Returns"] or sections["Yields"]
     example = doctest.DocTestParser().get_doctest("\n".join(sections["Examples"]), {}, PUBLIC[thing], None, 0)
     results = doctest.DocTestRunner(verbose=False).run(example)
     plt.close("all")

@@ -43,7 +43,7 @@ def _draw(count, rng):
 
 def _history(times, log_k, log_storage, log_recharge, east_head):
     """Finite volumes and implicit steps, from a steady state. The heads are fixed in the west and in the east."""
-    k = np.exp(log_k)
+    k = np.exp(np.clip(log_k, -12, 12))  # A method that diverges gets a bad score, and no crash.
     down, right, shore = np.zeros((3, SIDE, SIDE))
     down[:-1] = 2 / (1 / k[1:] + 1 / k[:-1])
     right[:, :-1] = 2 / (1 / k[:, 1:] + 1 / k[:, :-1])

@@ -1,4 +1,4 @@
-"""`HistoryMatch` beside `iterative_ensemble_smoother` on a transient aquifer, its checks of the data, and a large round.
+"""`HistoryMatch` beside `iterative_ensemble_smoother` on a transient aquifer, its checks of data, and a large round.
 
 Expect a match in about six rounds, and scores at or below those of the peer at its best settings. Our constants were
 chosen on the seeds from 100 on, and this uses those from 0.

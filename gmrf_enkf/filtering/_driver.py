@@ -68,7 +68,7 @@ class Assimilation:
 
     def _look_for_shifts(self) -> None:
         """One that the prior's spread hides shows when the other places have narrowed it."""
-        if self.observed.series is not None and not (self.shifts or self.seen.complaint):
+        if self.observed.series is not None and not self.shifts:
             self.shifts = shifted(self.observed.series.without(self.seen.left_out))
             warn_of_shifts(self.shifts, self._settings.domain.label)
 

@@ -163,7 +163,8 @@ def test_a_member_without_predictions_has_failed(twin, call):
 
     with pytest.warns(ge.FailedMemberWarning, match=r"\[4\] have predictions"):
         found = analyse(ensemble, ge.Observation.nonlinear(squashed(truth), predict, CELLS, std=0.1), 3)
-    assert len(calls) == 3 and found.diagnostics.failed_members == (4,) and (found.ensemble[4] == ensemble[4]).all()
+    assert len(calls) == 3 and found.diagnostics.failed_members == (4,)
+    assert (found.ensemble[4] == ensemble[4]).all() == (call == 1)
     assert np.allclose(found.mean, np.delete(found.ensemble, 4, 0).mean(axis=0)) and found.std.mean() < 0.5
 
 

@@ -77,7 +77,7 @@ def test_a_simulator_runs_again_only_if_the_table_is_read(tiles):
         assert_allclose(each.table["mean"][[0, 2]], expected.mean(axis=0))
         assert_allclose(each.table["prior_std"][[0, 2]], obs.predict(FLAT, H).std(axis=0, ddof=1))
     given = ge.Observation.nonlinear([0.3, np.nan, -0.2], predict(H), cells, std=0.05)
-    assert_allclose(enkf.analyse(H, given).table["mean"], [0.3, np.nan, -0.2], atol=0.05)
+    assert np.isnan(enkf.analyse(H, given).table["mean"]).all()
     held = enkf.analyse(H, [given.withheld(), obs.withheld()]).table
     assert_allclose(held["prior_mean"][:3], held["prior_mean"][3:])
     assert np.isnan(held["mean"][:3]).all() and held["status"].tolist() == ["withheld", "missing", "withheld"] * 2

@@ -16,7 +16,6 @@ from gmrf_enkf.errors import OutlierWarning
 _CHANCE = 1e-4  # that any sound series is called shifted. See docs/history.md for what that finds.
 _NAMED = 3  # places in a warning
 _MEDIAN_SIZE = 0.674  # of a standard normal number
-_MANY = 5  # errors that it takes for their median to stand for their scale. A judgement.
 _SWEEPS = 3  # over the gaps, since each is filled from members that may have gaps themselves. A judgement.
 
 
@@ -31,7 +30,7 @@ class Series(NamedTuple):
     def groups(self) -> list[Ints]:
         """The columns at each place. Those without one go together."""
         order = np.argsort(self.places, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(self.places[order])) + 1)
+        return np.split(order, np.flatnonzero(np.diff(self.places[order])) + 1) if len(order) else []
 
     def without(self, numbers: Any) -> "Series":
         kept = ~np.isin(self.numbers, numbers)
@@ -41,16 +40,20 @@ class Series(NamedTuple):
 def spikes(series: Series, limit: float) -> list[int]:
     """The values that are further than `limit` from what the others at their place predict.
 
-    A spike spoils the predictions of the others, so the worst goes first.
+    A spike spoils the predictions of the others, so suspects go one by one, from the worst down. If the rest are
+    also further off than expected, the truth is merely an extreme state, and the suspects are judged on that scale.
     """
     found = []
+    least = -special.stdtrit(len(series.residuals) - 1, special.ndtr(-limit))  # The variance is itself an estimate.
     for columns in series.groups():
-        while len(columns) > 2:  # Two values cannot tell which of them is wrong.
-            sizes = _surprises(series.residuals[:, columns])
-            if sizes.max() <= limit:
-                break
-            found.append(int(series.numbers[columns[sizes.argmax()]]))
+        if len(columns) <= 2:  # Two values cannot tell which of them is wrong.
+            continue
+        suspects, fewest = {}, max(len(columns) // 2, 2)
+        while (sizes := _surprises(series.residuals[:, columns])).max() > least and len(columns) > fewest:
+            suspects[int(series.numbers[columns[sizes.argmax()]])] = sizes.max()
             columns = np.delete(columns, sizes.argmax())
+        scale = max(np.median(sizes) / _MEDIAN_SIZE, 1)
+        found += [number for number, size in suspects.items() if size > scale * least]
     return found
 
 
@@ -99,7 +102,7 @@ def _kriged(others: Floats, own: Floats, holes: Bools) -> Floats:
 
 
 def _surprises(residuals: Floats) -> Floats:
-    """How far each value is from what the others predict, as the size of a standard normal number.
+    """How far each value is from what the others predict, in standard deviations.
 
     With the members' deviations over √(M − 1) as the rows of Y, the values have the precision W = (I + YᵀY)⁻¹, and
     value i is off by (W d)ᵢ / Wᵢᵢ. Few members understate the variance of that. So it is taken as the mean square of
@@ -118,7 +121,4 @@ def _surprises(residuals: Floats) -> Floats:
     pulls = (U * sizes * kept) @ V
     held_out = np.sqrt(count - 1) * pulls / (room * diagonal + pulls**2)
     variances = np.square(held_out).mean(axis=0) + (outside + kept**2 @ V**2) / diagonal**2
-    ratios = np.abs(errors) / np.sqrt(variances)
-    if len(ratios) >= _MANY:  # If most are large, the truth is merely an extreme state.
-        ratios /= max(np.median(ratios) / _MEDIAN_SIZE, 1)
-    return -special.ndtri(np.maximum(special.stdtr(count - 1, -ratios), 1e-300))
+    return np.abs(errors) / np.sqrt(variances)

@@ -20,7 +20,8 @@ _MOST_PATHS = 5e7  # nodes times further nodes, up to which nearness goes round 
 
 
 def extended(structure: Structure, places: Ints, varying: Bools) -> Structure:
-    """The state's global nodes come first, then the further nodes, and the rest. Those without a place get no edge.
+    """The state's global nodes come first, then the further nodes, and the rest. Those without a place have only the
+    global nodes as parents, and no children.
 
     `places` is sorted. Only the first few at a place have children, so that a node's parents are not all at one.
     """
@@ -44,7 +45,7 @@ def extended(structure: Structure, places: Ints, varying: Bools) -> Structure:
         real &= np.cumsum(real, axis=1) <= np.where(first, _FOR_THE_FIRST, _NEAREST)[:, None]
         edges.append((np.nonzero(real)[0], near[real]))
     for column in order[leading & varying[order]]:
-        edges.append((placed, np.full(len(placed), column)))
+        edges.append((count + np.arange(len(places)), np.full(len(places), column)))
     if detours is not None:
         detours = sp.csr_array(sp.block_diag([detours, sp.csr_array((len(places),) * 2)]))
     return Structure(domain, gathered(len(domain), edges, sequence), distance=Distance(detours, scales))
