@@ -1,7 +1,7 @@
 """`HistoryMatch` beside `iterative_ensemble_smoother` on a transient aquifer, its checks of data, and a large round.
 
-Expect a match in about six rounds, and scores at or below those of the peer at its best settings. Our constants were
-chosen on the seeds from 100 on, and this uses those from 0.
+Expect a match in about seven rounds, and scores at or below those of the peer at its best settings. Our constants were
+chosen on other seeds than these.
 """
 
 import argparse
@@ -21,6 +21,7 @@ import gmrf_enkf as ge
 RADII = {30: (10, 14, 17, 20), 100: (17, 25, 36)}  # the peer's Gaspari-Cohn half-widths, which bracket its best
 FALLS = 1, 30, 1000  # its first factor on the noise over its last
 PEER_ROUNDS = 8
+FIRST_SEED = 20
 
 
 def scored(members, problem, rounds):
@@ -130,4 +131,4 @@ if __name__ == "__main__":
     add_write_option(parser)
     arguments = parser.parse_args()
     for name in arguments.only:
-        parts[name](range(arguments.seeds))
+        parts[name](range(FIRST_SEED, FIRST_SEED + arguments.seeds))

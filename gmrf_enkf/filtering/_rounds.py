@@ -10,8 +10,8 @@ from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.filtering._observed._told import Fits
 from gmrf_enkf.graphs._domains._domain import Domain
 
-_CAUTION = 0.5  # the step at a misfit of 1. Measured: see docs/history.md.
-_GROWTH = 1.5  # the least factor on the last step, so that a match that is stuck comes to an end. A judgement.
+_CAUTION = 0.35  # the step at a misfit of 1. Measured: see docs/history.md.
+_GROWTH = 1.3  # the least factor on the last step, so that a match that is stuck comes to an end. A judgement.
 _MATCHED = 2.0  # the misfit of a member that is as far from the truth as the data are
 _CHANCE = 1e-3  # that a sound match is further off than its limit
 _FAR_OFF = 25.0  # the misfit of one place that is no match, whatever the others'. It is five standard deviations.

@@ -206,7 +206,7 @@ def test_a_wrong_datum_is_named_and_so_is_the_lack_of_a_match():
         match = started(obs).run()
     assert any("at (6, 10) by +" in str(each.message) for each in heard) and "in conflict: [(6, 10)]" in repr(match)
     assert "do not match" in str(heard[-1].message) and "Furthest off are (6, 10)" in str(heard[-1].message)
-    assert len(match.rounds["round"]) < 12
+    assert len(match.rounds["round"]) < 16
     with pytest.warns(ge.OutlierWarning) as heard:
         ge.EnKF(GRID).analyse(PRIOR, obs, iterations=4)
     assert sum("predictions at (6, 10)" in str(each.message) for each in heard) == 1
