@@ -82,6 +82,11 @@ def test_smoothed_death_rates_foretell_the_next_period(run):
     assert found["found"].converged and found["slope"] > 4 * found["error"]
 
 
+def test_an_archive_helps_five_members(run):
+    found = run("small_ensemble.py", "--trials", "4")
+    assert found["with_archive"] < 0.9 * found["without"]
+
+
 def test_a_design_along_the_river_wins(run):
     found = run("river_network.py", "--size", "400")
     assert found["own"] < 0.95 * found["default"] and found["found"]["1 downstream"].fill == 2 * 400 - 1
@@ -94,6 +99,7 @@ def test_a_design_along_the_river_wins(run):
         "sphere_stations.py --size 1000",
         "shallow_water.py --size 16 --steps 8",
         "peninsula.py --size 21",
+        "weekly_counts.py --weeks 12",
         "orca_ocean.py --members 8",
         "darcy_wells.py --size 16 --members 40",
     ],

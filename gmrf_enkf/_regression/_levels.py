@@ -193,6 +193,16 @@ def level_ends(count: int, with_parents: int) -> list[int]:
     return [*cuts, count]
 
 
+def levels_by_row(structure: Structure) -> Ints:
+    """A number for each level of each variable."""
+    levels = np.empty(len(structure), np.int64)
+    sequences = (structure.places()[sequence] for _, sequence in _sequences(structure))
+    parts = (part for rows in sequences for part in np.split(rows, level_ends(len(rows), len(rows))[1:-1]))
+    for number, rows in enumerate(parts):
+        levels[rows] = number
+    return levels
+
+
 def _classes(sequence: Ints, counts: Ints, roughness: Floats, most: int, error: float) -> list[_Class]:
     """Cut the rows, given in the sequential order, into levels and those into classes.
 

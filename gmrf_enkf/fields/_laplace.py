@@ -89,7 +89,7 @@ class Laplace:
 
     def _objective(self, shift: Floats) -> float:
         """The log likelihood of the counts without its constant, less half the prior's quadratic form."""
-        fits = self._each(shift, lambda counts, eta: counts.log_density(eta))
+        fits = self._each(shift, lambda counts, eta: counts.log_densities(eta).sum())
         return float(sum(fits) - shift @ (self._prior.precision @ shift) / 2)
 
     def _each(self, shift: Floats, function: Callable[[Counts, Floats], Any]) -> list[Any]:

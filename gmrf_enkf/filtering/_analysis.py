@@ -62,6 +62,8 @@ class Diagnostics(Stored):
     radius : float
         That of the regions within which the sample covariance counts, and infinite if there is one region. It is
         a path length in the graph's units: those of the first axis on a lattice or a mesh, and radians on the sphere.
+    archive : float
+        The weight of an archive in the sparse model, from 0 to 1.
 
     Examples
     --------
@@ -86,6 +88,7 @@ class Diagnostics(Stored):
     seam: float = 0.0
     variables: dict[Any, Any] = field(default_factory=dict, repr=False)
     radius: float = np.inf
+    archive: float = 0.0
 
     @property
     def observations(self) -> int:
@@ -174,6 +177,8 @@ class Analysis(Stored):
         rows["covariance"] = f"{1 - found.share:.1%} the sparse model's, {found.share:.1%} the members' own"
         if found.share and found.radius < np.inf:
             rows["covariance"] += f" within a radius of {found.radius:.3g}"
+        if found.archive:
+            rows["archive"] = f"{found.archive:.0%} of the sparse model"
         if found.seam:
             rows["tiles"] = f"{found.seam:.2f} of the spread apart at their seams"
         rows["solver"] = f"at most {found.solver_steps} steps, {found.cholesky_fallbacks} Cholesky fallbacks"
@@ -220,6 +225,7 @@ def diagnose(
         screened=seen.left_out,
         seam=tally.seam,
         radius=tally.radius,
+        archive=tally.archive,
     )
     for name, rows in observed.by_variable(seen.obs).items():
         levels = tuple(

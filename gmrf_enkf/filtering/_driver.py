@@ -13,11 +13,12 @@ from gmrf_enkf.filtering._members import Members
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._screen import beyond_limit, screen
 from gmrf_enkf.filtering._observed._series import shifted, warn_of_shifts
+from gmrf_enkf.filtering._observed._sites import counted_in, with_counts
 from gmrf_enkf.filtering._report import table_of
 from gmrf_enkf.filtering._settings import Cycle, Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
-from gmrf_enkf.observations._observation import Observations, listed
+from gmrf_enkf.observations._observation import Observations, unwrapped
 from gmrf_enkf.observations._unplaced import Unplaced, selected
 
 
@@ -27,12 +28,13 @@ def run_analysis(
     """Update an ensemble that is in the user's form."""
     if not (settings.tiles and is_chunked(ensemble)):
         form = ArrayForm(ensemble, settings.domain, member_dim, cycle.layout)
-        return _analyse(settings, Tally(), MembersInMemory(settings, form), obs, cycle)
+        return _analyse(settings, Tally(), MembersInMemory(settings, form, cycle.archive), obs, cycle)
     from gmrf_enkf.filtering._tiling._chunked import MembersInChunks  # These need Dask, which is optional.
     from gmrf_enkf.filtering._tiling._cluster import explaining_losses
 
     with explaining_losses():
-        return _analyse(settings, Tally(), MembersInChunks(settings, ensemble, member_dim, cycle.layout), obs, cycle)
+        tally, members = Tally(), MembersInChunks(settings, ensemble, member_dim, cycle.layout, cycle.archive)
+        return _analyse(settings, tally, members, obs, cycle)
 
 
 class Assimilation:
@@ -54,6 +56,9 @@ class Assimilation:
         self.observed = observed = Augmented(used, settings.domain, members.frame, cycle.iterations)
         members.predict(observed)
         self.innovations, reach = members.compare(observed)
+        self._counted = counted_in(used)
+        if self._counted:
+            self.innovations = with_counts(self.innovations, observed.obs.numbers, self._counted)
         factor, is_first = cycle.inflation.factor, left_out is None
         if left_out is None:
             left_out = beyond_limit(observed.obs, self.innovations.normalised(factor), observed.series, settings.screen)
@@ -76,13 +81,13 @@ class Assimilation:
         """Take in the part `step` of the likelihood, out of the part that is `remaining`."""
         widening = Fixed(1.0) if number else self.inflation
         obs, seed = self.seen.obs.tempered(1 / step), self._cycle.streams(number)
-        iteration = Iteration(obs, self.observed.places, widening, seed, ahead=remaining / step)
+        iteration = Iteration(obs, self.observed.places, widening, seed, ahead=remaining / step, counted=self._counted)
         with use_workers(self._settings.workers), serial_blas(), self.seen.blaming_outliers():
             self._members.update(iteration, tally, last=remaining <= step)
 
 
 def _analyse(settings: Settings, tally: Tally, members: Members, obs: Observations, cycle: Cycle) -> Analysis:
-    parts = listed(obs)
+    parts = unwrapped(obs)
     work = Assimilation(settings, members, parts, cycle)
     before = [(work.observed.obs.numbers, work.innovations.predicted, work.innovations.spread)]
     if any(part.withheld for part in parts):

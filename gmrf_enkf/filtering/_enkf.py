@@ -19,6 +19,7 @@ from gmrf_enkf._runtime._threads import Memo, use_workers
 from gmrf_enkf.filtering._analysis import Analysis
 from gmrf_enkf.filtering._calibration._bounds import Pair, bounds_on, ends_from, plain_ends, read_bounds
 from gmrf_enkf.filtering._calibration._inflation import as_inflation, resume
+from gmrf_enkf.filtering._calibration._transforms import read_transform, with_default_bounds
 from gmrf_enkf.filtering._driver import run_analysis
 from gmrf_enkf.filtering._methods._interface import Method
 from gmrf_enkf.filtering._methods._sampler import Sampler
@@ -31,6 +32,7 @@ from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of, structure_of
 from gmrf_enkf.graphs._parents._default import PARENTS, default_structure
 from gmrf_enkf.graphs._regions._tiles import check_placed
+from gmrf_enkf.graphs._states._archive import GivenArchive
 from gmrf_enkf.graphs._states._layout import laid_out, private_copy
 from gmrf_enkf.graphs._tiling import Tiles
 from gmrf_enkf.observations._observation import Observations
@@ -82,6 +84,9 @@ class EnKF(Stored):
         far from what the others at their place predict.
     tiles : Tiles, optional
         Analyse the state in overlapping parts. A dask-backed ensemble then stays in chunks.
+    transform : {"log", "logit", "censored"}, or a dict of those by variable, optional
+        Update the state on this scale. It is taken between the `bounds`, which are otherwise 0, and 1 for "logit".
+        A "censored" state may lie on them. All that you give and get stays in your own units.
 
     References
     ----------
@@ -99,6 +104,7 @@ class EnKF(Stored):
 
     screen: float | None = None
     tiles: Tiles | None = None
+    transform: str | dict[Any, str | None] | None = None
     _RULES = RULES
     _INTERNAL = ("_state", "_design", "_ends", "_method", "_defaults", "_cache", "executor")
 
@@ -118,6 +124,7 @@ class EnKF(Stored):
         bounds: Pair | Mapping[Any, Pair | None] | None = None,
         screen: float | None = None,
         tiles: Tiles | None = None,
+        transform: str | Mapping[Any, str | None] | None = None,
     ) -> None:
         self.prior = as_prior(prior)
         rounds, sampling, updating = _ENOUGH if isinstance(self.prior, AdaptivePrior) or method == "shared" else _PAPERS
@@ -143,6 +150,8 @@ class EnKF(Stored):
         if tiles:
             check_placed(domain_of(self.graph))
         self._ends = read_bounds(bounds, domain_of(self.graph))
+        read_transform(transform, domain_of(self.graph))
+        self.transform = dict(transform) if isinstance(transform, Mapping) else transform
 
     @property
     def method(self) -> Literal["shared", "gibbs"]:
@@ -175,6 +184,7 @@ class EnKF(Stored):
         member_dim: str | None = None,
         inflation: ArrayLike | None = None,
         iterations: int = 1,
+        archive: Any = None,
     ) -> Analysis:
         """Update an ensemble with observations.
 
@@ -196,6 +206,9 @@ class EnKF(Stored):
             afresh.
         iterations : int, default 1
             Repeat the update this many times, each with fresh predictions and this many times the noise's variance.
+        archive : array_like, optional
+            Further states in the ensemble's own form, such as a climatology. Their deviations from their own mean help
+            to train the covariance, at the members' size and as far as the members bear them out.
 
         Returns
         -------
@@ -233,7 +246,7 @@ class EnKF(Stored):
         """
         count = as_count(iterations, "iterations", 1)
         cycle = Cycle(as_seed(rng), as_count(step, "step"), resume(self.inflation, inflation), count)
-        return run_analysis(self._settings(), ensemble, obs, member_dim, cycle)
+        return run_analysis(self._settings(), ensemble, obs, member_dim, cycle._replace(archive=self._given(archive)))
 
     def run(
         self,
@@ -246,6 +259,7 @@ class EnKF(Stored):
         member_dim: str | None = None,
         inflation: ArrayLike | None = None,
         iterations: int = 1,
+        archive: Any = None,
     ) -> Iterator[Analysis]:
         """Forecast and analyse, step after step.
 
@@ -272,6 +286,8 @@ class EnKF(Stored):
             The ``analysis.inflation`` of the step before the first, which an adaptive inflation goes on from.
         iterations : int, default 1
             The updates in each analysis: see `analyse`.
+        archive : array_like, optional
+            Further states that train the covariance at every step: see `analyse`.
 
         Yields
         ------
@@ -291,7 +307,7 @@ class EnKF(Stored):
             raise TypeError("observations must have an entry for each step. For a single step use analyse.")
         count, cusum = as_count(iterations, "iterations", 1), None if self.inflation == "adaptive" else CusumTest()
         first = Cycle(as_seed(rng), as_count(start, "start"), resume(self.inflation, inflation), count, cusum)
-        return self._run(ensemble, forecast, observations, member_dim, first)
+        return self._run(ensemble, forecast, observations, member_dim, first._replace(archive=self._given(archive)))
 
     def _run(
         self,
@@ -336,23 +352,30 @@ class EnKF(Stored):
         rules = replace(self._RULES, balance=adaptive)
         return Sampler(self.prior, scheme, rules, adaptive and scheme.is_ours, self.gibbs_iterations, self.gibbs_tol)
 
+    def _given(self, archive: Any) -> GivenArchive | None:
+        if archive is not None and (self.method != "shared" or type(self.prior) is not AdaptivePrior):
+            raise ValueError('archive= needs the default filter: method="shared", with its own prior')
+        return None if archive is None else GivenArchive(archive, domain_of(self.graph))
+
     def _hold(self, given: Any) -> None:
         self._design, self._cache = given if isinstance(given, Neighbourhood) else None, Memo()
         self._state = as_graph(given) if self._design is None else self._design.graph
 
     def _settings(self) -> Settings:
         domain = domain_of(self.graph)
+        kinds = read_transform(self.transform, domain)
         return Settings(
             domain,
             self._cache,
             self._chosen_method(),
-            functools.partial(bounds_on, self._ends, domain),
+            functools.partial(with_default_bounds, functools.partial(bounds_on, self._ends, domain), kinds, domain),
             self.screen,
             self.executor,
             self.workers,
             self.progress,
             self.tiles,
             structure_of(self._design) if self._design else None,
+            kinds,
         )
 
     def _saved(self) -> dict[str, Any]:
@@ -374,8 +397,9 @@ class EnKF(Stored):
             "prior": repr(self.prior),
             "update": repr(self.update),
             "tiles": self.tiles,
+            "transform": self.transform,
         }
-        return "\n".join([f"EnKF on a {self.graph!r}", *(f"  {name:<9}{text}" for name, text in rows.items() if text)])
+        return "\n".join([f"EnKF on a {self.graph!r}", *(f"  {name:<8} {text}" for name, text in rows.items() if text)])
 
 
 def as_prior(prior: Prior | None) -> Prior:

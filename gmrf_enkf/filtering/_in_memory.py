@@ -10,6 +10,8 @@ from gmrf_enkf._arrays import Floats, Ints, index_arrays
 from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._runtime import _memory
+from gmrf_enkf.filtering._calibration._transforms import Transform
+from gmrf_enkf.filtering._covariance._archive import Archive
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.filtering._observed._augmented import Augmented, simulated
@@ -20,6 +22,7 @@ from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally, narrowing
 from gmrf_enkf.filtering._tiling._tiled import update_tiles, without_inflation
 from gmrf_enkf.graphs._domains._variables import spans_of
+from gmrf_enkf.graphs._states._archive import GivenArchive
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
 from gmrf_enkf.graphs._states._fill_values import find_fill, warn_of_fill
 from gmrf_enkf.graphs._states._layout import private_copy
@@ -32,7 +35,7 @@ from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 class MembersInMemory:
     """See `Members`. While it waits for an update, each member is followed by its predictions."""
 
-    def __init__(self, settings: Settings, form: ArrayForm) -> None:
+    def __init__(self, settings: Settings, form: ArrayForm, archive: GivenArchive | None = None) -> None:
         self._settings, self._form = settings, form
         self.values, self.frame, bounded = form.values, form.layout.frame, settings.bounds(form.layout.frame)
         self._limits = bounded and bounded.at(np.arange(len(settings.domain)))
@@ -42,6 +45,10 @@ class MembersInMemory:
                 warn_of_fill(form.working[fill.member], settings.domain.label(span.start + fill.column), fill.value)
         if self._limits:
             self._limits.check(form.values, form.working, settings.domain.label)
+        if settings.transform:
+            transform = Transform.of(settings.transform, settings.domain, self._limits, len(settings.domain))
+            transform.check(form.values, settings.domain.label, "ensemble")
+        self._archive = Archive(archive.states(self.frame), archive.memo) if archive else None
 
     @property
     def failed(self) -> Ints:
@@ -68,9 +75,9 @@ class MembersInMemory:
         if iteration.inflation.factor != 1 and not has_spread(self.values)[obs.H.indices].any():
             iteration = without_inflation(iteration)
         if self._settings.tiles:
-            updated = update_tiles(self._settings, self.values, iteration, tally)
+            updated = update_tiles(self._settings, self.values, iteration, tally, self._archive)
         else:
-            updated = update_members(self._settings, self.values, iteration, tally).members
+            updated = update_members(self._settings, self.values, iteration, tally, self._archive).members
         self.values = updated[:, :count]
         self._updated = True
 

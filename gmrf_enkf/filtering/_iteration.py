@@ -1,5 +1,6 @@
 """One update of the members of a whole state, or of a tile: a covariance, a Gaussian update, and calibration."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,19 @@ from gmrf_enkf._regression._balance import Balance, learn_balance
 from gmrf_enkf._runtime._threads import use_workers
 from gmrf_enkf.filtering._calibration._constraints import Constraints, find_constraints
 from gmrf_enkf.filtering._calibration._guard import Widening, guard, standardised
+from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._calibration._transforms import Transform
+from gmrf_enkf.filtering._covariance._archive import Archive, without_balance
 from gmrf_enkf.filtering._covariance._control import to_control_variables
+from gmrf_enkf.filtering._latent import latent_observations, non_linear_rows, with_predictions
 from gmrf_enkf.filtering._methods._interface import Proposal, Runner
 from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
+from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.observations._data import LinearData, stacked
+
+_STEPS = 4  # for values that a transform makes non-linear. Measured: in one, a log-normal field overshoots fourfold.
 
 
 class Updated(NamedTuple):
@@ -25,8 +33,55 @@ class Updated(NamedTuple):
     constraints: Constraints | None = None
 
 
-def update_members(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Updated:
+def update_members(
+    settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally, archive: Archive | None = None
+) -> Updated:
     """`forecast` holds the members, each followed by its predictions. They come back within their bounds."""
+    if not (settings.transform or iteration.counted):
+        return _gaussian_update(settings, forecast, iteration, tally, archive)
+    transform = Transform.of(settings.transform, settings.domain, iteration.limits, forecast.shape[1])
+    transform.check(forecast, settings.domain.label, "ensemble")
+    bent = non_linear_rows(iteration.obs, transform)
+    if not bent.any():
+        return _latent_update(settings, forecast, iteration, tally, archive)
+    members = forecast
+    for number, seed in enumerate(iteration.seed.spawn(_STEPS)):
+        step = iteration._replace(
+            obs=iteration.obs.tempered(_STEPS),
+            inflation=Fixed(1.0) if number else iteration.inflation,
+            seed=seed,
+            ahead=iteration.ahead * _STEPS - number,
+        )
+        members = _latent_update(settings, *with_predictions(members, step, bent), tally, archive).members
+        members = members[:, : forecast.shape[1]]
+    return Updated(members)
+
+
+def _latent_update(
+    settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally, archive: Archive | None
+) -> Updated:
+    domain = settings.domain
+    transform = Transform.of(settings.transform, domain, iteration.limits, forecast.shape[1])
+    latent = transform.latent(forecast, domain)
+    iteration = iteration._replace(obs=latent_observations(iteration, transform, forecast, latent))
+    if not settings.transform:
+        return _gaussian_update(settings, forecast, iteration, tally, archive)
+    if archive:
+        archive = archive.memo.get("latent", functools.partial(_latent_archive, archive, transform, domain))
+    iteration = iteration._replace(limits=transform.at(slice(len(domain))).latent_limits())
+    updated = _gaussian_update(settings, latent, iteration, tally, archive).members
+    return Updated(np.where(updated == latent, forecast, transform.back(updated)))
+
+
+def _latent_archive(archive: Archive, transform: Transform, domain: Domain) -> Archive:
+    transform = transform.at(slice(len(domain)))
+    transform.check(archive.states, domain.label, "archive")
+    return archive._replace(states=transform.latent(archive.states, domain))
+
+
+def _gaussian_update(
+    settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally, archive: Archive | None
+) -> Updated:
     domain, method = settings.domain, settings.method
     count = len(domain)
 
@@ -43,7 +98,7 @@ def update_members(settings: Settings, forecast: Floats, iteration: Iteration, t
     if method.rules.balance and isinstance(domain, Variables):
         inner = np.ones(count, bool) if iteration.inner is None else iteration.inner
         balance = learn_balance(domain, inflated[:, :count], varying[:count], inner)
-    proposal, linear = _proposal(settings, balance, inflated, varying, iteration, tally)
+    proposal, linear = _proposal(settings, balance, inflated, varying, iteration, tally, archive)
     updated = np.add(proposal.changes, inflated, out=proposal.changes)
     if not method.calibrated:
         iteration.inflation.confine(updated, forecast, varying, iteration.obs)
@@ -66,7 +121,13 @@ def update_members(settings: Settings, forecast: Floats, iteration: Iteration, t
 
 
 def _proposal(
-    settings: Settings, balance: Balance | None, members: Floats, varying: Bools, iteration: Iteration, tally: Tally
+    settings: Settings,
+    balance: Balance | None,
+    members: Floats,
+    varying: Bools,
+    iteration: Iteration,
+    tally: Tally,
+    archive: Archive | None,
 ) -> tuple[Proposal, LinearData]:
     """The method's change in the state and its predictions, and the observations that are linear in the state."""
     count = len(settings.domain)
@@ -78,7 +139,14 @@ def _proposal(
         return no_change()
     structure = settings.among(members[:, :count], varying[:count] if balance is None else balance.varying)
     problem = to_control_variables(structure, balance, members, varying, iteration.obs, iteration.places)
-    problem = problem._replace(ahead=iteration.ahead)
+    if archive and len(iteration.places):
+        raise ValueError(
+            "An archive cannot be used with a non-linear observation, since it has no predictions. Under a transform, "
+            "differences and values with correlated noise are non-linear too."
+        )
+    if archive and balance:
+        archive = without_balance(archive, balance, members, settings.domain)
+    problem = problem._replace(ahead=iteration.ahead, archive=archive)
     if not problem.varying[problem.obs.H.indices].any():
         return no_change()
     runner = Runner(settings.executor, settings.workers, settings.progress, tally)

@@ -7,6 +7,8 @@ import numpy as np
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._moments import moments
 from gmrf_enkf.filtering._members import Predicted
+from gmrf_enkf.filtering._observed._sites import counted_in
+from gmrf_enkf.observations._counts import Counts
 from gmrf_enkf.observations._data import first_numbers
 from gmrf_enkf.observations._unplaced import Unplaced
 
@@ -46,4 +48,15 @@ def table_of(
     for prefix, found in ("prior_", before), ("", after()):
         for numbers, mean, std in found:
             table[f"{prefix}mean"][numbers], table[f"{prefix}std"][numbers] = mean, std
+    for counted in counted_in(parts):
+        _as_counts(table, *counted)
     return {**table, "status": status}
+
+
+def _as_counts(table: Table, numbers: Ints, counts: Counts) -> None:
+    """Turn the moments of η into those of the expected counts. The noise is the counts' scatter about the last."""
+    for prefix in "prior_", "":
+        of_eta = table[f"{prefix}mean"][numbers], table[f"{prefix}std"][numbers] ** 2
+        mean, variance = counts.of_expected(*of_eta)
+        table[f"{prefix}mean"][numbers], table[f"{prefix}std"][numbers] = mean, np.sqrt(variance)
+    table["noise_std"][numbers] = np.sqrt(np.maximum(counts.moments(*of_eta)[1] - variance, 0))

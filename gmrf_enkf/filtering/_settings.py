@@ -10,11 +10,14 @@ from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime._threads import Memo, worker_count
 from gmrf_enkf.filtering._calibration._bounds import Bounded, Limits
 from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._calibration._transforms import Kinds
 from gmrf_enkf.filtering._methods._interface import Method
 from gmrf_enkf.filtering._observed._innovations import CusumTest, Innovations
+from gmrf_enkf.filtering._observed._sites import Counted
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._default import PARENTS, default_structure
 from gmrf_enkf.graphs._parents._structure import Structure
+from gmrf_enkf.graphs._states._archive import GivenArchive
 from gmrf_enkf.graphs._states._layout import Layout
 from gmrf_enkf.graphs._tiling import Tiles
 from gmrf_enkf.observations._data import LinearData
@@ -34,6 +37,7 @@ class Iteration(NamedTuple):
     limits: Limits | None = None
     inner: Bools | None = None
     ahead: float = 1.0
+    counted: tuple[Counted, ...] = ()
 
 
 class Cycle(NamedTuple):
@@ -45,6 +49,7 @@ class Cycle(NamedTuple):
     iterations: int
     cusum: CusumTest | None = None
     layout: Layout | None = None
+    archive: GivenArchive | None = None
 
     def streams(self, iteration: int) -> np.random.SeedSequence:
         key = (self.step, iteration) if iteration else (self.step,)
@@ -74,6 +79,7 @@ class Settings(NamedTuple):
     progress: bool
     tiles: Tiles | None
     design: Structure | None
+    transform: Kinds
 
     def require_memory(self, members: int, values: int) -> None:
         """Refuse an update that would not fit, before any slow work."""

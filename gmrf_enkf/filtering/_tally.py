@@ -20,6 +20,7 @@ class Tally:
         self.began, self.stats = time.perf_counter(), SolverStats(0, 0.0, 0)
         self.learnt: tuple[Any, ...] = ()
         self.share, self.radius, self.seam = 0.0, np.inf, 0.0
+        self.archive = 0.0
         self.seconds: dict[str, float] = {}
 
     def fitted(self, learnt: tuple[Any, ...], share: float, radius: float, seconds: float) -> None:
@@ -38,6 +39,7 @@ class Tally:
             self.add(tile.stats, tile.seconds)
         if fitted := [tile for tile in tiles if tile.seconds]:
             self.learnt, self.share = fitted[0].learnt, float(np.mean([tile.share for tile in fitted]))
+            self.archive = float(np.mean([tile.archive for tile in fitted]))
             self.seam, self.radius = seam, float(np.median([tile.radius for tile in fitted]))
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -36,6 +36,15 @@ class Counts(ABC):
                     f"{sizes}={self.sizes[at]:g}. Make its {values} NaN to leave it out."
                 )
 
+    def only(self, kept: Ints) -> Self:
+        return type(self)(*(field[kept] for field in vars(self).values()))
+
+    def of_expected(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance of each expected count, where η is Gaussian with these."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        expected, weights = self.expected(mean + np.sqrt(variance) * nodes[:, None]), weights / weights.sum()
+        return weights @ expected, weights @ np.square(expected - weights @ expected)
+
     @abstractmethod
     def _faults(self) -> dict[str, np.ndarray]:
         """Further rules, with the values that break each."""
@@ -45,8 +54,8 @@ class Counts(ABC):
         """The part of the log density that does not depend on η."""
 
     @abstractmethod
-    def log_density(self, eta: Floats) -> float:
-        """The rest of it."""
+    def log_densities(self, eta: Floats) -> Floats:
+        """The rest of it, for each value along the last axis."""
 
     @abstractmethod
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
@@ -77,8 +86,8 @@ class Poisson(Counts):
 
         return float((xlogy(self.values, self.sizes) - gammaln(self.values + 1)).sum())
 
-    def log_density(self, eta: Floats) -> float:
-        return float(self.values @ eta - self.expected(eta).sum())
+    def log_densities(self, eta: Floats) -> Floats:
+        return self.values * eta - self.expected(eta)
 
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         expected = self.expected(eta)
@@ -98,6 +107,43 @@ class Poisson(Counts):
             return np.exp(eta + np.log(self.sizes))
 
 
+@dataclass(frozen=True, eq=False)
+class NegativeBinomial(Poisson):
+    """With the mean μ = size × exp(η), and the variance μ + μ² / dispersion."""
+
+    dispersion: Floats
+    name = "negative binomial"
+
+    def _faults(self) -> dict[str, np.ndarray]:
+        wrong = ~((self.dispersion > 0) & (self.dispersion < np.inf))
+        return {"dispersion must be positive and finite": wrong, **super()._faults()}
+
+    def constant(self) -> float:
+        from scipy.special import betaln
+
+        return -float((np.log(self.values + self.dispersion) + betaln(self.values + 1, self.dispersion)).sum())
+
+    def log_densities(self, eta: Floats) -> Floats:
+        odds = self._log_odds(eta)
+        return -self.values * np.logaddexp(0, -odds) - self.dispersion * np.logaddexp(0, odds)
+
+    def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
+        rise, fall = _chance(self._log_odds(eta)), _chance(-self._log_odds(eta))
+        return self.values * fall - self.dispersion * rise, (self.values + self.dispersion) * rise * fall
+
+    def guess(self) -> tuple[Floats, Floats]:
+        eta, precision = super().guess()
+        return eta, precision / (1 + precision / self.dispersion)
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        expected, total = super().moments(mean, variance)
+        return expected, total + expected**2 * np.exp(variance) / self.dispersion
+
+    def _log_odds(self, eta: Floats) -> Floats:
+        """log (μ / dispersion), which stays finite without exposure."""
+        return eta + np.log(np.maximum(self.sizes, 1e-300)) - np.log(self.dispersion)
+
+
 class Binomial(Counts):
     """Of `sizes` trials, each of which succeeds with the probability 1 / (1 + exp(−η))."""
 
@@ -114,8 +160,8 @@ class Binomial(Counts):
 
         return float((gammaln(self.sizes + 1) - gammaln(self.values + 1) - gammaln(self.sizes - self.values + 1)).sum())
 
-    def log_density(self, eta: Floats) -> float:
-        return -float(self.values @ np.logaddexp(0, -eta) + (self.sizes - self.values) @ np.logaddexp(0, eta))
+    def log_densities(self, eta: Floats) -> Floats:
+        return -self.values * np.logaddexp(0, -eta) - (self.sizes - self.values) * np.logaddexp(0, eta)
 
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         success, failure = _chance(eta), _chance(-eta)
@@ -126,11 +172,9 @@ class Binomial(Counts):
         return np.log(successes / failures), successes * failures / (self.sizes + 1) * (self.sizes > 0)
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-        chances, weights = _chance(mean[:, None] + np.sqrt(variance)[:, None] * nodes), weights / weights.sum()
-        chance = chances @ weights
-        spread = np.square(chances - chance[:, None]) @ weights
-        return self.sizes * chance, self.sizes * (chance * (1 - chance) + (self.sizes - 1) * spread)
+        expected, spread = self.of_expected(mean, variance)
+        each = 1 / np.maximum(self.sizes, 1)
+        return expected, expected * (1 - expected * each) + spread * (1 - each)
 
     def expected(self, eta: Floats) -> Floats:
         return self.sizes * _chance(eta)
@@ -142,4 +186,4 @@ def _chance(eta: Floats) -> Floats:
     return expit(eta)
 
 
-FAMILIES: dict[str, type[Counts]] = {"Poisson": Poisson, "binomial": Binomial}
+FAMILIES: dict[str, type[Counts]] = {family.name: family for family in (Poisson, NegativeBinomial, Binomial)}

@@ -15,7 +15,7 @@ from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._states._observed import GivenNoise, Mask
-from gmrf_enkf.observations._counts import Binomial, Poisson
+from gmrf_enkf.observations._counts import Binomial, NegativeBinomial, Poisson
 from gmrf_enkf.observations._data import LinearData, Placed, stacked
 from gmrf_enkf.observations._noise import Noise
 from gmrf_enkf.observations._reading import read_counts, read_direct, read_interpolated, read_linear, read_nonlinear
@@ -27,7 +27,7 @@ class Observation(Stored):
     """Observed values y = H x + noise, where x is the state and the noise is Gaussian.
 
     Labelled arguments are aligned with each other, and later with the graph and the ensemble. `at`, `interpolate` and
-    `nonlinear` make one without a matrix, and `poisson` and `binomial` make one of counts.
+    `nonlinear` make one without a matrix, and `poisson`, `negative_binomial` and `binomial` one of counts.
 
     Parameters
     ----------
@@ -286,7 +286,7 @@ class Observation(Stored):
 
     @classmethod
     def poisson(cls, counts: ArrayLike, H: Any, exposure: ArrayLike = 1.0, *, variable: Hashable = None) -> Observation:
-        """Observe counts that are Poisson, with the mean exposure × exp(H x). Only a `GMRF` can use this.
+        """Observe counts that are Poisson, with the mean exposure × exp(H x).
 
         Parameters
         ----------
@@ -302,7 +302,7 @@ class Observation(Stored):
         Returns
         -------
         Observation
-            `GMRF.posterior` and `GMRF.log_evidence` take it by the Laplace approximation.
+            `GMRF.posterior` and `GMRF.log_evidence` take it by the Laplace approximation, and `EnKF` takes it too.
 
         Raises
         ------
@@ -316,11 +316,11 @@ class Observation(Stored):
         >>> ge.models.iid(1, 1e3).posterior(obs).mean.round(3)  # log 2
         array([0.693])
         """
-        return _wrapped(cls, read_counts(Poisson, counts, H, exposure, variable))
+        return _wrapped(cls, read_counts(Poisson, counts, H, variable, exposure=exposure))
 
     @classmethod
     def binomial(cls, successes: ArrayLike, H: Any, trials: ArrayLike, *, variable: Hashable = None) -> Observation:
-        """Observe successes among trials, each with the probability 1 / (1 + exp(−H x)). Only a `GMRF` can use this.
+        """Observe successes among trials, each with the probability 1 / (1 + exp(−H x)).
 
         Parameters
         ----------
@@ -336,7 +336,7 @@ class Observation(Stored):
         Returns
         -------
         Observation
-            `GMRF.posterior` and `GMRF.log_evidence` take it by the Laplace approximation.
+            `GMRF.posterior` and `GMRF.log_evidence` take it by the Laplace approximation, and `EnKF` takes it too.
 
         Raises
         ------
@@ -349,7 +349,37 @@ class Observation(Stored):
         >>> ge.models.iid(1, 1e3).posterior(ge.Observation.binomial([30], [[1]], 40)).mean.round(3)  # log 3
         array([1.099])
         """
-        return _wrapped(cls, read_counts(Binomial, successes, H, trials, variable))
+        return _wrapped(cls, read_counts(Binomial, successes, H, variable, trials=trials))
+
+    @classmethod
+    def negative_binomial(
+        cls, counts: ArrayLike, H: Any, dispersion: ArrayLike, exposure: ArrayLike = 1.0, *, variable: Hashable = None
+    ) -> Observation:
+        """Observe counts with the mean μ = exposure × exp(H x), and the variance μ + μ² / dispersion.
+
+        Parameters
+        ----------
+        counts, H : array_like
+            As for `poisson`.
+        dispersion : float or array_like of shape (values,)
+            It is positive. The larger it is, the nearer the counts are to Poisson.
+        exposure, variable : optional
+            As for `poisson`.
+
+        Returns
+        -------
+        Observation
+            It is used as `poisson`'s is.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> ge.Observation.negative_binomial([30, 0], [[1], [1]], dispersion=4)
+        Observation of 2 values, with negative binomial counts
+        """
+        return _wrapped(
+            cls, read_counts(NegativeBinomial, counts, H, variable, exposure=exposure, dispersion=dispersion)
+        )
 
     @property
     def values(self) -> Floats:
@@ -500,23 +530,22 @@ def observation_of(data: LinearData) -> Observation:
 
 def listed(obs: Observations) -> list[Unplaced]:
     """Observations with Gaussian noise."""
-    for part in (parts := _unwrapped(obs)):
+    for part in (parts := unwrapped(obs)):
         if part.counts:
             raise TypeError(
-                f"A filter or an update needs Gaussian noise, so it cannot use {part.counts.name} counts from "
-                f"Observation.{part.counts.name.lower()}. Use a field's posterior, or Observation.nonlinear with the "
-                "counts' variance as the noise."
+                f"This needs Gaussian noise, so it cannot use {part.counts.name} counts. Those are for EnKF.analyse, "
+                "EnKF.run and a field's posterior."
             )
     return parts
 
 
 def with_counts(obs: Observations, domain: Domain, frame: Axes) -> list[Placed]:
     """Observations of any kind on this domain. What is withheld is left out."""
-    parts = selected(_unwrapped(obs), lambda part: not part.withheld)
+    parts = selected(unwrapped(obs), lambda part: not part.withheld)
     return [Placed(data, part.counts) for part, data in zip(parts, placed_on(parts, domain, frame), strict=True)]
 
 
-def _unwrapped(obs: Observations) -> list[Unplaced]:
+def unwrapped(obs: Observations) -> list[Unplaced]:
     parts = [obs] if obs is None or not isinstance(obs, Iterable) else list(obs)
     for part in parts:
         if part is not None and not isinstance(part, Observation):

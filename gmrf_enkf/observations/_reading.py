@@ -42,13 +42,17 @@ def read_linear(values: Any, H: Any, noise: GivenNoise, variable: Hashable = Non
     return _seen_through(H, entries, given, _read(given, noise), variable)
 
 
-def read_counts(family: type[Counts], values: Any, H: Any, sizes: Any, variable: Hashable) -> Unplaced:
-    entries, name = Entries(family.arguments[0]), family.arguments[1]
-    given, joined = join_values(entries, values, {name: sizes})
-    data, sizes = _read(given, {"variance": 1.0}), as_floats(joined[name], name)
-    if sizes.size != 1 and sizes.shape not in (np.shape(given.array), (data.given,)):
-        raise ValueError(f"{name} has the shape {sizes.shape}, but there are {data.given} observations")
-    counts = family(data.values, np.broadcast_to(sizes.ravel(), data.given)[data.numbers])
+def read_counts(family: type[Counts], values: Any, H: Any, variable: Hashable, **settings: Any) -> Unplaced:
+    """`settings` holds the family's further fields, in order, under the user's names for them."""
+    entries = Entries(family.arguments[0])
+    given, joined = join_values(entries, values, settings)
+    data, fields = _read(given, {"variance": 1.0}), []
+    for name in settings:
+        array = as_floats(joined[name], name)
+        if array.size != 1 and array.shape not in (np.shape(given.array), (data.given,)):
+            raise ValueError(f"{name} has the shape {array.shape}, but there are {data.given} observations")
+        fields.append(np.broadcast_to(array.ravel(), data.given)[data.numbers])
+    counts = family(data.values, *fields)
     counts.check(data.numbers)
     return replace(_seen_through(H, entries, given, data, variable), counts=counts)
 

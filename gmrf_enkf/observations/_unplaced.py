@@ -137,7 +137,7 @@ class Unplaced:
             "outside": self.outside and tuple(self.outside),
             "withheld": self.withheld,
             "terms": [term.plain() for term in self.terms],
-            "counts": self.counts and (self.counts.name, self.counts.sizes),
+            "counts": self.counts and (self.counts.name, *[*vars(self.counts).values()][1:]),
             "interpolated": self.interpolated,
         }
 
@@ -160,7 +160,7 @@ class Unplaced:
             state.get("outside") and Outside(*state["outside"]),
             state.get("withheld", False),
             tuple(map(Unplaced.from_plain, state.get("terms", ()))),
-            FAMILIES[state["counts"][0]](values, state["counts"][1]) if state.get("counts") else None,
+            FAMILIES[state["counts"][0]](values, *state["counts"][1:]) if state.get("counts") else None,
             state.get("interpolated", False),
         )
 

@@ -270,12 +270,12 @@ def test_bad_models_and_counts_are_refused(wrong, message):
 def test_whatever_needs_gaussian_noise_refuses_counts_by_name(name, rng):
     graph, members, obs = ge.lattice(3), rng.random((8, 3)), getattr(ge.Observation, name)([1], [[1, 0, 0]], 2)
     for use in (
-        lambda: ge.EnKF(graph).analyse(members, [obs.on(graph)]),
+        lambda: ge.HistoryMatch(ge.EnKF(graph), members, [obs.on(graph)]),
         lambda: ge.Whitened().apply(models.iid(graph), members[0], obs),
         lambda: ge.compare(graph, members, obs=obs),
         lambda: ge.gallery.LETKF(graph, 2.0).analyse(members, obs),
     ):
-        with pytest.raises(TypeError, match=f"Observation.{name}"):
+        with pytest.raises(TypeError, match=f"(?i){name} counts"):
             use()
 
 

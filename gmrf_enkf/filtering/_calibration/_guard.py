@@ -48,13 +48,15 @@ def standardised(members: Floats, varying: Bools, obs: LinearData) -> Standardis
 class Widening(NamedTuple):
     """Where the part f of a node's variance was removed, deviations grow by overall (1 + linear f + steep f³).
 
-    No node ends wider than `most` times what its direct observations alone would leave, or the prior.
+    No node ends wider than `most` times what its direct observations alone would leave, or the prior. That limit and
+    the guard go by the members alone, so both give way by the weight that is `borrowed` from an archive.
     """
 
     linear: float = 0.0
     steep: float = 0.0
     overall: float = 1.0
     most: float = 1.0
+    borrowed: float = 0.0
 
 
 def guard(
@@ -68,7 +70,7 @@ def guard(
     members = np.empty(updated.shape)
     spreads = np.empty(len(slack))
     before, after, steady = map(for_kernels, (prior.members, updated, steady))
-    ceilings = widening.most / np.sqrt(np.maximum(widening.overall**-2 + prior.precisions, 1))
+    ceilings = (widening.most + widening.borrowed) / np.sqrt(np.maximum(widening.overall**-2 + prior.precisions, 1))
 
     def of_nodes(nodes: slice) -> None:
         units = prior.mean[nodes], prior.inverse[nodes]
@@ -76,6 +78,7 @@ def guard(
         along, length, _, _ = _products(before, steady, nodes.start, *units, steps)
         judged = (length > _STILL**2) & (slack[nodes] < np.inf)
         steps[judged] = np.clip(slack[nodes][judged] * along[judged] / length[judged], 0, 1)
+        steps += widening.borrowed * (1 - steps)
         _, _, variances, shift = _products(before, after, nodes.start, *units, steps)
         left = np.sqrt(variances)
         factors = np.where(left > 0, _widened(left, ceilings[nodes], widening), 1)

@@ -10,6 +10,7 @@ from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._moments import has_spread
 from gmrf_enkf._regression._balance import Balance
 from gmrf_enkf._regression._linearised import Linearised, linearise
+from gmrf_enkf.filtering._covariance._archive import Archive
 from gmrf_enkf.graphs._parents._extended import extended
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.observations._data import LinearData
@@ -21,6 +22,7 @@ class ControlProblem(NamedTuple):
 
     `counted` marks those that vary and stand for the state. `linear` holds the observations that are linear in the
     state itself, as given or as the members show. `first` is the first member's state, and `ahead` the iteration's.
+    An `archive` is in control variables too.
     """
 
     structure: Structure
@@ -32,6 +34,7 @@ class ControlProblem(NamedTuple):
     linear: LinearData
     first: Floats
     ahead: float = 1.0
+    archive: Archive | None = None
 
     def obs_in_units(self, offset: Floats, scale: Floats) -> LinearData:
         """The observations of (x − offset) / scale. A node without spread is known."""

@@ -5,8 +5,6 @@ the wide nodes around. D S D does not, where D is each node's filled spread over
 variances is usual (Raynaud, Berre and Desroziers, 2009), and a morphological closing keeps their steps and slopes.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
@@ -19,22 +17,18 @@ _DEEPEST = 4.0  # the largest entry of D, for a node with next to no spread. Mea
 _MEAN_LOG_OF_CHI_SQUARED = -1.27  # with one degree of freedom
 
 
-class Filled(NamedTuple):
-    """D S D, and for each row the weight from 0 to 1 with which its variable's holes were filled."""
-
-    model: Parameters
-    weights: Floats
-
-
-def fill_holes(training: Training, model: Parameters, sweeps: int) -> Filled:
-    """The `model` is scaled in place."""
-    start, parents, order = training.structure.rows()
+def hole_filling(training: Training, sweeps: int) -> tuple[Floats, Floats]:
+    """log D, and for each row the weight from 0 to 1 with which its variable's holes were filled."""
     tails, heads, _ = training.structure.edges()
-    logs = np.log(training.prior.scale)[order]
+    logs = np.log(training.prior.scale)[training.structure.rows().order]
     weights = _due_to_sampling(training, logs) * (sweeps > 0)
     closed = -_dilated(tails, heads, -_dilated(tails, heads, logs, sweeps), sweeps)
-    _scale(start, parents, np.exp(weights * np.minimum(closed - logs, np.log(_DEEPEST))), model.weights, model.phi)
-    return Filled(model, weights)
+    return weights * np.minimum(closed - logs, np.log(_DEEPEST)), weights
+
+
+def rescale(training: Training, model: Parameters, filling: Floats) -> None:
+    """S becomes D S D, in place. `filling` is log D."""
+    _scale(*training.structure.rows()[:2], np.exp(filling), model.weights, model.phi)
 
 
 def _due_to_sampling(training: Training, logs: Floats) -> Floats:
@@ -43,9 +37,8 @@ def _due_to_sampling(training: Training, logs: Floats) -> Floats:
     Between Gaussian nodes with the correlation ρ, that error has the variance (1 − ρ²) / (M − 2). A geometric mean
     overlooks a few holes. Where each node has a scale of its own, as towns do, the part is near 0.
     """
-    start, parents, order = training.structure.rows()
-    index = training.structure.domain.variable_index()
-    variables = np.zeros(len(logs), np.int64) if index is None else index.numbers[order]
+    start, parents, _ = training.structure.rows()
+    variables = training.variables
     rows = training.sample[start[training.sample + 1] > start[training.sample]]
     rows = rows[variables[rows] == variables[parents[start[rows]]]]
     nearest = parents[start[rows]]

@@ -15,9 +15,10 @@ from gmrf_enkf._arrays import Floats
 from gmrf_enkf._regression._centre import centre_of
 from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf._rules import Rules
+from gmrf_enkf.filtering._covariance._archive import Archived, with_archive
 from gmrf_enkf.filtering._covariance._averages import excess_variances
 from gmrf_enkf.filtering._covariance._global_share import global_share
-from gmrf_enkf.filtering._covariance._holes import fill_holes
+from gmrf_enkf.filtering._covariance._holes import hole_filling, rescale
 from gmrf_enkf.filtering._covariance._localisation import localise
 from gmrf_enkf.filtering._covariance._predictions import outlier_variances, predict, predict_apart, shortfall
 from gmrf_enkf.filtering._covariance._training import Training
@@ -31,7 +32,7 @@ class Covariance(NamedTuple):
     """`model` is D S D, and `blend` holds the rest of C. `filled` is the weight with which each row's hole was filled.
 
     `excess` holds the model's variance of each observed value over the states'. `gram` is YᵀY, for the whitened
-    predictions Y, and `lacking` the part of their variance that the regions lack.
+    predictions Y, and `lacking` the part of their variance that the regions lack. `borrowed` is an archive's weight.
     """
 
     training: Training
@@ -42,13 +43,16 @@ class Covariance(NamedTuple):
     gram: Floats
     lacking: float
     excess: Floats
+    borrowed: float
 
     def weighed(self, obs: LinearData) -> LinearData:
         """With the noise that narrow averages get under this covariance."""
         return obs.tempered(1 + (1 - self.blend.share) * (self.excess - 1))
 
 
-def learn_covariance(training: Training, obs: LinearData, rules: Rules, ahead: float = 1.0) -> Covariance:
+def learn_covariance(
+    training: Training, obs: LinearData, rules: Rules, ahead: float = 1.0, archived: Archived | None = None
+) -> Covariance:
     """C without its global share, which takes an update to judge. `obs` is in the training's units.
 
     The sampling errors of iterations add up, so the regions are judged by all that is `ahead`.
@@ -58,7 +62,12 @@ def learn_covariance(training: Training, obs: LinearData, rules: Rules, ahead: f
     if not obs.noise.is_independent:
         alone = predict_apart(training, obs, obs.variance)
         given_the_others = predict_apart(training, obs, 1 / obs.noise.precision.diagonal())
-    model, filled = fill_holes(training, centre_of(training.prior), rules.hole_sweeps)
+    model = centre_of(training.prior)
+    filling, filled = hole_filling(training, rules.hole_sweeps)
+    borrowed = 0.0
+    if archived:
+        model, filling, borrowed = with_archive(training, model, filling, archived)
+    rescale(training, model, filling)
     radius, share = localise(training, given_the_others.times(ahead), rules)
     regions = None
     if share:
@@ -68,7 +77,7 @@ def learn_covariance(training: Training, obs: LinearData, rules: Rules, ahead: f
     blend = Blend(training.states, extra, share, regions)
     lacking = shortfall(whitened) if rules.shortfall and share else 0.0
     return Covariance(
-        training, model, blend, radius, filled, whitened.deviations.T @ whitened.deviations, lacking, excess
+        training, model, blend, radius, filled, whitened.deviations.T @ whitened.deviations, lacking, excess, borrowed
     )
 
 

@@ -35,6 +35,12 @@ class Training(NamedTuple):
         return self.prior.data
 
     @property
+    def variables(self) -> Ints:
+        """The number of each row's variable."""
+        index = self.structure.domain.variable_index()
+        return np.zeros(len(self.structure), np.int64) if index is None else index.numbers[self.structure.rows().order]
+
+    @property
     def most_dimensions(self) -> float:
         """The effective dimension up to which the sample covariance is trusted."""
         return _FILLED * (len(self.gram) + 1)

@@ -9,6 +9,7 @@ from gmrf_enkf._arrays import Floats
 from gmrf_enkf._regression._levels import fit_adaptive
 from gmrf_enkf._regression._posterior import Posterior, with_stand_ins
 from gmrf_enkf.filtering._calibration._guard import Widening
+from gmrf_enkf.filtering._covariance._archive import fit_archive
 from gmrf_enkf.filtering._covariance._control import ControlProblem
 from gmrf_enkf.filtering._covariance._hybrid import Covariance, learn_covariance, update
 from gmrf_enkf.filtering._covariance._training import training_of
@@ -35,10 +36,12 @@ class Shared(Method):
         began = time.perf_counter()
         prior = self._fit(problem.structure, with_stand_ins(problem.members, problem.varying))
         obs = problem.obs_in_units(prior.offset, prior.scale)
-        covariance = learn_covariance(training_of(prior, problem.counted), obs, self.rules, problem.ahead)
+        archived = problem.archive and fit_archive(problem.archive, problem.structure, self.rules)
+        covariance = learn_covariance(training_of(prior, problem.counted), obs, self.rules, problem.ahead, archived)
         seconds = time.perf_counter() - began
         covariance, groups = update(covariance, prior.data, obs, self.rules, self.scheme.tol, run.groups)
         run.tally.fitted(prior.learnt, covariance.blend.share, covariance.radius, seconds)
+        run.tally.archive = covariance.borrowed
         places = problem.structure.places()
         widening = self._widening(covariance)
         filled = covariance.filled[places[: len(problem.first)]]
@@ -64,4 +67,5 @@ class Shared(Method):
             linear=self.rules.regional_inbreeding * min(blend.regional / _FULL_SHARE, 1) / root,
             steep=self.rules.sparse_inbreeding * (1 - blend.share) / root,
             overall=min(np.sqrt(1 + blend.regional * covariance.lacking), 1 + 1 / root),
+            borrowed=covariance.borrowed,
         )

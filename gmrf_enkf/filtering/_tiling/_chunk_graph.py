@@ -53,7 +53,7 @@ class ChunkGraph:
         """The array, packed. If an equal one is in the graph already it is that, and on a lattice nearly all repeat."""
         return self._known.setdefault(packed := pack(values), packed)
 
-    def gather(self, parts: dict[Hashable, ChunkedPart], arrays: Arrays, columns: Ints, working: Ints) -> Any:
+    def gather(self, parts: dict[Hashable, ChunkedPart], arrays: Arrays, columns: Ints, working: Ints | slice) -> Any:
         """The key of the working members at these columns. Only the pieces that it needs leave their workers."""
         places, pieces = [], []
         for name, part in parts.items():

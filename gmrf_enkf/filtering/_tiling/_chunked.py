@@ -23,7 +23,8 @@ from gmrf_enkf.filtering._tiling import _chunk_tasks
 from gmrf_enkf.filtering._tiling._chunk_graph import Arrays, ChunkGraph, Index, chunk_key, chunks_of, scheduling
 from gmrf_enkf.filtering._tiling._cluster import client_of, detached
 from gmrf_enkf.filtering._tiling._tiled import Packed, Tiling, pack, seam, without_inflation
-from gmrf_enkf.graphs._states._chunks import chunked_form
+from gmrf_enkf.graphs._states._archive import GivenArchive
+from gmrf_enkf.graphs._states._chunks import ChunkedPart, chunked_form
 from gmrf_enkf.graphs._states._ensemble import all_nan, check_enough, check_finite, warn_of_failed
 from gmrf_enkf.graphs._states._fill_values import warn_of_fill
 from gmrf_enkf.graphs._states._layout import Layout
@@ -33,7 +34,14 @@ from gmrf_enkf.observations._unplaced import Unplaced
 class MembersInChunks:
     """See `Members`. The ensemble is on the workers, in `arrays`. It is read once, and checked as it is."""
 
-    def __init__(self, settings: Settings, ensemble: Any, member_dim: str | None, layout: Layout | None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        ensemble: Any,
+        member_dim: str | None,
+        layout: Layout | None,
+        archive: GivenArchive | None = None,
+    ) -> None:
         assert settings.tiles is not None
         self._form = form = chunked_form(ensemble, settings.domain, member_dim, layout, settings.tiles.size)
         self._settings, self._parts, self._options = settings, form.parts, scheduling(settings)
@@ -45,6 +53,10 @@ class MembersInChunks:
         (self.arrays,) = dask.persist({name: part.array for name, part in form.parts.items()}, **self._options)
         self._forecast: Arrays = self.arrays
         self._check()
+        self._archive: dict[Hashable, ChunkedPart] = {}
+        if archive:
+            chunked = partial(chunked_form, archive.given, settings.domain, None, side=settings.tiles.size)
+            self._archive = archive.memo.get("chunks", lambda: archive.opened(self.frame, chunked).parts)
 
     def _limits_at(self, columns: Ints) -> Limits | None:
         return self._bounded and self._bounded.at(columns)
@@ -113,7 +125,8 @@ class MembersInChunks:
         """The result is computed, and stays where Dask keeps it. In a run it forgets how it was made."""
         if not np.isin(iteration.obs.numbers, self._acting).any():
             iteration = without_inflation(iteration)
-        graph = ChunkGraph(*self.arrays.values(), *self._forecast.values())
+        archived = (part.array for part in self._archive.values())
+        graph = ChunkGraph(*self.arrays.values(), *self._forecast.values(), *archived)
         changes, tallies = self._add_tiles(graph, iteration)
         blocks: dict[Hashable, dict[Index, Any]] = {name: {} for name in self._parts}
         seams, sums = [], {name: list[Any]() for name in self._parts}
@@ -163,8 +176,11 @@ class MembersInChunks:
         tiling, tallies = Tiling(self._settings, iteration.obs, iteration.places, keep=False), []
         for number, tile in enumerate(tiling.tiles()):
             task = tiling.task(number, tile, iteration, self._limits_at(tile.columns))
-            members = graph.gather(self._parts, self.arrays, tile.columns, self._working)
-            result, kept = graph.add_apart(partial(on_one_thread, task), members), tile.weights > 0
+            states = [graph.gather(self._parts, self.arrays, tile.columns, self._working)]
+            if self._archive:
+                archived = {name: part.array for name, part in self._archive.items()}
+                states.append(graph.gather(self._archive, archived, tile.columns, slice(None)))
+            result, kept = graph.add_apart(partial(on_one_thread, task), *states), tile.weights > 0
             tallies.append(graph.add(itemgetter(1), result))
             for name, part in self._parts.items():
                 for index, offsets, places in part.pieces(tile.columns[kept]):

@@ -18,12 +18,14 @@ from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.filtering._calibration._bounds import Limits
 from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._covariance._archive import Archive
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._regions._tiles import Tile, tiles_of
+from gmrf_enkf.graphs._states._archive import check_archive
 from gmrf_enkf.linalg._schur import submatrix
 from gmrf_enkf.observations._data import LinearData
 
@@ -57,7 +59,7 @@ class Task:
     weights: Packed
     name: str
 
-    def __call__(self, forecast: Floats) -> tuple[Floats, Tally]:
+    def __call__(self, forecast: Floats, archived: Floats | None = None) -> tuple[Floats, Tally]:
         """Rows at the columns that have a weight: the change in the mean, 1 where a change knows of no constraint, each
         member's weighted change, and perhaps each one's correction for the constraints.
         """
@@ -66,8 +68,13 @@ class Task:
         iteration = self.iteration._replace(inner=weights[: len(self.settings.domain)] > 0)
         try:
             self.settings.require_memory(len(forecast), len(iteration.obs))
+            if archived is not None:
+                check_archive(archived, self.settings.domain.label)
+            archive = None if archived is None else Archive(archived, Memo())
             with serial_blas():
-                members, constraints = update_members(_with_shared_graph(self.settings), forecast, iteration, tally)
+                members, constraints = update_members(
+                    _with_shared_graph(self.settings), forecast, iteration, tally, archive
+                )
         except Exception as error:
             error.add_note(f"This happened in the tile of node {self.name}, which numbers its nodes anew.")
             raise
@@ -146,6 +153,7 @@ class Tiling:
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _TILE_STREAMS + number)),
             limits,
             ahead=whole_state.ahead,
+            counted=tuple(each.among(self._obs.numbers[rows])[1] for each in whole_state.counted),
         )
         name = repr(whole.domain.label(int(tile.columns[tile.weights.argmax()])))
         return Task(settings, iteration, pack(self.weights(tile._replace(weights=self._parts(tile)))), name)
@@ -202,7 +210,9 @@ def seam(sums: Floats) -> float:
     return float(np.sqrt(max(sums[0], 0) / sums[1])) if sums[1] else 0.0
 
 
-def update_tiles(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Floats:
+def update_tiles(
+    settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally, archive: Archive | None
+) -> Floats:
     """`update_members`, by tiles, for members that are in memory."""
     tiling = Tiling(settings, iteration.obs, iteration.places, keep=True)
     mosaic = Mosaic(forecast)
@@ -212,7 +222,8 @@ def update_tiles(settings: Settings, forecast: Floats, iteration: Iteration, tal
     def make(number: int) -> functools.partial[tuple[Floats, Tally]]:
         tile = tiles[number]
         task = tiling.task(number, tile, iteration, limits and limits.at(tile.columns))
-        return functools.partial(task, forecast.take(tiling.columns(tile), axis=1))
+        archived = archive.states.take(tile.columns, axis=1) if archive else None
+        return functools.partial(task, forecast.take(tiling.columns(tile), axis=1), archived)
 
     with bar(settings.progress, len(tiles), "tile") as advance:
         results = run_each(make, len(tiles), settings.executor, advance)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gmrf_enkf._labels._axes import Axes, Axis, Frames, arrange
+from gmrf_enkf._labels._axes import Axes, Axis, Frames, arrange, own_frame
 from gmrf_enkf._labels._cf import named_in
 from gmrf_enkf._labels._containers import (
     Labelled,
@@ -24,12 +24,17 @@ from gmrf_enkf.graphs._states._alignment import entries_of, member_axes, onto, s
 
 
 class ArrayLayout:
-    """That of one array."""
+    """That of one array. With a `frame` it lies as another ensemble does."""
 
-    def __init__(self, data: Labelled, domain: Domain, member_dim: str | None, name: str = "ensemble") -> None:
+    def __init__(
+        self, data: Labelled, domain: Domain, member_dim: Any, name: str = "ensemble", frame: Axes = ()
+    ) -> None:
+        further = {axis.name for axis in data.axes} - {axis.name for axis in frame}
+        if frame and len(further) == 1:
+            (member_dim,) = further
         members = _member_axis(data, domain, member_dim, name) if data.axes else 0
         leading = [members, *spare_axes(domain, data, [members])]
-        self.shape, self.arrangement = data.array.shape, onto(domain, data, leading, name)
+        self.shape, self.arrangement = data.array.shape, onto(domain, data, leading, name, frame)
         self.frame: Axes = data.axes and self.arrangement.of_axes(data.axes)[len(leading) :]
         self._axes = tuple(Axis(axis.name) if dim == members else axis for dim, axis in enumerate(data.axes))
 
@@ -62,13 +67,13 @@ class ArrayLayout:
 class JointLayout:
     """That of a dict or a Dataset."""
 
-    def __init__(self, ensemble: Mapping[Any, Any], state: Variables, member_dim: str | None) -> None:
+    def __init__(self, ensemble: Mapping[Any, Any], state: Variables, member_dim: str | None, frame: Axes = ()) -> None:
         entries, self._state = entries_of(state, ensemble, "ensemble"), state
         for part, values, _ in entries.values():  # A global variable has no other dimension than the members'.
             if member_dim is None and isinstance(part, Number) and is_dataset(ensemble) and values.ndim == 1:
                 member_dim = values.dims[0]
         self.parts = {
-            key: ArrayLayout(read(values, name, lazily=True), part, member_dim, name)
+            key: ArrayLayout(read(values, name, lazily=True), part, member_dim, name, own_frame(frame, key))
             for key, (part, values, name) in entries.items()
         }
         self.frame: Axes = Frames({key: layout.frame for key, layout in self.parts.items()})
