@@ -26,7 +26,7 @@ def with_predictions(forecast: Floats, iteration: Iteration, bent: Bools) -> tup
     """The `bent` values become non-linear observations, each at the node that it sees most."""
     obs = iteration.obs
     own = sp.eye_array(len(obs), format="csc")[:, bent]
-    H = sp.hstack([scaled_rows(obs.H, 1.0 - bent), own], format="csr")
+    H = sp.hstack([scaled_rows(obs.H, (~bent).astype(float)), own], format="csr")
     H.eliminate_zeros()
     places = np.append(iteration.places, abs(obs.H[bent]).argmax(axis=1))
     members = np.hstack([forecast, forecast @ obs.H[bent].T])
