@@ -18,7 +18,7 @@ from gmrf_enkf.errors import (
     OutlierWarning,
     TooLargeError,
 )
-from gmrf_enkf.fields import GMRF, POMM, Fit, fit
+from gmrf_enkf.fields import GMRF, POMM, Fit, Kriging, fit, krige
 from gmrf_enkf.filtering import Analysis, Block, Diagnostics, EnKF, HistoryMatch, Optimal, Stochastic, Update, Whitened
 from gmrf_enkf.graphs import Graph, Lattice, Neighbourhood, Tiles, lattice, stencils, variables
 from gmrf_enkf.observations import Observation
@@ -45,6 +45,7 @@ __all__ = [
     "FittedPrior",
     "Graph",
     "HistoryMatch",
+    "Kriging",
     "Lattice",
     "Neighbourhood",
     "NotPositiveDefiniteError",
@@ -59,6 +60,7 @@ __all__ = [
     "Whitened",
     "compare",
     "fit",
+    "krige",
     "lattice",
     "linalg",
     "models",

@@ -1,6 +1,7 @@
 """The formulas that the scores share with the pictures and with the comparison of designs."""
 
 import numpy as np
+from scipy.special import erf
 
 from gmrf_enkf._arrays import Floats
 
@@ -14,10 +15,19 @@ def fair_crps(errors: Floats, ordered: Floats) -> Floats:
     return np.abs(errors).mean(axis=0) - (2 * np.arange(count) - count + 1) @ ordered / (count * (count - 1))
 
 
-def central_interval(members: Floats, level: float) -> Floats:
+def gaussian_crps(errors: Floats, stds: Floats) -> Floats:
+    z = errors / np.maximum(stds, 1e-20 * np.abs(errors) + 1e-300)
+    return errors * erf(z / np.sqrt(2)) + stds * (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+
+
+def central_quantiles(level: float) -> list[float]:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}")
-    return np.quantile(members, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def central_interval(members: Floats, level: float) -> Floats:
+    return np.quantile(members, central_quantiles(level), axis=0, method="weibull")
 
 
 def working_members(ensemble: Floats, name: str) -> Floats:

@@ -3,7 +3,8 @@
 An ensemble has its members along the first axis, and the truth has the shape of one member. Labelled arrays are
 aligned by their dimensions and labels, and the members may then lie along any axis. Cells where the truth or every
 member is NaN or masked are left out, and so are members that are NaN everywhere. A dict or a Dataset gets a
-dict of scores, with one for each variable that has members and that the truth has too.
+dict of scores, with one for each variable that has members and that the truth has too. The result of
+`predict` may take the place of an ensemble, and is scored as a Gaussian.
 """
 
 from __future__ import annotations
@@ -13,14 +14,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from gmrf_enkf._arrays import Floats, Seed
 from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._labels._containers import is_dataset, named_members
-from gmrf_enkf._labels._truth import members_first, with_truth
-from gmrf_enkf._scoring import central_interval, fair_crps, working_members
+from gmrf_enkf._labels._truth import Prediction, members_first, with_truth
+from gmrf_enkf._runtime._pickling import publish
+from gmrf_enkf._scoring import central_interval, central_quantiles, fair_crps, gaussian_crps, working_members
 
-__all__ = ["coverage", "crps", "ks_statistic", "rank_histogram", "rmse", "spread", "spread_over_error"]
+__all__ = ["Prediction", "coverage", "crps", "ks_statistic", "rank_histogram", "rmse", "spread", "spread_over_error"]
 
 
 def rmse(ensemble: Any, truth: Any) -> Any:
@@ -47,7 +50,7 @@ def rmse(ensemble: Any, truth: Any) -> Any:
     """
     if isinstance(ensemble, Mapping):
         return _by_variable(rmse, ensemble, truth)
-    members, target = _paired(ensemble, truth)
+    members, target = _paired(_with_its_moments(ensemble), truth)
     return float(np.sqrt(np.mean((members.mean(axis=0) - target) ** 2)))
 
 
@@ -82,6 +85,8 @@ def crps(ensemble: Any, truth: Any) -> Any:
     """
     if isinstance(ensemble, Mapping):
         return _by_variable(crps, ensemble, truth)
+    if isinstance(ensemble, Prediction):
+        return float(np.mean(gaussian_crps(*_errors_and_stds(ensemble, truth))))
     members, target = _paired(ensemble, truth)
     errors = np.sort(members - target, axis=0)
     return float(np.mean(fair_crps(errors, errors)))
@@ -109,7 +114,7 @@ def spread(ensemble: Any) -> Any:
     """
     if isinstance(ensemble, Mapping):
         return _by_variable(spread, ensemble)
-    members, _ = members_first(ensemble, "ensemble")
+    members, _ = members_first(_with_its_moments(ensemble), "ensemble")
     members, _ = _paired(members, np.zeros(members.shape[1:]))
     return float(np.sqrt(members.var(axis=0, ddof=1).mean()))
 
@@ -138,7 +143,7 @@ def spread_over_error(ensemble: Any, truth: Any) -> Any:
     """
     if isinstance(ensemble, Mapping):
         return _by_variable(spread_over_error, ensemble, truth)
-    members, target = _paired(ensemble, truth)
+    members, target = _paired(_with_its_moments(ensemble), truth)
     error = rmse(members, target)
     return spread(members) / error if error else np.inf
 
@@ -172,6 +177,9 @@ def coverage(ensemble: Any, truth: Any, level: float = 0.9) -> Any:
     """
     if isinstance(ensemble, Mapping):
         return _by_variable(coverage, ensemble, truth, level=level)
+    if isinstance(ensemble, Prediction):
+        errors, stds = _errors_and_stds(ensemble, truth)
+        return float(np.mean(np.abs(errors) <= ndtri(central_quantiles(level)[1]) * stds))
     members, target = _paired(ensemble, truth)
     low, high = central_interval(members, level)
     return float(np.mean((low <= target) & (target <= high)))
@@ -264,6 +272,20 @@ def _by_variable(
     return {name: score(ensemble[name], *(other[name] for other in others), **options) for name in names}
 
 
+def _with_its_moments(ensemble: Any) -> Any:
+    """A prediction becomes the two members that have its mean and its spread."""
+    if not isinstance(ensemble, Prediction):
+        return ensemble
+    return np.asarray(ensemble.mean) + np.multiply.outer(
+        [-(0.5**0.5), 0.5**0.5], ensemble.std + 0 * np.asarray(ensemble.mean)
+    )
+
+
+def _errors_and_stds(prediction: Prediction, truth: Any) -> tuple[Floats, Floats]:
+    members, target = _paired(_with_its_moments(prediction), truth)
+    return members.mean(axis=0) - target, members.std(axis=0, ddof=1)
+
+
 def _paired(ensemble: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:
     """The members and the truth on the cells that count."""
     members, target = with_truth(ensemble, truth)
@@ -275,3 +297,6 @@ def _paired(ensemble: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:
     if target.size == 0 or not (np.isfinite(members).all() and np.isfinite(target).all()):
         raise ValueError("ensemble and truth must be finite on the cells that are active, and there must be one")
     return members, target
+
+
+publish(__name__)

@@ -13,7 +13,7 @@ from numpydoc.docscrape import NumpyDocString
 
 MODULES = "", ".design", ".gallery", ".graphs", ".graphs.stencils", ".linalg", ".models", ".plot", ".priors", ".scores"
 # Users do not call these constructors.
-MADE_FOR_USERS = r"Graph|Lattice|Neighbourhood|Cholesky|Regressions|Prior|FittedPrior|Update|Comparison|Globe"
+MADE_FOR_USERS = r"Graph|Lattice|Neighbourhood|Cholesky|Regressions|Prior|FittedPrior|Update|Comparison|Globe|Kriging"
 
 
 def public():

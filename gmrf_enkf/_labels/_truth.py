@@ -1,6 +1,6 @@
 """An ensemble beside the truth or another ensemble, with no graph to go by."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from gmrf_enkf._arrays import Floats, as_floats
 from gmrf_enkf._labels._axes import Axes, arrange, permutation
@@ -9,8 +9,29 @@ from gmrf_enkf._labels._containers import Labelled, like, named_members, read
 _PLACES = {"x", "y", "z", "lat", "lon", "latitude", "longitude", "level", "depth", "node", "site", "station", "cell"}
 
 
+class Prediction(NamedTuple):
+    """A Gaussian for each of some values, as `predict` gives it. The scores take it as that.
+
+    Attributes
+    ----------
+    mean, std : numpy.ndarray
+        Each value's mean and standard deviation.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> round(ge.scores.crps(ge.scores.Prediction([0.0], [1.0]), [0.0]), 4)
+    0.2337
+    """
+
+    mean: Floats
+    std: Floats
+
+
 def members_first(ensemble: Any, name: str, state: Axes = (), other: str = "") -> tuple[Floats, Axes]:
     """The members along the first axis, and the axes of one. With `other`, those are arranged as `state`."""
+    if isinstance(ensemble, Prediction):
+        raise TypeError(f"{name} is a mean and a standard deviation, but this needs members. Draw some with sample.")
     data = read(ensemble, name)
     if data.axes:
         leading = [member_axis(data, state)]

@@ -165,15 +165,7 @@ def _flat_space(structure: Structure, order: Ints) -> FlatSpace:
     units = np.ones(len(periods)) if scales is None else 1 / scales[directions]
     if domain.spherical:  # The Earth's axis gets a range of its own.
         return FlatSpace(points[order], np.maximum(np.arange(len(periods)) - 1, 0), units[1:])
-    columns, axes = [], list[int]()
-    for axis, (values, period) in enumerate(zip(points[order].T, periods, strict=True)):
-        if period < np.inf:
-            radius = period / (2 * np.pi)
-            columns += [radius * np.cos(values / radius), radius * np.sin(values / radius)]
-        else:
-            columns.append(values)
-        axes += [axis] * (len(columns) - len(axes))
-    return FlatSpace(np.column_stack(columns), np.array(axes), units)
+    return FlatSpace(*embedding._replace(points=points[order], periods=periods).bent(), units)
 
 
 def _sequences(structure: Structure) -> list[tuple[dict[str, Any], Ints]]:

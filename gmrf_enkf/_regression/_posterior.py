@@ -1,7 +1,6 @@
 """A conjugate prior that has met an ensemble: the scaled members, the tables and draws."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_finite, read_only, rows_of
 from gmrf_enkf._regression._draws import draw_rows
 from gmrf_enkf._regression._models import Models, Parameters
-from gmrf_enkf._regression._tables import TableLayout, absorb
+from gmrf_enkf._regression._tables import CHUNK_ENTRIES, TableLayout, absorb, table_spans
 from gmrf_enkf._regression._variance_limit import PROBES, limit_variances
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo, checkpoint, thread_map
@@ -18,7 +17,6 @@ from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.graphs._states._alignment import as_state
 from gmrf_enkf.linalg import _lanes
 
-_CHUNK_ENTRIES = 2**18  # of the tables that are handled together; they stay in the processor's cache
 _KEPT_BYTES = 2**29  # Tables beyond this are formed again for each draw.
 _FLOOR = 1e-6  # The least residual of a regression, relative to the node's spread. It keeps φ above 0.
 
@@ -158,20 +156,13 @@ class Posterior:
             return chunk._replace(tables=self._posterior(np.arange(chunk.first, chunk.stop)))
 
         def make() -> list[_Chunk]:
-            chunks, kept = [_Chunk(*span, None) for span in self.spans()], _KEPT_BYTES // (8 * _CHUNK_ENTRIES)
+            chunks, kept = [_Chunk(*span, None) for span in self.spans()], _KEPT_BYTES // (8 * CHUNK_ENTRIES)
             return thread_map(keep, chunks[:kept]) + chunks[kept:]
 
         return self._memo.get("chunks", make)
 
     def spans(self) -> list[tuple[int, int]]:
-        """Runs of rows whose tables stay in the cache."""
-
-        def make() -> list[tuple[int, int]]:
-            sizes = np.diff(self.structure.rows().start) + 2
-            cuts = np.flatnonzero(np.diff(np.cumsum(sizes * (sizes + 1) // 2) // _CHUNK_ENTRIES)) + 1
-            return list(pairwise([0, *cuts, len(sizes)]))
-
-        return self.structure.memo.get("spans of tables", make)
+        return self.structure.memo.get("spans of tables", lambda: table_spans(self.structure.rows().start))
 
     def _layout(self, rows: Ints) -> TableLayout:
         start, parents, _ = self.structure.rows()

@@ -13,11 +13,15 @@ Eight nodes share a table of lanes, packed by rows. Its *width* is that of the l
 are padded with variables that are always 0, between their parents and themselves.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._runtime._compile import inlined_kernel, kernel
 from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, sqrt, store
+
+CHUNK_ENTRIES = 2**18  # of the tables that are handled together; they stay in the processor's cache
 
 
 @inlined_kernel
@@ -46,6 +50,13 @@ class TableLayout:
         """Where the pivot of each row of `families` lies in the tables."""
         within = np.arange(self.first[-1]) - np.repeat(self.first[:-1], self.widths)
         return np.repeat(self.offsets[:-1], self.widths) + within * (within + 3) // 2
+
+
+def table_spans(start: Ints) -> list[tuple[int, int]]:
+    """Runs of rows whose tables stay in the cache."""
+    sizes = np.diff(start) + 2
+    cuts = np.flatnonzero(np.diff(np.cumsum(sizes * (sizes + 1) // 2) // CHUNK_ENTRIES)) + 1
+    return list(pairwise([0, *cuts, len(sizes)]))
 
 
 @kernel
@@ -82,6 +93,27 @@ def factor(table: Floats, width: int) -> None:
 def factor_all(tables: Floats, offsets: Ints, widths: Ints) -> None:
     for group in range(len(widths)):
         factor(tables[offsets[group] : offsets[group + 1]], widths[group])
+
+
+@kernel
+def regress(
+    tables: Floats, offsets: Ints, widths: Ints, rows: Ints, start: Ints, weights: Floats, squares: Floats
+) -> None:
+    """Factor each L Lᵀ. The last row of L then holds Lᵀ times the weights, and the root of the residual's `squares`."""
+    for group in range(len(widths)):
+        table, width = tables[offsets[group] : offsets[group + 1]], widths[group]
+        factor(table, width)
+        last = packed(width - 1)
+        for i in range(width - 2, 0, -1):
+            weight = load(table, last + i) / load(table, packed(i) + i)
+            store(table, last + i, weight)
+            for j in range(1, i):
+                store(table, last + j, load(table, last + j) - weight * load(table, packed(i) + j))
+        for lane in range(WIDTH):
+            row = rows[group, lane]
+            squares[row] = table[last + width - 1, lane] ** 2
+            for edge in range(start[row], start[row + 1]):
+                weights[edge] = table[last + 1 + edge - start[row], lane]
 
 
 @kernel

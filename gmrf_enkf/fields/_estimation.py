@@ -15,7 +15,7 @@ from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.fields._gmrf import GMRF
-from gmrf_enkf.fields._maximum import Maximum, inside, maximise
+from gmrf_enkf.fields._inference._maximum import Maximum, as_table, inside, maximise
 from gmrf_enkf.observations._observation import Observations
 
 
@@ -54,12 +54,8 @@ class Fit(Stored):
     message: str
 
     def __repr__(self) -> str:
-        width = max(map(len, ["parameter", *self.parameters]))
-        lines = [f"{'parameter':<{width}} {'estimate':>12} {'standard error':>15}"]
-        for name, value in self.parameters.items():
-            error = self.standard_errors[name]
-            lines.append(f"{name:<{width}} {value:>12.5g} {'none' if np.isnan(error) else f'{error:.3g}':>15}")
-        return "\n".join([*lines, f"log evidence {self.log_evidence:,.3f}", self.message]).rstrip()
+        rows = [(name, value, self.standard_errors[name]) for name, value in self.parameters.items()]
+        return f"{as_table(rows, self.log_evidence)}\n{self.message}".rstrip()
 
 
 def fit(

@@ -15,12 +15,13 @@ from gmrf_enkf._arrays import Floats, Ints, Seed, as_count, as_finite, as_flags,
 from gmrf_enkf._labels._axes import axes_from, plain_axes
 from gmrf_enkf._labels._containers import is_labelled
 from gmrf_enkf._labels._entries import named_matrix
+from gmrf_enkf._labels._truth import Prediction
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.errors import TooLargeError
 from gmrf_enkf.fields._constraints import Constraints
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._laplace import inform
-from gmrf_enkf.fields._prediction import leave_one_out, row_variances
+from gmrf_enkf.fields._inference._laplace import inform
+from gmrf_enkf.fields._inference._prediction import leave_one_out, row_variances
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._geometry._space import undirected
 from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
@@ -354,11 +355,11 @@ class GMRF(Stored):
         """
         return inform(self._field, self._placed(obs)).log_evidence()
 
-    def predict(self, H: Any) -> tuple[Floats, Floats]:
+    def predict(self, H: Any) -> Prediction:
         """Give the mean and the standard deviation of linear functions H x of the field, without any noise.
 
-        They come from selected inversion or from solves, and the covariance matrix is never formed. To krige at new
-        places, make those nodes of the field: see `Observation.interpolate`.
+        They come from selected inversion or from solves, and the covariance matrix is never formed. To predict at new
+        places, make those nodes of the field, or use `krige`.
 
         Parameters
         ----------
@@ -368,18 +369,18 @@ class GMRF(Stored):
         Returns
         -------
         mean, std : numpy.ndarray of shape (rows,)
-            Of each row's H x.
+            Of each row's H x. The pair is a `scores.Prediction`.
 
         Examples
         --------
         >>> import gmrf_enkf as ge
         >>> ge.models.iid(4, 3.0).predict([[1, 1, 1, 1]])
-        (array([0.]), array([6.]))
+        Prediction(mean=array([0.]), std=array([6.]))
         """
         matrix = read_operator(H, self._field.domain, self._field.frame)
-        return matrix @ self._field.mean, np.sqrt(row_variances(self._field, matrix))
+        return Prediction(matrix @ self._field.mean, np.sqrt(row_variances(self._field, matrix)))
 
-    def leave_one_out(self, obs: Observation | Iterable[Observation] | None) -> tuple[Floats, Floats]:
+    def leave_one_out(self, obs: Observation | Iterable[Observation] | None) -> Prediction:
         """Predict each observed value from all the others, for cross-validation. Call it on the prior.
 
         With Gaussian noise it is exact, and takes one factorisation. A count is predicted from the Laplace
@@ -403,7 +404,7 @@ class GMRF(Stored):
         (array([2., 1.]), array([1.5, 1.5]))
         """
         mean, variance = leave_one_out(self._field, self._placed(obs))
-        return mean, np.sqrt(variance)
+        return Prediction(mean, np.sqrt(variance))
 
     def __len__(self) -> int:
         return len(self._field)

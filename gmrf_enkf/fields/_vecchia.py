@@ -7,15 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, as_floats, index_arrays, inverse_of, rows_of
+from gmrf_enkf._regression._tables import TableLayout, packed, regress, table_spans
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import spans, thread_map
 from gmrf_enkf.errors import NotPositiveDefiniteError
 from gmrf_enkf.graphs._geometry import _paths
 from gmrf_enkf.graphs._parents._structure import Structure
+from gmrf_enkf.linalg import _lanes
 
 Covariance = Callable[..., Any]
 
-_PAIRS, _ROWS = 2**18, 2**12  # that are handled together
+_PAIRS = 2**18  # that are handled together
 _SINGULAR = 1e-14  # A conditional variance below this share of the variance is rounding.
 
 
@@ -28,7 +30,17 @@ def regressions(structure: Structure, covariance: Covariance, by_path: bool) -> 
     indptr, indices = index_arrays(sp.csr_array(sp.tril(structure.pattern(), format="csr")).sorted_indices())
     known = indptr, indices, _evaluate(structure, covariance, rows_of(indptr), indices, by_path)
     weights, variances = np.empty(len(parents)), np.empty(len(order))
-    thread_map(lambda span: _regress(known, start, parents, order, weights, variances, *span), spans(len(order), _ROWS))
+
+    def of_span(span: tuple[int, int]) -> None:
+        layout = TableLayout(start, parents, np.arange(*span))
+        tables = _lanes.zeros(layout.offsets[-1])
+        _fill(known, order, layout.families, layout.first, layout.offsets, tables)
+        floors = _SINGULAR * np.abs(tables[layout.diagonal()])
+        regress(tables, layout.offsets, layout.widths, layout.rows, start, weights, variances)
+        sound = np.logical_and.reduceat(tables[layout.diagonal()] ** 2 > floors, layout.first[:-1])
+        variances[layout.rows[~sound]] = 0
+
+    thread_map(of_span, table_spans(start))
     if not (variances > 0).all():
         node = domain.label(int(order[np.argmin(variances > 0)]))
         raise NotPositiveDefiniteError(
@@ -83,29 +95,17 @@ def _for_each_pair(covariance: Covariance, names: str, *arguments: Floats) -> Fl
 
 
 @kernel
-def _regress(
-    known: tuple[Ints, Ints, Floats],
-    start: Ints,
-    parents: Ints,
-    order: Ints,
-    weights: Floats,
-    variances: Floats,
-    first: int,
-    stop: int,
+def _fill(
+    known: tuple[Ints, Ints, Floats], order: Ints, families: Ints, first: Ints, offsets: Ints, out: Floats
 ) -> None:
-    """With the node last in its family, the factor's last row holds the regression. A variance of 0 marks a failure."""
-    for row in range(first, stop):
-        size = start[row + 1] - start[row]
-        L = np.empty((size + 1, size + 1))
-        for i in range(size + 1):
-            a = order[parents[start[row] + i] if i < size else row]
-            for j in range(i + 1):
-                L[i, j] = _entry(known, a, order[parents[start[row] + j] if j < size else row])
-        variances[row] = L[size, size] ** 2 if _factor(L) else 0.0
-        for i in range(size - 1, -1, -1):
-            weights[start[row] + i] = L[size, i] / L[i, i]
-            for j in range(i):
-                L[size, j] -= L[i, j] * weights[start[row] + i]
+    """Each family's covariance matrix. Padding is independent."""
+    for group in range(len(first) - 1):
+        for lane in range(_lanes.WIDTH):
+            family, table = families[first[group] : first[group + 1], lane], out[offsets[group] :, lane]
+            for i in range(len(family)):
+                for j in range(i + 1):
+                    real = family[i] >= 0 and family[j] >= 0
+                    table[packed(i) + j] = _entry(known, order[family[i]], order[family[j]]) if real else i == j
 
 
 @kernel
@@ -117,17 +117,3 @@ def _entry(known: tuple[Ints, Ints, Floats], a: int, b: int) -> float:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if indices[middle] < min(a, b) else (low, middle)
     return values[low]
-
-
-@kernel
-def _factor(L: Floats) -> bool:
-    """Cholesky in place, unless the matrix is singular."""
-    for i in range(len(L)):
-        for j in range(i + 1):
-            rest = L[i, j]
-            for m in range(j):
-                rest -= L[i, m] * L[j, m]
-            if j == i and not rest > _SINGULAR * abs(L[i, i]):
-                return False
-            L[i, j] = rest / L[j, j] if j < i else np.sqrt(rest)
-    return True

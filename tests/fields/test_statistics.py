@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import gmrf_enkf as ge
-from gmrf_enkf.fields import _informed, _laplace, _prediction
+from gmrf_enkf.fields._inference import _informed, _laplace, _prediction
 from gmrf_enkf.linalg import _penalised
 
 models = ge.models

@@ -61,10 +61,13 @@ def maxmin_order(tree: KdTree, ties: Ints, closest: float = 0.0) -> Ints:
     return tree.numbers[np.append(order, rest[np.argsort(-gaps[rest], kind="stable")])].astype(np.int32)
 
 
-def nearest_earlier(tree: KdTree, order: Ints, k: int) -> tuple[Ints, Ints]:
-    """In CSR form, each point's k nearest among those before it: nearest first, and then earliest first."""
+def nearest_earlier(tree: KdTree, order: Ints, k: int, skipped: int = 0) -> tuple[Ints, Ints]:
+    """In CSR form, each point's k nearest among those before it: nearest first, and then earliest first.
+
+    The first `skipped` in the order get none.
+    """
     rank = inverse_of(order)
-    start = offsets_of(np.minimum(rank, k))
+    start = offsets_of(np.minimum(rank, k) * (rank >= skipped))
     parents, ranks = np.empty(start[-1], np.int32), rank[tree.numbers]
     earliest = [np.minimum.reduceat(ranks, tree.bounds[:-1])]
     while len(earliest[0]) > 1:

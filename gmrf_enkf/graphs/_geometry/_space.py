@@ -134,6 +134,14 @@ class Embedding(NamedTuple):
         factors = scales[self.directions]
         return Embedding(self.points * factors, self.periods * factors, self.directions)
 
+    def bent(self) -> tuple[Floats, Ints]:
+        """The points with each periodic axis as a circle in two columns, and the axis of each column."""
+        columns = []
+        for values, period in zip(self.points.T, self.periods, strict=True):
+            radius = period / (2 * np.pi)
+            columns += [radius * wave(values / radius) for wave in (np.cos, np.sin)] if period < np.inf else [values]
+        return np.column_stack(columns), np.repeat(np.arange(len(self.periods)), 1 + np.isfinite(self.periods))
+
     def steps(self, tails: Ints, heads: Ints) -> Floats:
         """The length of each edge along each direction, the short way round."""
         parts = (self.directions == direction for direction in range(self.directions[-1] + 1))

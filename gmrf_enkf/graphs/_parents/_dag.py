@@ -77,32 +77,32 @@ def renumbered(domain: Domain, dag: Dag, scales: Floats | None) -> Dag:
     """
     space, in_order = domain.search_points(scales), bool((dag.parents < rows_of(dag.start)).all())
     tour = np.arange(len(domain)) if space is None or in_order else _kdtree.tour(space[0])
-    order = _ancestors_first(dag.start, dag.parents, tour.astype(np.int64))
+    work = np.empty((2, len(domain)), np.int32)
+    order = list_ancestors(dag.start, dag.parents, tour.astype(np.int64), np.zeros(len(domain), np.int32), work).copy()
     counts = np.diff(dag.start)[order]
     return Dag(offsets_of(counts), inverse_of(order)[dag.parents[ranges(dag.start[order], counts)]], order)
 
 
 @kernel
-def _ancestors_first(start: Ints, parents: Ints, tour: Ints) -> Ints:
-    n = len(start) - 1
-    order, path, unread = np.empty(n, np.int32), np.empty(n, np.int64), start[:-1].copy()
-    met, done = np.zeros(n, np.bool_), 0
-    for root in tour:
-        if met[root]:
-            continue
-        path[0], met[root], depth = root, True, 0
+def list_ancestors(start: Ints, parents: Ints, nodes: Ints, visits: Ints, work: Ints) -> Ints:
+    """These nodes and their ancestors, parents first, in a row of `work`. It counts the `visits`, which start at 0."""
+    order, path = work[0], work[1]
+    done = 0
+    for root in nodes:
+        path[0] = root
+        depth = -1 if visits[root] else 0
         while depth >= 0:
             node = path[depth]
-            if unread[node] == start[node + 1]:
+            unread = start[node] + visits[node]
+            visits[node] += 1
+            if unread == start[node + 1]:
                 order[done] = node
-                done, depth = done + 1, depth - 1
-                continue
-            parent = parents[unread[node]]
-            unread[node] += 1
-            if not met[parent]:
+                done += 1
+                depth -= 1
+            elif not visits[parents[unread]]:
                 depth += 1
-                path[depth], met[parent] = parent, True
-    return order
+                path[depth] = parents[unread]
+    return order[:done]
 
 
 def gathered(count: int, edges: list[tuple[Ints, Ints]], order: Ints) -> Dag:

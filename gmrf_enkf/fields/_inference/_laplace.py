@@ -11,7 +11,7 @@ from gmrf_enkf._arrays import Floats, offsets_of, scaled_rows, sum_keeping_zeros
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._informed import Informed
+from gmrf_enkf.fields._inference._informed import Informed
 from gmrf_enkf.linalg._csr import gram, places_in
 from gmrf_enkf.linalg._supernodal._factor import factorise
 from gmrf_enkf.observations._counts import Counts

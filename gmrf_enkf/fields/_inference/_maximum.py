@@ -146,3 +146,12 @@ def _probe(function: Function, x: Floats, value: float, i: int, room: float) -> 
             break
         step = wanted
     return step, ahead, behind
+
+
+def as_table(rows: list[tuple[str, float, float]], log_evidence: float) -> str:
+    """Each row holds a name, an estimate and its standard error."""
+    width = max(len("parameter"), *(len(name) for name, _, _ in rows))
+    lines = [f"{'parameter':<{width}} {'estimate':>12} {'standard error':>15}"]
+    for name, value, error in rows:
+        lines.append(f"{name:<{width}} {value:>12.5g} {'none' if np.isnan(error) else f'{error:.3g}':>15}")
+    return "\n".join([*lines, f"log evidence {log_evidence:,.3f}"])

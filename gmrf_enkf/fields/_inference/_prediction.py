@@ -9,8 +9,8 @@ from gmrf_enkf._arrays import Floats, Ints, offsets_of, ranges, rows_of, sum_kee
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.fields._field import DENSE_ENTRIES, Field
-from gmrf_enkf.fields._informed import Informed
-from gmrf_enkf.fields._laplace import inform
+from gmrf_enkf.fields._inference._informed import Informed
+from gmrf_enkf.fields._inference._laplace import inform
 from gmrf_enkf.linalg._supernodal._factor import Factor, factorise
 from gmrf_enkf.observations._data import LinearData, Placed, stacked
 from gmrf_enkf.observations._likelihood import pattern_of_gram
