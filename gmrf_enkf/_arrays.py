@@ -167,11 +167,11 @@ def scaled_rows(A: sp.csr_array, factors: Floats) -> sp.csr_array:
     return with_data(A, A.data * np.repeat(factors, np.diff(A.indptr)))
 
 
-def sum_keeping_zeros(A: sp.csr_array, B: sp.csr_array) -> sp.csr_array:
-    """A + B on the union of their patterns. SciPy's own sum drops the entries that come to zero."""
-    rows = np.concatenate([rows_of(A.indptr), rows_of(B.indptr)])
-    columns = np.concatenate([A.indices, B.indices])
-    return sp.coo_array((np.concatenate([A.data, B.data]), (rows, columns)), shape=A.shape).tocsr()
+def sum_keeping_zeros(*terms: sp.csr_array) -> sp.csr_array:
+    """The sum on the union of the patterns. SciPy's own sum drops the entries that come to zero."""
+    rows = np.concatenate([rows_of(A.indptr) for A in terms])
+    columns = np.concatenate([A.indices for A in terms])
+    return sp.coo_array((np.concatenate([A.data for A in terms]), (rows, columns)), shape=terms[0].shape).tocsr()
 
 
 def rows_of(indptr: Ints) -> Ints:

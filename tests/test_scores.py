@@ -1,7 +1,10 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy.stats import ks_2samp
 
+import gmrf_enkf as ge
 from gmrf_enkf import scores
 
 
@@ -40,3 +43,14 @@ def test_inactive_cells_and_failed_members_are_left_out(rng):
     ensemble[2, 2] = np.nan
     with pytest.raises(ValueError, match="finite"):
         scores.rmse(ensemble, truth)
+
+
+def test_a_prediction_is_scored_as_a_gaussian(rng):
+    field = ge.GMRF(45.0, np.diag(rng.uniform(0.5, 2, 50)))
+    truth, members = np.where(np.arange(50) == 3, np.nan, field.sample(rng=rng) + 0.5), field.sample(40_000, rng)
+    mean, std = prediction = pickle.loads(pickle.dumps(field.predict(np.eye(50))))
+    assert isinstance(prediction, tuple) and (mean == 45).all() and ge.scores.spread(prediction) > std.min()
+    for score in ge.scores.crps, ge.scores.rmse, ge.scores.spread_over_error, ge.scores.coverage:
+        assert score(prediction, truth) == pytest.approx(score(members, truth), rel=0.025)
+    with pytest.raises(TypeError, match="needs members"):
+        ge.scores.rank_histogram(prediction, truth)

@@ -1,8 +1,8 @@
 """Gaussian fields with a sparse precision.
 
 `GMRF` wraps a `Field`, and `POMM` a `Sequential`. `_models` builds the standard fields, and `_composed` joins them.
-`_constraints` holds the correction for exact constraints. `_inference/` takes in observations, `_estimation` fits
-parameters, and `_kriging/` is `krige`.
+`_constraints` holds the correction for exact constraints, `_rebased` a change of basis, and `_variances` those of H x.
+`_inference/` takes in observations, `_estimation` fits parameters, and `_kriging/` is `krige`.
 """
 
 from gmrf_enkf._runtime._pickling import publish

@@ -1,19 +1,24 @@
 """Fields that are made of other fields."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from gmrf_enkf._labels._axes import Frames
+from gmrf_enkf._arrays import Floats
+from gmrf_enkf._labels._axes import Axes, Frames
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf.fields._constraints import Constraints, independent_rows, require_room, unconstrained
+from gmrf_enkf.fields._constraints import Constraints, require_room, unconstrained
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._gmrf import GMRF, field_of, gmrf_of
+from gmrf_enkf.fields._rebased import Basis, Rebased, unwrapped
+from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._product import product
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._graph import graph_of
+
+_SMALLER = "Take smaller factors."
 
 
 def stack(fields: Mapping[Hashable, GMRF]) -> GMRF:
@@ -34,13 +39,13 @@ def stack(fields: Mapping[Hashable, GMRF]) -> GMRF:
     Examples
     --------
     >>> import gmrf_enkf as ge
-    >>> model = ge.models.stack({"level": ge.models.iid(1, 1e3), "time": ge.models.random_walk(2)})
+    >>> model = ge.models.stack({"level": ge.models.flat(1), "time": ge.models.random_walk(2)})
     >>> obs = ge.Observation([4.0, 6.0], {"level": [[1], [1]], "time": [[1, 0], [0, 1]]}, std=0.01)
     >>> model.posterior(obs).mean.round(2)
     array([ 5., -1.,  1.])
     """
     if not isinstance(fields, Mapping) or not fields:
-        raise TypeError('stack takes a dict with a field for each name, such as {"trend": iid(3, 1e3), "space": field}')
+        raise TypeError('stack takes a dict with a field for each name, such as {"trend": flat(3), "space": field}')
     for name, field in fields.items():
         if not isinstance(field, GMRF):
             raise TypeError(f"stack takes fields, but {name!r} is a {type(field).__name__}")
@@ -48,19 +53,30 @@ def stack(fields: Mapping[Hashable, GMRF]) -> GMRF:
             raise TypeError(
                 f"{name!r} cannot be a variable: each needs a name, and none of its own. Put all in one dict."
             )
-    parts = [field_of(field) for field in fields.values()]
-    domain = Variables({name: part.domain for name, part in zip(fields, parts, strict=True)})
-    rows, pins = zip(*(part.constraints or unconstrained(len(part)) for part in parts), strict=True)
+    parts = {name: field_of(field) for name, field in fields.items()}
+    domain = Variables({name: part.domain for name, part in parts.items()})
+    frame = Frames({name: part.frame for name, part in parts.items()})
+    if not any(isinstance(part, Rebased) for part in parts.values()):
+        return gmrf_of(_joined([*parts.values()], domain, frame))
+    inners, bases = zip(*map(unwrapped, parts.values()), strict=True)
+    *matrices, pins = zip(*bases, strict=True)
+    inner = _joined(inners, Variables({name: part.domain for name, part in zip(parts, inners, strict=True)}), ())
+    basis = Basis._make([*map(_block_diagonal, matrices), np.concatenate(pins)])
+    return gmrf_of(Rebased(inner, basis, domain, _block_diagonal([part.precision for part in parts.values()]), frame))
+
+
+def _joined(parts: Sequence[Field], domain: Domain, frame: Axes) -> Field:
+    rows, pins = zip(*map(_constraints, parts), strict=True)
     require_room(sum(map(len, rows)), len(domain))
-    return gmrf_of(
-        Field(
-            domain,
-            np.concatenate([part.mean for part in parts]),
-            sp.csr_array(sp.block_diag([part.precision for part in parts], "csr")),
-            Constraints(scipy.linalg.block_diag(*rows), np.concatenate(pins)),
-            frame=Frames({name: part.frame for name, part in zip(fields, parts, strict=True)}),
-        )
-    )
+    constraints = Constraints(scipy.linalg.block_diag(*rows), np.concatenate(pins))
+    mean = np.concatenate([part.mean for part in parts])
+    field = Field(domain, mean, _block_diagonal([part.precision for part in parts]), constraints, frame=frame)
+    field.terms = [(1, part) for part in parts]
+    return field
+
+
+def _block_diagonal(blocks: Sequence[sp.csr_array]) -> sp.csr_array:
+    return sp.csr_array(sp.block_diag(blocks, "csr"))
 
 
 def separable(first: GMRF, second: GMRF) -> GMRF:
@@ -88,24 +104,69 @@ def separable(first: GMRF, second: GMRF) -> GMRF:
     """
     if not (isinstance(first, GMRF) and isinstance(second, GMRF)):
         raise TypeError(f"separable takes two fields, not {type(first).__name__} and {type(second).__name__}")
-    return _separable(field_of(first), field_of(second))
+    one, two = field_of(first), field_of(second)
+    if one.flat().any() or two.flat().any():
+        raise ValueError("separable multiplies covariances, and a flat prior has none. Use models.iid in its place.")
+    _memory.require(200.0 * len(one) * len(two), f"A field on {len(one) * len(two):,} pairs of nodes", _SMALLER)
+    domain = product(one.domain, two.domain)
+    if one.constraints is None and two.constraints is None:
+        field = _product(one, two, domain)
+        return GMRF(field.mean, field.precision, graph=graph_of(domain))
+    which = min((0, 1), key=lambda i: (len((one, two)[i]), (one, two)[i].constraints is None))
+    if (one, two)[which].constraints is None:
+        return gmrf_of(_product(one, two, domain))
+    field = _in_free_directions(one, two, which, domain)
+    return gmrf_of(field.at(np.add.outer(one.mean, two.mean).ravel()) if one.mean.any() or two.mean.any() else field)
 
 
-def _separable(first: Field, second: Field) -> GMRF:
-    size = 48.0 * first.precision.nnz * second.precision.nnz + 200.0 * len(first) * len(second)
-    _memory.require(size, f"A field on {len(first) * len(second):,} pairs of nodes", "Take smaller factors.")
-    a, b = sp.coo_array(first.precision), sp.coo_array(second.precision)
-    ends = [np.add.outer(i.astype(np.int64) * len(second), j).ravel() for i, j in ((a.row, b.row), (a.col, b.col))]
-    Q = sp.csr_array((np.outer(a.data, b.data).ravel(), tuple(ends)))  # SciPy's own product may store other zeros.
-    domain, mean = product(first.domain, second.domain), np.add.outer(first.mean, second.mean).ravel()
-    if first.constraints is None and second.constraints is None:
-        return GMRF(mean, Q, graph=graph_of(domain))
-    one, two = (part.constraints or unconstrained(len(part)) for part in (first, second))
-    require_room(len(one.rows) * len(second) + len(first) * len(two.rows), len(domain))
-    rows = np.vstack(
-        [sp.kron(one.rows, sp.eye_array(len(second))).toarray(), sp.kron(sp.eye_array(len(first)), two.rows).toarray()]
-    )
-    units = np.outer(one.units(first.precision), two.units(second.precision)).ravel()
-    rows = independent_rows(rows, np.zeros(len(rows)), np.zeros(len(rows)), units, np.arange(len(domain)))[0]
-    pins = (np.add.outer(one.pins, two.pins).ravel() > 0) / units**2
-    return gmrf_of(Field(domain, mean, Q, Constraints(rows, pins)))
+def _in_free_directions(first: Field, second: Field, which: int, domain: Domain) -> Rebased:
+    """The shorter factor's constraints would be repeated most often, so it is put in a basis that meets them."""
+    fields = [first, second]
+    short = fields[which]
+    rows = _constraints(short).rows
+    free = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+    if free.size == 0:
+        raise ValueError("The constraints of a factor leave it nothing to vary")
+    precisions, axes = np.linalg.eigh(free.T @ (short.precision @ free))
+    numbers = Domain(sp.csr_array((len(precisions),) * 2))
+    fields[which] = Field(numbers, 0 * precisions, sp.diags_array(precisions, format="csr"))
+    fields[1 - which] = other = fields[1 - which].at(np.zeros(len(fields[1 - which])))
+
+    def repeated(block: Floats) -> sp.csr_array:
+        return _kronecker(*[sp.csr_array(block), sp.eye_array(len(other))][:: 1 - 2 * which])
+
+    inner = _product(fields[0], fields[1], Domain(sp.csr_array((len(precisions) * len(other),) * 2)))
+    basis = Basis(repeated(free @ axes), repeated((free @ axes).T), repeated(rows), _pins(first, second))
+    return Rebased(inner, basis, domain, _kronecker(first.precision, second.precision))
+
+
+def _product(first: Field, second: Field, domain: Domain) -> Field:
+    """At most one of them has constraints, so the rows that these give are independent."""
+    require_room(len(domain) - first.dimensions * second.dimensions, len(domain))
+    of_first = _kronecker(sp.csr_array(_constraints(first).rows), sp.eye_array(len(second)))
+    of_second = _kronecker(sp.eye_array(len(first)), sp.csr_array(_constraints(second).rows))
+    constraints = Constraints(sp.vstack([of_first, of_second]).toarray(), _pins(first, second))
+    mean = np.add.outer(first.mean, second.mean).ravel()
+    field = Field(domain, mean, _kronecker(first.precision, second.precision), constraints)
+    field.terms = [(second.dimensions, first), (first.dimensions, second)]
+    return field
+
+
+def _pins(first: Field, second: Field) -> Floats:
+    one, two = _constraints(first), _constraints(second)
+    units = np.outer(one.units(first.precision), two.units(second.precision))
+    return ((np.add.outer(one.pins, two.pins) > 0) / units**2).ravel()
+
+
+def _constraints(field: Field) -> Constraints:
+    return field.constraints or unconstrained(len(field))
+
+
+def _kronecker(first: sp.sparray, second: sp.sparray) -> sp.csr_array:
+    """SciPy's own product may store other zeros."""
+    a, b = sp.coo_array(first), sp.coo_array(second)
+    shape = a.shape[0] * b.shape[0], a.shape[1] * b.shape[1]
+    _memory.require(48.0 * a.nnz * b.nnz, f"A field on {max(shape):,} pairs of nodes", _SMALLER)
+    rows = np.add.outer(a.row.astype(np.int64) * b.shape[0], b.row).ravel()
+    columns = np.add.outer(a.col.astype(np.int64) * b.shape[1], b.col).ravel()
+    return sp.csr_array((np.outer(a.data, b.data).ravel(), (rows, columns)), shape=shape)

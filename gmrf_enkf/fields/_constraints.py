@@ -14,7 +14,7 @@ from gmrf_enkf._runtime import _memory
 from gmrf_enkf.errors import NotPositiveDefiniteError
 
 _DEPENDENT = 1e-10  # Rows that differ by less than this share say the same.
-_MET = 1e-6  # A constraint is met up to this share of its terms, so that values in single precision pass.
+MET = 1e-6  # A constraint is met up to this share of its terms, so that values in single precision pass.
 
 
 class Constraints(NamedTuple):
@@ -61,7 +61,7 @@ def independent_rows(rows: Floats, gaps: Floats, sizes: Floats, units: Floats, f
     rank = np.count_nonzero(singular > _DEPENDENT)
     along = (gaps / lengths) @ left[:, :rank]
     unmet = np.abs(gaps - lengths * (left[:, :rank] @ along))
-    if (unmet / lengths).max(initial=0) > _MET * (sizes / lengths).max(initial=0) + _DEPENDENT:
+    if (unmet / lengths).max(initial=0) > MET * (sizes / lengths).max(initial=0) + _DEPENDENT:
         raise ValueError(
             f"No state meets all the constraints and the given values: they contradict each other by {unmet.max():.3g}"
         )
@@ -110,7 +110,7 @@ class Correction:
 
     def admits(self, deviations: Floats, mean: Floats) -> Bools:
         """Whether each of these deviations from the mean meets the constraints."""
-        slack = _MET * ((np.abs(deviations) + np.abs(mean)) @ np.abs(self._A).T) + _DEPENDENT * self._reach
+        slack = MET * ((np.abs(deviations) + np.abs(mean)) @ np.abs(self._A).T) + _DEPENDENT * self._reach
         return np.asarray((np.abs(deviations @ self._A.T) <= slack).all(axis=-1))
 
     def _project(self, shifts: Floats, gaps: Floats | float) -> Floats:

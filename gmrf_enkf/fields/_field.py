@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints
+from gmrf_enkf._arrays import Bools, Floats, Ints, sum_keeping_zeros
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._blas_threads import serial_blas
@@ -32,8 +33,11 @@ DENSE_ENTRIES = 2**22  # of the columns of the covariance that are found togethe
 class Field:
     """A Gaussian with a sparse precision Q. `frame` holds the axes that labelled states follow.
 
-    Fields that differ only in their means may share a `memo`.
+    Fields that differ only in their means may share a `memo`. If it is made of other fields, their log determinants
+    may add up to its own: `terms` then holds each with its factor.
     """
+
+    terms: Sequence[tuple[int, Field]] = ()
 
     def __init__(
         self,
@@ -66,8 +70,7 @@ class Field:
         deviation = states - self.mean
         rows = deviation.reshape(-1, len(self))
         squares = np.einsum("ij,ji->i", rows, self.precision @ rows.T).reshape(deviation.shape[:-1])
-        dimensions = len(self) - (len(self.constraints.rows) if self.constraints else 0)
-        density = (self.logdet() - dimensions * np.log(2 * np.pi) - squares) / 2
+        density = (self.logdet() - self.dimensions * np.log(2 * np.pi) - squares) / 2
         if self.constraints is None:
             return density
         return np.where(self.correction().admits(deviation, self.mean), density, -np.inf)[()]
@@ -125,6 +128,19 @@ class Field:
         return len(self.domain)
 
     @property
+    def dimensions(self) -> int:
+        """How many directions the constraints leave free."""
+        return len(self) - (len(self.constraints.rows) if self.constraints else 0)
+
+    def flat(self) -> Bools:
+        """The nodes that have no prior."""
+        return self.precision.diagonal() + (self.constraints.pins if self.constraints else 0) == 0
+
+    def seen_through(self, H: sp.csr_array) -> tuple[Field, sp.csr_array]:
+        """The field to work with in place of this one, and H for its states."""
+        return self, H
+
+    @property
     def ordered_by_fill(self) -> bool:
         return isinstance(self.ordering, str) and self.ordering == "fill"
 
@@ -133,6 +149,11 @@ class Field:
         return shared_analysis(pattern) if self.ordered_by_fill else analyse_pattern(pattern, self.ordering)
 
     def describe(self, column: int) -> str:
+        if self.flat()[column]:
+            return (
+                f"The node {self.domain.label(column)!r} has a flat prior, so it has no distribution until data tell "
+                "of it. Work with the posterior, or give it a prior with models.iid."
+            )
         return describe_breakdown(self.domain.label, column)
 
     def definite(self) -> sp.csr_array:
@@ -151,7 +172,12 @@ class Field:
         return self._memo.get("correction", lambda: Correction(constraints, self.factor().solve_rows))
 
     def logdet(self) -> float:
-        """That of Q, in the directions that any constraints leave free."""
+        """That of Q, in the directions that any constraints leave free. A flat node has the density 1."""
+        if self.terms:
+            return sum(factor * field.logdet() for factor, field in self.terms)
+        if (flat := self.flat()).any():
+            proper = sum_keeping_zeros(self.precision, sp.diags_array(2 * np.pi * flat, format="csr"))
+            return self.with_precision(proper, self.mean).logdet()
         return self.factor().logdet() + (self.correction().logdet if self.constraints else 0.0)
 
     def _colour(self, noise: Floats) -> Floats:

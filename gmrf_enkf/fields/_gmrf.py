@@ -20,8 +20,10 @@ from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.errors import TooLargeError
 from gmrf_enkf.fields._constraints import Constraints
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._inference._laplace import inform
-from gmrf_enkf.fields._inference._prediction import leave_one_out, row_variances
+from gmrf_enkf.fields._inference._held_out import leave_one_out
+from gmrf_enkf.fields._inference._posterior import Inference
+from gmrf_enkf.fields._rebased import Basis, Rebased, unwrapped
+from gmrf_enkf.fields._variances import row_variances
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._geometry._space import undirected
 from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
@@ -71,19 +73,11 @@ class GMRF(Stored):
     _INTERNAL: ClassVar[tuple[str, ...]] = ("_field", "_public_graph", "_cholesky")
 
     def __init__(self, mean: ArrayLike, precision: Any, *, graph: Any = None, ordering: Any = "fill") -> None:
-        if graph is None:
-            precision, _, _, source = named_matrix(precision, None, None)
-            Q = as_symmetric(precision, "precision")
-            domain = Domain(undirected(Q.shape[0], rows_of(Q.indptr), Q.indices, np.ones(Q.nnz)), source=source)
-        else:
-            precision = by_nodes(domain := domain_of(graph), precision, "precision")
-            Q = as_symmetric(precision, "precision")
-        if len(domain) != Q.shape[0]:
-            raise ValueError(f"precision has {Q.shape[0]} rows, but the graph has {len(domain)} nodes")
+        domain, Q, rounding = read_precision(precision, graph)
         centre, frame = at_each_node(domain, mean, "mean"), frame_of(domain, mean, "mean") if np.ndim(mean) else ()
         self._hold(field := Field(domain, centre, Q, None, ordering, frame))
         with contextlib.suppress(TooLargeError):  # It can still be conditioned, or updated in blocks.
-            refuse_singular(field.factor(), Q, field.describe, rounding_of(precision), always=True)
+            refuse_singular(field.factor(), Q, field.describe, rounding, always=True)
 
     @property
     def mean(self) -> Floats:
@@ -310,7 +304,7 @@ class GMRF(Stored):
         """Condition on noisy observations.
 
         With R the noise's precision, the result has the precision Q̃ = Q + HᵀRH and the mean μ + Q̃⁻¹HᵀR (y − Hμ). With
-        counts it is the Laplace approximation: the Gaussian with the posterior's mode, and with its curvature there.
+        counts it is a Gaussian with the posterior's curvature at its mode, and with a mean that allows for its skew.
 
         Parameters
         ----------
@@ -322,6 +316,11 @@ class GMRF(Stored):
         GMRF
             The posterior, on the same nodes.
 
+        Warns
+        -----
+        UserWarning
+            If the data contradict a constraint, or the prior of a coefficient, beyond doubt.
+
         Examples
         --------
         >>> import gmrf_enkf as ge
@@ -329,7 +328,7 @@ class GMRF(Stored):
         >>> prior.posterior(obs).mean.round(12)
         array([1.])
         """
-        return gmrf_of(inform(self._field, self._placed(obs)).posterior())
+        return gmrf_of(Inference(self._field, self._placed(obs)).posterior())
 
     def log_evidence(self, obs: Observation | Iterable[Observation] | None) -> float:
         """Give the log density of the observed values, with the field integrated out. `fit` maximises it.
@@ -353,7 +352,7 @@ class GMRF(Stored):
         >>> round(prior.log_evidence(obs), 4)  # 2 is drawn from N(0, 2)
         -2.2655
         """
-        return inform(self._field, self._placed(obs)).log_evidence()
+        return Inference(self._field, self._placed(obs)).log_evidence()
 
     def predict(self, H: Any) -> Prediction:
         """Give the mean and the standard deviation of linear functions H x of the field, without any noise.
@@ -383,8 +382,8 @@ class GMRF(Stored):
     def leave_one_out(self, obs: Observation | Iterable[Observation] | None) -> Prediction:
         """Predict each observed value from all the others, for cross-validation. Call it on the prior.
 
-        With Gaussian noise it is exact, and takes one factorisation. A count is predicted from the Laplace
-        approximation, with that count's own term taken out.
+        With Gaussian noise it is exact, and takes one factorisation. A count is predicted from the
+        posterior, with that count's own term taken out.
 
         Parameters
         ----------
@@ -410,7 +409,7 @@ class GMRF(Stored):
         return len(self._field)
 
     def __repr__(self) -> str:
-        count = len(self._field.constraints.rows) if self._field.constraints else 0
+        count = len(self) - self._field.dimensions
         constraints = f" and {count:,} constraint{'s' * (count > 1)}" * (count > 0)
         size = f"{self._field.precision.nnz:,} entries in its precision{constraints}"
         return f"{type(self).__name__} with {size}, on a {self.graph!r}"
@@ -434,14 +433,35 @@ class GMRF(Stored):
 
     def _saved(self) -> dict[str, Any]:
         own = self._field
-        state = {"graph": self.graph, "mean": own.mean, "precision": own.precision, "ordering": own.ordering}
-        return {**state, "constraints": own.constraints and tuple(own.constraints), "frame": plain_axes(own.frame)}
+        inner, basis = unwrapped(own)
+        state = {"graph": self.graph, "frame": plain_axes(own.frame), "mean": inner.mean, "precision": inner.precision}
+        state |= {"ordering": inner.ordering, "constraints": inner.constraints and tuple(inner.constraints)}
+        return state if inner is own else {**state, "rebased": (tuple(basis), own.precision)}
 
     def _load(self, value: dict[str, Any]) -> None:
-        domain, constraints = domain_of(value["graph"]), value["constraints"] and Constraints(*value["constraints"])
-        self._hold(
-            Field(domain, value["mean"], value["precision"], constraints, value["ordering"], axes_from(value["frame"]))
-        )
+        domain = domain_of(value["graph"])
+        frame = axes_from(value["frame"])
+        constraints = value["constraints"] and Constraints(*value["constraints"])
+        labels = domain if len(domain) == len(value["mean"]) else Domain(sp.csr_array(value["precision"].shape))
+        field = Field(labels, value["mean"], value["precision"], constraints, value["ordering"], frame)
+        if "rebased" in value:
+            basis, precision = value["rebased"]
+            field = Rebased(field, Basis(*basis), domain, precision, frame)
+        self._hold(field)
+
+
+def read_precision(precision: Any, graph: Any) -> tuple[Domain, sp.csr_array, float]:
+    """The nodes, Q in their order, and the relative error that its entries may have."""
+    if graph is None:
+        precision, _, _, source = named_matrix(precision, None, None)
+        Q = as_symmetric(precision, "precision")
+        domain = Domain(undirected(Q.shape[0], rows_of(Q.indptr), Q.indices, np.ones(Q.nnz)), source=source)
+    else:
+        precision = by_nodes(domain := domain_of(graph), precision, "precision")
+        Q = as_symmetric(precision, "precision")
+    if len(domain) != Q.shape[0]:
+        raise ValueError(f"precision has {Q.shape[0]} rows, but the graph has {len(domain)} nodes")
+    return domain, Q, rounding_of(precision)
 
 
 def gmrf_of(field: Field, kind: type[GMRF] = GMRF) -> Any:

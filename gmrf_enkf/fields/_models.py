@@ -6,26 +6,28 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from gmrf_enkf._arrays import Floats, as_count, as_positive, scaled_rows, sum_keeping_zeros
-from gmrf_enkf.fields._constraints import Constraints, require_room
+from gmrf_enkf._arrays import Floats, as_count, as_finite, as_positive, scaled_rows, sum_keeping_zeros
+from gmrf_enkf.fields._constraints import MET, Constraints, require_room
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._gmrf import GMRF, gmrf_of
+from gmrf_enkf.fields._gmrf import GMRF, gmrf_of, read_precision
+from gmrf_enkf.fields._inference._covariates import orthogonalise
 from gmrf_enkf.fields._spde import matern_precision
 from gmrf_enkf.fields._weights import weighted
 from gmrf_enkf.graphs._constructors import lattice
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._graph import as_graph, domain_of, graph_of, is_graph
 from gmrf_enkf.graphs._readers._arrays import read_adjacency
-from gmrf_enkf.graphs._states._alignment import at_each_node
+from gmrf_enkf.graphs._states._alignment import as_state, at_each_node
 from gmrf_enkf.linalg._supernodal._factor import checked, rounding_of
 
 
 def iid(graph_or_size: Any, std: ArrayLike = 1.0) -> GMRF:
-    """Make independent Gaussians: noise at each node, or with a large `std` the coefficients of a trend.
+    """Make independent Gaussians: noise at each node, or coefficients with a prior.
 
     Parameters
     ----------
@@ -45,18 +47,38 @@ def iid(graph_or_size: Any, std: ArrayLike = 1.0) -> GMRF:
     >>> ge.models.iid(2, [1.0, 4.0]).variances()
     array([ 1., 16.])
     """
-    if isinstance(graph_or_size, Real):
-        domain = Domain(sp.csr_array((as_count(graph_or_size, "graph_or_size", 1),) * 2))
-    elif is_graph(graph_or_size) or isinstance(graph_or_size, str) or np.ndim(graph_or_size) != 1:
-        domain = domain_of(graph_or_size)
-    else:
-        domain = read_adjacency(sp.csr_array((len(graph_or_size),) * 2), graph_or_size)
+    domain = _nodes(graph_or_size, "graph_or_size")
     spread = at_each_node(domain, std, "std")
     if not ((spread > 1e-150) & (spread < 1e150)).all():
         raise ValueError(
             f"std must be positive, and from 1e-150 to 1e150, but reaches from {spread.min():g} to {spread.max():g}"
         )
     return gmrf_of(Field(domain, np.zeros(len(domain)), sp.csr_array(sp.diags_array(spread**-2))))
+
+
+def flat(size: Any) -> GMRF:
+    """Make coefficients that have no prior, such as a trend's. Their precision is 0, and their density 1.
+
+    It has no variances and no samples until it has met data, which must tell of every coefficient.
+
+    Parameters
+    ----------
+    size : int, sequence of hashable, Graph or networkx.Graph
+        Their number, or their labels. With a table's columns as the labels, an H is matched by their names.
+
+    Returns
+    -------
+    GMRF
+        For `stack`, or for `posterior`.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> ge.models.flat(2).posterior(ge.Observation([1.0, 3.0], [[1, 0], [1, 1]], std=1.0)).mean.round(12)
+    array([1., 2.])
+    """
+    domain = _nodes(size, "size")
+    return gmrf_of(Field(domain, np.zeros(len(domain)), 0 * sp.eye_array(len(domain), format="csr")))
 
 
 def car(graph: Any, rho: float, precision: float = 1.0) -> GMRF:
@@ -211,11 +233,11 @@ def ar1(length: int, rho: float, std: float = 1.0) -> GMRF:
     return GMRF(0.0, Q / (as_positive(std, "std") ** 2 * (1 - rho**2)), graph=graph)
 
 
-def random_walk(length: int, std: float = 1.0, order: int = 1) -> GMRF:
+def random_walk(length: int, std: float = 1.0, order: int = 1, cyclic: bool = False, scaled: bool = False) -> GMRF:
     """Make the intrinsic random walk, whose differences of some order are independent.
 
     The differences say nothing of its level, nor at order 2 of its slope. So it is constrained to have none: it sums
-    to zero, and at order 2 its least-squares line is flat. To learn those from data, `stack` it with a trend.
+    to zero, and at order 2 its least-squares line is flat. To learn those from data, `stack` it with a `flat` trend.
 
     Parameters
     ----------
@@ -225,11 +247,15 @@ def random_walk(length: int, std: float = 1.0, order: int = 1) -> GMRF:
         The standard deviation of each difference.
     order : {1, 2}, default 1
         Whether the differences are x[t] − x[t−1], or x[t] − 2 x[t−1] + x[t−2], which gives a smooth curve.
+    cyclic : bool, default False
+        Whether the first step follows the last, as the weeks of a year do. It then only sums to zero.
+    scaled : bool, default False
+        Whether std² is instead the geometric mean of the variances, which does not depend on the length.
 
     Returns
     -------
     GMRF
-        With the mean 0, on ``lattice(length)``, and with `order` constraints.
+        With the mean 0, on ``lattice(length, periodic=cyclic)``.
 
     Raises
     ------
@@ -249,15 +275,79 @@ def random_walk(length: int, std: float = 1.0, order: int = 1) -> GMRF:
     """
     if as_count(order, "order", 1) > 2:
         raise ValueError(f"order must be 1 or 2, not {order}")
-    n, stencil = as_count(length, "length", order + 1), np.diff(np.eye(order + 1), order, axis=0)[0]
-    D = sp.diags_array(stencil, offsets=range(order + 1), shape=(n - order, n))
-    Q, pins = sp.csr_array(D.T @ D / as_positive(std, "std") ** 2).sorted_indices(), np.zeros(n)
-    pins[[0, -1][:order]] = Q[0, 0]
-    constraints = Constraints(np.vander(np.linspace(-1, 1, n), order).T, pins)
-    field = Field(domain_of(lattice(n)), np.zeros(n), Q, constraints)
+    n = as_count(length, "length", order + 1)
+    precision = as_positive(std, "std") ** -2
+    D = eye = sp.eye_array(n, format="csr")
+    for _ in range(order):
+        D = (eye[np.roll(np.arange(n), -1)] @ D if cyclic else D[1:]) - (D if cyclic else D[:-1])
+    Q = sp.csr_array(D.T @ D).sorted_indices()
+    domain = domain_of(lattice(n, periodic=bool(cyclic)))
+    rows = np.vander(np.linspace(-1, 1, n), 1 if cyclic else order).T
     message = f"Rounding swamps a random walk of order {order} with {n:,} steps. Take fewer, and interpolate."
-    factor = checked(field.analysis(Q), field.definite(), lambda _: message, rounding=rounding_of(Q))
-    return gmrf_of(field.with_precision(Q, field.mean, factor))
+    if scaled:
+        precision *= np.exp(np.log(_constrained(domain, Q, rows, message, rounding_of(Q)).variances()).mean())
+    return gmrf_of(_constrained(domain, precision * Q, rows, message, rounding_of(Q)))
+
+
+def intrinsic(precision: Any, null_space: ArrayLike, graph: Any = None) -> GMRF:
+    """Make a field from a singular precision matrix Q. It is constrained to have no part in Q's null space.
+
+    Parameters
+    ----------
+    precision : array_like or sparse matrix of shape (nodes, nodes)
+        Q, which is symmetric and positive semidefinite.
+    null_space : array_like of shape (nodes, directions) or (nodes,)
+        Columns that span the vectors v with Q v = 0.
+    graph : Graph or networkx.Graph, optional
+        The graph that labels the nodes. By default the labels are 0, 1, 2, and so on.
+
+    Returns
+    -------
+    GMRF
+        With the mean 0. Its covariance is the pseudo-inverse of Q.
+
+    Raises
+    ------
+    ValueError
+        If the columns are not in the null space, are not independent, or do not span it.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> ge.models.intrinsic([[1.0, -1.0], [-1.0, 1.0]], [1.0, 1.0]).variances().round(12)
+    array([0.25, 0.25])
+    """
+    domain, Q, rounding = read_precision(precision, graph)
+    given = null_space.toarray() if sp.issparse(null_space) else null_space  # type: ignore[union-attr]
+    if np.ndim(given) not in (1, 2) or len(given) != len(domain) or np.size(given) == 0:  # type: ignore[arg-type]
+        raise ValueError(f"null_space must have the shape ({len(domain)}, directions), not {np.shape(given)}")
+    rows = as_finite(as_state(domain, np.transpose(given), "null_space", ()), "null_space").reshape(-1, len(domain))
+    require_room(len(rows), len(domain))
+    if (stray := np.abs(rows @ Q).max(axis=1) > MET * (np.abs(rows) @ abs(Q)).max(axis=1)).any():
+        raise ValueError(f"Column {stray.argmax()} of null_space is not in the null space: precision times it is not 0")
+    if not (spanning := orthogonalise(rows.T)[0].T).any(axis=1).all():
+        raise ValueError(f"Column {spanning.any(axis=1).argmin()} of null_space is 0, or depends on the earlier ones")
+    message = "The precision is indefinite, or singular in more directions than null_space has columns."
+    return gmrf_of(_constrained(domain, _with_diagonal(Q, np.zeros(len(domain))), spanning, message, rounding))
+
+
+def _constrained(domain: Domain, Q: sp.csr_array, rows: Floats, message: str, rounding: float) -> Field:
+    """The rows span Q's null space. The pins go where they differ most."""
+    pinned = scipy.linalg.qr(rows / np.linalg.norm(rows, axis=1)[:, None], mode="r", pivoting=True)[1][: len(rows)]
+    pins = np.zeros(len(domain))
+    pins[pinned] = np.where(Q.diagonal() > 0, Q.diagonal(), 1.0)[pinned]
+    field = Field(domain, np.zeros(len(domain)), Q, Constraints(rows, pins))
+    factor = checked(field.analysis(Q), field.definite(), lambda _: message, rounding=rounding)
+    return field.with_precision(Q, field.mean, factor)
+
+
+def _nodes(given: Any, name: str) -> Domain:
+    """From their number, their labels or a graph."""
+    if isinstance(given, Real):
+        return Domain(sp.csr_array((as_count(given, name, 1),) * 2))
+    if is_graph(given) or isinstance(given, str) or np.ndim(given) != 1:
+        return domain_of(given)
+    return read_adjacency(sp.csr_array((len(given),) * 2), given)
 
 
 def _with_diagonal(W: sp.csr_array, diagonal: Floats) -> sp.csr_array:

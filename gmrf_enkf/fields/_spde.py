@@ -33,7 +33,7 @@ def matern_precision(domain: Domain, reach: float, std: float) -> sp.csr_array:
     """(κ²C + G) C⁻¹ (κ²C + G), scaled to the variance. Its pattern is the same for every range."""
     (mass, G, widths), squared = domain.memo.get("elements", lambda: _elements(domain))
     kappa = np.sqrt(8 * (2 - widths.shape[1] / 2)) / reach
-    Q = sum_keeping_zeros(sum_keeping_zeros(squared, 2 * kappa**2 * G), sp.diags_array(kappa**4 * mass, format="csr"))
+    Q = sum_keeping_zeros(squared, 2 * kappa**2 * G, sp.diags_array(kappa**4 * mass, format="csr"))
     alone = np.diff(G.indptr) == 0
     scale = np.sqrt(np.where(alone, 1 / (kappa**4 * mass), _variances(kappa, widths))) / std
     return with_data(Q, Q.data * (scale[rows_of(Q.indptr)] * scale[Q.indices]))

@@ -54,7 +54,7 @@ class Solver:
             if attempt > 2 and not error < 0.7 * previous:
                 break
             previous = error
-        if error <= 10 * self._tol:
+        if error <= 10 * self._tol or (d is not None and self._is_rounding(x, d)):
             return x
         raise ConvergenceError(f"rounding leaves a relative error of {error:.1e} in a Cholesky solve")
 
@@ -73,6 +73,10 @@ class Solver:
         if len(self._wide):
             x -= scipy.linalg.lu_solve(self._capacitance, self._wide @ x, check_finite=False) @ self._solved
         return x
+
+    def _is_rounding(self, x: Floats, d: Floats) -> bool:
+        """Whether x is 0, as it is where the terms of Kᵀd cancel."""
+        return bool(np.abs(x).max() < 1e-13 * np.abs(self._rough(np.abs(d) @ abs(self._K))).max())
 
     def _sizes(self, x: Floats) -> Floats:
         return np.abs(x).reshape(self._parts, -1).max(axis=1)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import gmrf_enkf as ge
-from gmrf_enkf.fields._inference import _informed, _laplace, _prediction
+from gmrf_enkf.fields._inference import _informed, _laplace
 from gmrf_enkf.linalg import _penalised
 
 models = ge.models
@@ -140,7 +140,7 @@ def counting(monkeypatch, *modules):
 def test_leaving_out_takes_one_factorisation_and_no_solve_for_each_value(monkeypatch, rng):
     grid, eye = ge.lattice((20, 20)), sp.eye_array(400)
     model = models.stack({"level": models.iid(1, 1e3), "space": models.icar(grid)})
-    calls = counting(monkeypatch, _penalised, _prediction, ge.fields._field)
+    calls = counting(monkeypatch, _penalised, ge.fields._variances, ge.fields._field)
     monkeypatch.setattr(
         _informed.Informed, "response", lambda *given, real=_informed.Informed.response: calls.append(0) or real(*given)
     )
@@ -149,21 +149,18 @@ def test_leaving_out_takes_one_factorisation_and_no_solve_for_each_value(monkeyp
 
 
 def dense_laplace(mean, covariance, H, y, sizes, binomial):
-    """In the coordinates z in which the prior is white. Also each count's slope and curvature."""
+    """In the coordinates z in which the prior is white. Its mean, covariance and evidence; slopes and curvatures."""
     values, vectors = np.linalg.eigh(covariance)
     root = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-10]
     B = H @ root
 
-    def terms(z):
-        eta = H @ mean + B @ z
+    def terms(z, offset=0):
+        eta = H @ mean + B @ z + offset
         if binomial:
             p = special.expit(eta)
             return stats.binom.logpmf(y, sizes, p).sum() - z @ z / 2, y - sizes * p, sizes * p * (1 - p)
-        return (
-            stats.poisson.logpmf(y, sizes * np.exp(eta)).sum() - z @ z / 2,
-            y - sizes * np.exp(eta),
-            sizes * np.exp(eta),
-        )
+        rate = sizes * np.exp(eta)
+        return stats.poisson.logpmf(y, rate).sum() - z @ z / 2, y - rate, rate
 
     def hessian(z):
         return np.eye(len(z)) + B.T * terms(z)[2] @ B
@@ -174,7 +171,15 @@ def dense_laplace(mean, covariance, H, y, sizes, binomial):
     for _ in range(3):
         z = z + np.linalg.solve(hessian(z), terms(z)[1] @ B - z)
     evidence = terms(z)[0] - np.linalg.slogdet(hessian(z))[1] / 2
-    return mean + root @ z, root @ np.linalg.solve(hessian(z), root.T), evidence, *terms(z)[1:]
+    nodes, weights = special.roots_hermitenorm(9)
+    offsets = np.outer(nodes, np.minimum(np.sqrt(np.diag(B @ np.linalg.solve(hessian(z), B.T))), 3))
+
+    def slopes(z):
+        return weights @ terms(z, offsets)[1] / weights.sum()
+
+    corrected = optimize.root(lambda z: slopes(z) @ B - z, z, tol=1e-13).x
+    covariance = root @ np.linalg.solve(hessian(z), root.T)
+    return mean + root @ corrected, covariance, evidence, slopes(corrected), terms(z)[2]
 
 
 @given(seeds, st.booleans(), st.sampled_from([1, 5, 2000]), st.booleans())
@@ -189,14 +194,14 @@ def test_counts_get_the_laplace_approximation(seed, binomial, size, with_gaussia
         obs.append(ge.Observation([0.5], full[:1], std=1.0))
         first = stats.norm(full[0] @ mean, np.sqrt(full[0] @ covariance @ full[0] + 1)).logpdf(0.5)
         mean, covariance = conditioned(mean, covariance, full[:1], 0.5, 1.0)
-    mode, curved, evidence, slopes, weights = dense_laplace(mean, covariance, full, y, sizes, binomial)
+    corrected, curved, evidence, slopes, weights = dense_laplace(mean, covariance, full, y, sizes, binomial)
     posterior = model.posterior(obs)
-    assert_allclose(posterior.mean, mode, atol=1e-7)
+    assert_allclose(posterior.mean, corrected, atol=1e-7)
     assert_allclose(posterior.covariance(model.graph.nodes), curved, atol=1e-7)
     assert_allclose(model.log_evidence(obs), evidence + first, atol=1e-6)
 
     i, used = sizes.argmax(), (sizes > 0) & (np.arange(40) != sizes.argmax())
-    working = (full @ mode)[used] + slopes[used] / weights[used]
+    working = (full @ corrected)[used] + slopes[used] / weights[used]
     centre, spread = conditioned(mean, covariance, full[used], working, np.diag(1 / weights[used]))
     z = np.linspace(-12, 12, 4001)
     eta, density = full[i] @ centre + np.sqrt(full[i] @ spread @ full[i]) * z, stats.norm.pdf(z) * 24 / 4000
@@ -208,19 +213,46 @@ def test_counts_get_the_laplace_approximation(seed, binomial, size, with_gaussia
 
 @pytest.mark.parametrize(("counts", "exposure", "mean"), [(0, 1, 0), (0, 1e6, 30), (1e9, 1e-3, -30), (1, 1e-9, 0)])
 @pytest.mark.parametrize("std", [0.1, 1e3])
+@pytest.mark.filterwarnings("ignore:The data contradict")
 def test_newton_finds_a_far_mode_under_one_analysis(counts, exposure, mean, std, monkeypatch):
     calls = counting(monkeypatch, _laplace)
     found = ge.GMRF(mean, [[std**-2]]).posterior(ge.Observation.poisson([counts] * 3, [[1]] * 3, exposure))
     mode = optimize.brentq(lambda x: 3 * (counts - exposure * np.exp(x)) - (x - mean) / std**2, -99, 99, xtol=1e-13)
-    assert_allclose(found.mean, mode, atol=1e-8)
+    assert_allclose(found.precision.data, 3 * exposure * np.exp(mode) + std**-2, rtol=1e-8)
     assert len(set(map(id, calls))) == 1
 
 
 def test_the_line_search_stops_logistic_regression_from_overshooting():
-    found = ge.GMRF(40.0, [[0.1]]).posterior(ge.Observation.binomial([0] * 9 + [1], np.full((10, 1), 5), 1))
-    assert_allclose(
-        found.mean, optimize.brentq(lambda x: 5 * (1 - 10 * special.expit(5 * x)) - 0.1 * (x - 40), -99, 99)
-    )
+    with pytest.warns(match="contradict the prior"):
+        found = ge.GMRF(40.0, [[0.1]]).posterior(ge.Observation.binomial([0] * 9 + [1], np.full((10, 1), 5), 1))
+    p = special.expit(5 * optimize.brentq(lambda x: 5 * (1 - 10 * special.expit(5 * x)) - 0.1 * (x - 40), -99, 99))
+    assert_allclose(found.precision.data, 0.1 + 250 * p * (1 - p))
+
+
+@pytest.mark.parametrize("std", [0.5, 1, 3, 10])
+@pytest.mark.parametrize("count", [0, 1, 5])
+@pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial"])
+def test_the_correction_at_least_halves_the_distance_to_the_exact_mean(std, count, family):
+    x = np.linspace(-80, 30, 20001)
+    law, arguments = {
+        "poisson": (stats.poisson(np.exp(x)), ()),
+        "binomial": (stats.binom(6, special.expit(x)), (6,)),
+        "negative_binomial": (stats.nbinom(2, special.expit(np.log(2) - x)), (2,)),
+    }[family]
+    density = special.softmax(law.logpmf(count) - x**2 / (2 * std**2))
+    mean = density @ x
+    found = models.iid(1, std).posterior(getattr(ge.Observation, family)([count], [[1]], *arguments))
+    assert abs(found.mean[0] - mean) < abs(x[density.argmax()] - mean) / 2 + 0.01
+
+
+def test_an_effect_for_each_count_leaves_the_level_and_the_total_right(rng):
+    counts, H = rng.poisson(np.exp(rng.normal(0, 1, 4000))), {"level": np.ones(4000), "own": sp.eye_array(4000)}
+    field, obs = models.stack({"level": models.flat(1), "own": models.iid(4000)}), ge.Observation.poisson(counts, H)
+    posterior = field.posterior(obs)
+    assert abs(posterior.mean[0]) < 3 * posterior.variances()[0] ** 0.5
+    mean, std = posterior.predict(H)
+    assert np.exp(mean + std**2 / 2).sum() == pytest.approx(counts.sum(), rel=1e-3)
+    assert field.leave_one_out(obs).mean.sum() == pytest.approx(counts.sum(), rel=0.05)
 
 
 def test_labelled_counts_are_aligned_and_missing_ones_left_out(rng):

@@ -46,7 +46,7 @@ def test_a_failure_is_laid_to_the_outlier():
 
 def test_a_fill_value_in_the_ensemble_is_noticed():
     land = np.where(np.arange(12) < 3, -999, ENSEMBLE)
-    with pytest.warns(ge.OutlierWarning, match=r"is 15.5, .* the members' -86"):
+    with pytest.warns(ge.OutlierWarning, match=r"is 15.5, .* the members' -86"), pytest.warns(match="with mask="):
         analyse(Observation.interpolate(GRAPH, [(5, 2.9)], [15.5], std=0.1), land)
 
 

@@ -8,6 +8,7 @@ import sys
 import threading
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -31,7 +32,8 @@ def analyse(enkf=None, **options):
 def client(request, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", os.path.dirname(os.path.dirname(__file__)), prepend=os.pathsep)
     options = {"n_workers": getattr(request, "param", 2), "threads_per_worker": 1, "host": "127.0.0.1"}
-    with LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster, Client(cluster) as client:
+    restored = dask.config.set(scheduler=None)  # A client that a test closes itself would stay the default.
+    with restored, LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster, Client(cluster) as client:
         yield client
 
 

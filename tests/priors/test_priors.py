@@ -9,7 +9,7 @@ from scipy.special import gamma, kv
 from scipy.stats import multivariate_t
 
 import gmrf_enkf as ge
-from gmrf_enkf._regression import _posterior
+from gmrf_enkf._regression import _posterior, _tables
 
 FORK = ge.Neighbourhood.from_networkx(nx.DiGraph([(0, 2), (1, 2), (2, 3)]), graph=nx.path_graph(4))
 SIGMA = np.array([[2, 0.3, 0], [0.3, 1, 0.2], [0, 0.2, 0.5]])
@@ -103,7 +103,8 @@ def test_adaptive_draws_are_in_the_users_units(rng):
 def test_large_models_remake_their_tables(rng, monkeypatch):
     enkf, ensemble = ge.EnKF(ge.lattice((12, 12)), method="gibbs"), smooth_fields(rng, 10, (12, 12))
     obs = ge.Observation.at([(3, 3), (8, 1)], [1, -1], std=0.3)
-    monkeypatch.setattr(_posterior, "_CHUNK_ENTRIES", 2000)
+    for module in (_posterior, _tables):
+        monkeypatch.setattr(module, "CHUNK_ENTRIES", 2000)
     expected = enkf.analyse(ensemble, obs, rng=0).ensemble
     monkeypatch.setattr(_posterior, "_KEPT_BYTES", 40_000)
     assert np.array_equal(enkf.analyse(ensemble, obs, rng=0).ensemble, expected)

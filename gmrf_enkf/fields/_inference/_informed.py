@@ -38,12 +38,8 @@ class Informed:
             precision, prior.mean + self.shift, self._solver.factor if prior.ordered_by_fill else None
         )
 
-    def log_evidence(self) -> float:
+    def log_joint(self) -> float:
+        """The log evidence, less half the prior's log determinant."""
         logdet = self._solver.logdet() + (self._correction.logdet if self._correction else 0.0)
         squares = self.shift @ (self.prior.precision @ self.shift) + self.misfit @ self.misfit
-        return (
-            float(
-                self.prior.logdet() - logdet + self.likelihood.logdet() - len(self.misfit) * np.log(2 * np.pi) - squares
-            )
-            / 2
-        )
+        return float(self.likelihood.logdet() - logdet - len(self.misfit) * np.log(2 * np.pi) - squares) / 2

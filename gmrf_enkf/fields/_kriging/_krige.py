@@ -7,7 +7,7 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, as_count, as_positive
 from gmrf_enkf._runtime._blas_threads import serial_blas
-from gmrf_enkf.fields._inference._covariates import orthogonalise
+from gmrf_enkf.fields._inference._covariates import involved, orthogonalise
 from gmrf_enkf.fields._kriging._estimate import estimate
 from gmrf_enkf.fields._kriging._input import Geometry, Places, means_by_place
 from gmrf_enkf.fields._kriging._model import Fitted, Kriging, kriging_of
@@ -85,8 +85,7 @@ def krige(
         raise ValueError("anisotropic=True needs places that vary along up to three flat axes, none of them periodic")
 
     with serial_blas():
-        columns, mixing = orthogonalise(np.column_stack([X[kept], y[kept]]))
-        _check_trend(columns, mixing * np.linalg.norm(np.column_stack([X[kept], y[kept]]), axis=0)[:, None], names)
+        columns, mixing = _orthogonal_trend(np.column_stack([X[kept], y[kept]]), names)
         data = np.roll(columns, 1, axis=1)
         origin = points.min(axis=0)
         extents = np.ptp(points, axis=0)
@@ -135,12 +134,14 @@ def _check_rows(table: Floats, kept: Any, names: list[Hashable]) -> None:
         )
 
 
-def _check_trend(columns: Floats, terms: Floats, names: list[Hashable]) -> None:
-    """`terms` holds the size of each given column's part in each orthogonal one. The last is the values."""
+def _orthogonal_trend(table: Floats, names: list[Hashable]) -> tuple[Floats, Floats]:
+    """The last column is the values."""
+    columns, mixing = orthogonalise(table)
     called = ["the intercept", *(f"covariate {name!r}" for name in names)]
-    for column in np.flatnonzero(~columns.any(axis=0)):
+    for column in np.flatnonzero(~columns.any(axis=0)).tolist():
         if column == len(called):
             raise ValueError("The values are constant, or the trend explains them exactly, so there is no field to fit")
-        others = [called[i] for i in range(column) if abs(terms[i, column]) > 1e-8 * terms[column, column]]
+        others = [called[i] for i in involved(table, mixing, column)[:-1]]
         fault = f"collinear with {' and '.join(others)}" if others else "0 at every value"
         raise ValueError(f"The {called[column]} is {fault}. Leave it out. An intercept is always fitted.")
+    return columns, mixing

@@ -21,7 +21,7 @@ _SUSPECT_PIVOT = 1e-4  # of its diagonal entry. A factor with no smaller one is 
 _DOUBLE, _SINGLE = 2.0**-52, 2.0**-25
 INTRINSIC = (
     "An intrinsic field, such as a graph Laplacian (ICAR) or a random walk, is singular: make it with "
-    "gmrf_enkf.models.icar or random_walk, which constrain it to sum to zero."
+    "gmrf_enkf.models.icar, random_walk or intrinsic, which constrain it."
 )
 
 

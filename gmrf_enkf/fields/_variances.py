@@ -1,0 +1,69 @@
+"""The variances of linear functions of a field."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrf_enkf._arrays import Floats, ranges, rows_of, sum_keeping_zeros
+from gmrf_enkf._runtime._blas_threads import serial_blas
+from gmrf_enkf._runtime._threads import spans
+from gmrf_enkf.fields._field import DENSE_ENTRIES, Field
+from gmrf_enkf.linalg._supernodal._factor import Factor, factorise
+from gmrf_enkf.observations._likelihood import pattern_of_gram
+
+_FEW = 16  # rows, for which solves cost less than a selected inversion. A judgement.
+_WIDEST = 256  # entries in a row, whose pairs are looked up. A judgement: a wider one costs more than a solve.
+_SOLVE = 10  # Measured: a solve takes as long as about this many of an inversion's operations for each entry of L.
+CANCELLED = 1e-7  # A sum below this share of its terms has lost half its digits, and is found another way.
+
+
+def row_variances(field: Field, H: sp.csr_array) -> Floats:
+    """The diagonal of H Σ Hᵀ."""
+    field, H = field.seen_through(H)
+    variances, terms = summed_variances(field, H)
+    doubtful = np.flatnonzero(variances < CANCELLED * terms)
+    variances[doubtful] = _by_solves(field, H[doubtful])
+    return np.maximum(variances, 0)
+
+
+def summed_variances(field: Field, H: sp.csr_array) -> tuple[Floats, Floats]:
+    """Those variances, and the size of the terms that each is a sum of."""
+    variances, terms = np.zeros((2, H.shape[0]))
+    narrow = np.flatnonzero(np.diff(H.indptr) <= _WIDEST)
+    with serial_blas():
+        if (factor := _factor_with_pairs(field, rows := H[narrow])) is None:
+            narrow = narrow[:0]
+        else:
+            variances[narrow], terms[narrow] = _quadratic_forms(factor.inverse_on_pattern(), rows)
+            if field.constraints:
+                variances[narrow] += field.correction().change_in_variances(rows)
+        rest = np.setdiff1d(np.arange(H.shape[0]), narrow)
+        variances[rest] = _by_solves(field, H[rest])
+    return variances, terms
+
+
+def _factor_with_pairs(field: Field, H: sp.csr_array) -> Factor | None:
+    """A factor whose matrix stores every pair of nodes that share a row, unless a solve for each row costs less."""
+    if H.shape[0] <= _FEW:
+        return None
+    Q, own = sum_keeping_zeros(field.definite(), pattern_of_gram(H)), field.analysis(field.precision)
+    symbolic = own if Q.nnz == field.precision.nnz else field.analysis(Q)
+    if symbolic.flops > _SOLVE * own.nnz * H.shape[0]:
+        return None
+    return field.factor() if symbolic is own else factorise(symbolic, Q.data, field.describe)
+
+
+def _quadratic_forms(S: sp.csr_array, H: sp.csr_array) -> Floats:
+    """h S hᵀ for each row h, and the same with every term positive."""
+    found = np.zeros((2, H.shape[0]))
+    for first, stop in spans(H.shape[0], max(DENSE_ENTRIES // max(int(np.diff(H.indptr).max()), 1) ** 2, 1)):
+        if (part := H[first:stop]).nnz:
+            rows, widths = rows_of(part.indptr), np.diff(part.indptr)
+            left, right = np.repeat(np.arange(part.nnz), widths[rows]), ranges(part.indptr[rows], widths[rows])
+            terms = part.data[left] * part.data[right] * S[part.indices[left], part.indices[right]]
+            found[:, first:stop] = [np.bincount(rows[left], each, stop - first) for each in (terms, np.abs(terms))]
+    return found
+
+
+def _by_solves(field: Field, H: sp.csr_array) -> Floats:
+    blocks = (H[first:stop].toarray() for first, stop in spans(H.shape[0], max(DENSE_ENTRIES // len(field), 1)))
+    return np.concatenate([[], *(np.einsum("ij,ij->i", rows, field.covary(rows)) for rows in blocks)])
