@@ -3,15 +3,17 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, ranges, rows_of, sum_keeping_zeros
+from gmrf_enkf._arrays import Floats, index_arrays, sum_keeping_zeros
 from gmrf_enkf._runtime._blas_threads import serial_blas
+from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.fields._field import DENSE_ENTRIES, Field
 from gmrf_enkf.linalg._supernodal._factor import Factor, factorise
+from gmrf_enkf.linalg._triangular import Csr
 from gmrf_enkf.observations._likelihood import pattern_of_gram
 
 _FEW = 16  # rows, for which solves cost less than a selected inversion. A judgement.
-_WIDEST = 256  # entries in a row, whose pairs are looked up. A judgement: a wider one costs more than a solve.
+_WIDEST = 1024  # entries in a row, whose pairs are looked up. A judgement: a wider one costs more than a solve.
 _SOLVE = 10  # Measured: a solve takes as long as about this many of an inversion's operations for each entry of L.
 CANCELLED = 1e-7  # A sum below this share of its terms has lost half its digits, and is found another way.
 
@@ -33,7 +35,11 @@ def summed_variances(field: Field, H: sp.csr_array) -> tuple[Floats, Floats]:
         if (factor := _factor_with_pairs(field, rows := H[narrow])) is None:
             narrow = narrow[:0]
         else:
-            variances[narrow], terms[narrow] = _quadratic_forms(factor.inverse_on_pattern(), rows)
+            S = factor.inverse_on_pattern()
+            rows.sum_duplicates()
+            variances[narrow], terms[narrow] = _quadratic_forms(
+                (*index_arrays(S), S.data), (*index_arrays(rows), rows.data)
+            )
             if field.constraints:
                 variances[narrow] += field.correction().change_in_variances(rows)
         rest = np.setdiff1d(np.arange(H.shape[0]), narrow)
@@ -52,15 +58,23 @@ def _factor_with_pairs(field: Field, H: sp.csr_array) -> Factor | None:
     return field.factor() if symbolic is own else factorise(symbolic, Q.data, field.describe)
 
 
-def _quadratic_forms(S: sp.csr_array, H: sp.csr_array) -> Floats:
-    """h S hᵀ for each row h, and the same with every term positive."""
-    found = np.zeros((2, H.shape[0]))
-    for first, stop in spans(H.shape[0], max(DENSE_ENTRIES // max(int(np.diff(H.indptr).max()), 1) ** 2, 1)):
-        if (part := H[first:stop]).nnz:
-            rows, widths = rows_of(part.indptr), np.diff(part.indptr)
-            left, right = np.repeat(np.arange(part.nnz), widths[rows]), ranges(part.indptr[rows], widths[rows])
-            terms = part.data[left] * part.data[right] * S[part.indices[left], part.indices[right]]
-            found[:, first:stop] = [np.bincount(rows[left], each, stop - first) for each in (terms, np.abs(terms))]
+@kernel
+def _quadratic_forms(S: Csr, H: Csr) -> Floats:
+    """h S hᵀ for each row h, and the same with every term positive. S is symmetric, and the rows of both are sorted."""
+    s_start, s_columns, s = S
+    h_start, h_columns, h = H
+    found = np.zeros((2, len(h_start) - 1))
+    for row in range(len(h_start) - 1):
+        for p in range(h_start[row], h_start[row + 1]):
+            at = s_start[h_columns[p]]
+            stop = s_start[h_columns[p] + 1]
+            for q in range(p, h_start[row + 1]):
+                if s_columns[at] != h_columns[q]:
+                    at += np.searchsorted(s_columns[at:stop], h_columns[q])
+                term = (1 + (q > p)) * h[p] * h[q] * s[at]
+                found[0, row] += term
+                found[1, row] += abs(term)
+                at += 1
     return found
 
 
