@@ -168,10 +168,11 @@ def scaled_rows(A: sp.csr_array, factors: Floats) -> sp.csr_array:
 
 
 def sum_keeping_zeros(*terms: sp.csr_array) -> sp.csr_array:
-    """The sum on the union of the patterns. SciPy's own sum drops the entries that come to zero."""
-    rows = np.concatenate([rows_of(A.indptr) for A in terms])
-    columns = np.concatenate([A.indices for A in terms])
-    return sp.coo_array((np.concatenate([A.data for A in terms]), (rows, columns)), shape=terms[0].shape).tocsr()
+    """The sum on the union of the patterns. SciPy's sum drops zeros, so an imaginary part holds each entry."""
+    first, *others = (with_data(A, A.data + 1j) for A in terms)
+    total = sum(others, first)
+    total.sum_duplicates()
+    return with_data(total, total.data.real.copy())
 
 
 def rows_of(indptr: Ints) -> Ints:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -12,10 +11,12 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats
 from gmrf_enkf._runtime._pickling import Stored
+from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.fields._gmrf import GMRF
 from gmrf_enkf.fields._inference._maximum import Maximum, as_table, inside, maximise
+from gmrf_enkf.linalg._supernodal._symbolic import holding_analyses
 from gmrf_enkf.observations._observation import Observations
 
 
@@ -63,11 +64,12 @@ def fit(
     start: Mapping[str, float],
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     log_prior: Callable[..., float] | None = None,
+    progress: bool = True,
 ) -> Fit:
     """Estimate a model's parameters, such as a range or a variance, by maximising the evidence.
 
-    The field is integrated out, and the parameters are not. With a vague `models.iid` on a trend's coefficients, this
-    is restricted maximum likelihood (REML). The search is local, by SciPy's L-BFGS-B.
+    The field is integrated out, and the parameters are not. With `models.flat` for a trend, this is restricted maximum
+    likelihood (REML). The search is local, by BFGS and then Newton's method. Ctrl-C gives the best so far.
 
     Parameters
     ----------
@@ -81,6 +83,8 @@ def fit(
         standard deviation.
     log_prior : callable, optional
         ``log_prior(**parameters)`` is added to the log evidence.
+    progress : bool, default True
+        Whether a terminal or a notebook shows a count of the evaluations.
 
     Returns
     -------
@@ -90,7 +94,7 @@ def fit(
     Warns
     -----
     UserWarning
-        If the search did not converge, or a parameter ended on a bound.
+        If the search did not converge or was interrupted, or a parameter ended on a bound.
 
     Examples
     --------
@@ -101,34 +105,60 @@ def fit(
     4.0
     """
     first, lower, upper = _read_parameters(start, {} if bounds is None else bounds)
-    failures: list[str] = []
+    objective = _Objective(build, [*start], log_prior)
+    with holding_analyses(), bar(progress, None, " evaluations") as objective.advance:
+        if not np.isfinite(value := objective.unguarded(inside(first, lower, upper)[0])):
+            raise ValueError(f"At the start, the log evidence and any log prior come to {value}")
+        try:
+            found = maximise(objective, first, lower, upper)
+            message = _describe(found, [*start], objective.failure)
+        except KeyboardInterrupt:
+            found = Maximum(objective.best(), np.full(len(first), np.nan), np.zeros(len(first), bool), False)
+            message = "The fit was interrupted. This is the best point so far: give its parameters as start to go on."
+        if message:
+            warn(message)
+        field, obs = _built(build, parameters := objective.named(found.x))
+        posterior = field.posterior(obs)
+    evidence = objective.values[tuple(found.x)][0]
+    return Fit(parameters, objective.named(found.errors), evidence, posterior, found.converged, message)
 
-    def named(x: Any) -> dict[str, float]:
-        return dict(zip(start, map(float, x), strict=True))
 
-    @functools.cache
-    def objective(*x: float) -> float:
-        if (prior := 0.0 if log_prior is None else float(log_prior(**named(x)))) == -np.inf:
-            return prior
-        field, obs = _built(build, named(x))
-        return field.log_evidence(obs) + prior
+class _Objective:
+    """The log evidence plus the log prior. `values` holds both by point, and `failure` tells of the last error."""
 
-    def guarded(x: Floats) -> float:
+    def __init__(self, build: Callable[..., Any], names: list[str], log_prior: Callable[..., float] | None) -> None:
+        self._build = build
+        self._names = names
+        self._log_prior = log_prior
+        self.values: dict[tuple[float, ...], tuple[float, float]] = {}
+        self.failure = ""
+        self.advance: Callable[[int], object] = lambda _: None
+
+    def __call__(self, x: Floats) -> float:
         try:
             with np.errstate(all="ignore"):
-                value = objective(*x)
+                return self.unguarded(x)
         except (ValueError, ArithmeticError, ConvergenceError) as error:
-            failures.append(f" The model failed at {_listed(named(x))}: {error}")
+            self.failure = f" The model failed at {_listed(self.named(x))}: {error}"
+            self.values[tuple(x)] = -np.inf, 0.0
             return -np.inf
-        return value if np.isfinite(value) else -np.inf
 
-    if not np.isfinite(value := objective(*inside(first, lower, upper)[0])):
-        raise ValueError(f"At the start, the log evidence and any log prior come to {value}")
-    found = maximise(guarded, first, lower, upper)
-    if message := _describe(found, [*start], failures[-1:]):
-        warn(message)
-    field, obs = _built(build, parameters := named(found.x))
-    return Fit(parameters, named(found.errors), field.log_evidence(obs), field.posterior(obs), found.converged, message)
+    def unguarded(self, x: Floats) -> float:
+        if tuple(x) not in self.values:
+            self.advance(1)
+            prior = 0.0 if self._log_prior is None else float(self._log_prior(**self.named(x)))
+            evidence = -np.inf
+            if prior != -np.inf:
+                field, obs = _built(self._build, self.named(x))
+                evidence = field.log_evidence(obs)
+            self.values[tuple(x)] = (evidence, prior) if np.isfinite(evidence + prior) else (-np.inf, 0.0)
+        return sum(self.values[tuple(x)])
+
+    def best(self) -> Floats:
+        return np.array(max(self.values, key=lambda x: sum(self.values[x])))
+
+    def named(self, x: Floats) -> dict[str, float]:
+        return dict(zip(self._names, map(float, x), strict=True))
 
 
 def _read_parameters(start: Any, bounds: Any) -> Floats:
@@ -160,7 +190,7 @@ def _built(build: Callable[..., Any], parameters: dict[str, float]) -> tuple[GMR
     return found[0], list(found[1]) if isinstance(found[1], Iterable) else found[1]
 
 
-def _describe(found: Maximum, names: list[str], failures: list[str]) -> str:
+def _describe(found: Maximum, names: list[str], failure: str) -> str:
     bounded = {name: value for name, value, on in zip(names, found.x, found.on_bound, strict=True) if on}
     message = f"The fit ended on a bound, at {_listed(bounded)}, where there is no standard error." * bool(bounded)
     if found.converged:
@@ -170,7 +200,7 @@ def _describe(found: Maximum, names: list[str], failures: list[str]) -> str:
     else:
         cause = "the evidence still rises, perhaps without end"
     advice = "Try another start, bounds or a log_prior."
-    return f"The fit did not converge: {cause}. {advice} {message}".rstrip() + "".join(failures)
+    return f"The fit did not converge: {cause}. {advice} {message}".rstrip() + failure
 
 
 def _listed(parameters: dict[str, float]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import Memo, spans
+from gmrf_enkf.errors import TooLargeError
 from gmrf_enkf.fields._constraints import (
     Constraints,
     Correction,
@@ -23,7 +25,7 @@ from gmrf_enkf.fields._constraints import (
 )
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.linalg._schur import schur_complement, submatrix
-from gmrf_enkf.linalg._supernodal._factor import Factor, checked, factorise, rounding_of
+from gmrf_enkf.linalg._supernodal._factor import Factor, checked, factorise, refuse_singular, rounding_of
 from gmrf_enkf.linalg._supernodal._symbolic import Symbolic, analyse_pattern, shared_analysis
 from gmrf_enkf.observations._likelihood import describe_breakdown
 
@@ -165,6 +167,10 @@ class Field:
             return self._memo.get(
                 "factor", lambda: factorise(self.analysis(self.precision), self.definite().data, self.describe)
             )
+
+    def refuse_singular(self, rounding: float) -> None:
+        with contextlib.suppress(TooLargeError):  # It can still be conditioned, or updated in blocks.
+            refuse_singular(self.factor(), self.precision, self.describe, rounding, always=True)
 
     def correction(self) -> Correction:
         constraints = self.constraints

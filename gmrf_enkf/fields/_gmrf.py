@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -17,7 +16,6 @@ from gmrf_enkf._labels._containers import is_labelled
 from gmrf_enkf._labels._entries import named_matrix
 from gmrf_enkf._labels._truth import Prediction
 from gmrf_enkf._runtime._pickling import Stored
-from gmrf_enkf.errors import TooLargeError
 from gmrf_enkf.fields._constraints import Constraints
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._inference._held_out import leave_one_out
@@ -30,7 +28,7 @@ from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
 from gmrf_enkf.graphs._states._alignment import as_state, at_each_node, at_nodes, by_nodes, frame_of
 from gmrf_enkf.graphs._states._observed import join_mask
 from gmrf_enkf.linalg._cholesky import Cholesky
-from gmrf_enkf.linalg._supernodal._factor import refuse_singular, rounding_of
+from gmrf_enkf.linalg._supernodal._factor import rounding_of
 from gmrf_enkf.observations._data import Placed
 from gmrf_enkf.observations._observation import Observation, Observations, with_counts
 from gmrf_enkf.observations._reading import read_equations, read_operator
@@ -76,8 +74,7 @@ class GMRF(Stored):
         domain, Q, rounding = read_precision(precision, graph)
         centre, frame = at_each_node(domain, mean, "mean"), frame_of(domain, mean, "mean") if np.ndim(mean) else ()
         self._hold(field := Field(domain, centre, Q, None, ordering, frame))
-        with contextlib.suppress(TooLargeError):  # It can still be conditioned, or updated in blocks.
-            refuse_singular(field.factor(), Q, field.describe, rounding, always=True)
+        field.refuse_singular(rounding)
 
     @property
     def mean(self) -> Floats:

@@ -16,7 +16,7 @@ from gmrf_enkf.fields._constraints import MET, Constraints, require_room
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._gmrf import GMRF, gmrf_of, read_precision
 from gmrf_enkf.fields._inference._covariates import orthogonalise
-from gmrf_enkf.fields._spde import matern_precision
+from gmrf_enkf.fields._spde import matern_field
 from gmrf_enkf.fields._weights import weighted
 from gmrf_enkf.graphs._constructors import lattice
 from gmrf_enkf.graphs._domains._domain import Domain
@@ -199,9 +199,7 @@ def matern(graph: Any, range: float, std: float = 1.0) -> GMRF:
     >>> ge.models.matern(ge.lattice(50, periodic=True), 5.0, std=2.0).variances()[:2].round(3)
     array([4., 4.])
     """
-    graph = as_graph(graph)
-    Q = matern_precision(domain_of(graph), as_positive(range, "range"), as_positive(std, "std"))
-    return GMRF(0.0, Q, graph=graph)
+    return gmrf_of(matern_field(domain_of(as_graph(graph)), as_positive(range, "range"), as_positive(std, "std")))
 
 
 def ar1(length: int, rho: float, std: float = 1.0) -> GMRF:

@@ -8,10 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, rows_of, sum_keeping_zeros, with_data
+from gmrf_enkf.fields._field import Field
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._domains._mesh import Mesh
+from gmrf_enkf.linalg._supernodal._factor import rounding_of
 
+_WELL_POSED = 1e6  # Below this condition of K, Q keeps four digits, and need not be factored to check it.
 _SHORTEST = 0.01  # of the usual step: how far apart the cells at a pole are taken to be. A judgement.
 _SKEWED = 0.35  # the cosine between two axes at which a cell is no longer a box. A judgement: it is 70 degrees.
 _FLAT = 1e-7  # A cell whose corners all have a smaller sine has no volume but rounding.
@@ -29,14 +32,21 @@ class Elements(NamedTuple):
     widths: Floats
 
 
-def matern_precision(domain: Domain, reach: float, std: float) -> sp.csr_array:
-    """(κ²C + G) C⁻¹ (κ²C + G), scaled to the variance. Its pattern is the same for every range."""
+def matern_field(domain: Domain, reach: float, std: float) -> Field:
+    """Q is K C⁻¹ K with K = κ²C + G, scaled to the variance. K alone, with its far sparser factor, gives log det Q."""
     (mass, G, widths), squared = domain.memo.get("elements", lambda: _elements(domain))
     kappa = np.sqrt(8 * (2 - widths.shape[1] / 2)) / reach
-    Q = sum_keeping_zeros(squared, 2 * kappa**2 * G, sp.diags_array(kappa**4 * mass, format="csr"))
+    C = sp.diags_array(mass, format="csr")
+    Q = sum_keeping_zeros(squared, 2 * kappa**2 * G, kappa**4 * C)
     alone = np.diff(G.indptr) == 0
     scale = np.sqrt(np.where(alone, 1 / (kappa**4 * mass), _variances(kappa, widths))) / std
-    return with_data(Q, Q.data * (scale[rows_of(Q.indptr)] * scale[Q.indices]))
+    zeros = np.zeros(len(domain))
+    field = Field(domain, zeros, with_data(Q, Q.data * (scale[rows_of(Q.indptr)] * scale[Q.indices])))
+    if not (abs(G).sum(axis=1) < _WELL_POSED * kappa**2 * mass).all():
+        field.refuse_singular(rounding_of(Q))
+    rest = sp.diags_array(scale**2 / mass, format="csr")
+    field.terms = [(2, Field(domain, zeros, sum_keeping_zeros(G, kappa**2 * C))), (1, Field(domain, zeros, rest))]
+    return field
 
 
 def _variances(kappa: float, widths: Floats) -> Floats:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import gmrf_enkf as ge
+from gmrf_enkf.linalg._supernodal import _symbolic
 
 Y = np.random.default_rng(0).normal(3, 2, 50)
 
@@ -30,7 +31,7 @@ def test_a_normal_sample_in_any_units_and_from_any_start(unit, start, bounds):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_vague_trend_gives_restricted_maximum_likelihood(seed):
+def test_a_flat_trend_gives_restricted_maximum_likelihood(seed):
     rng, g = np.random.default_rng(seed), nx.connected_watts_strogatz_graph(120, 4, 0.05, seed=seed)
     X, K = np.c_[np.ones(120), rng.standard_normal(120)], np.linalg.pinv(nx.laplacian_matrix(g).toarray(), 1e-10)
     y = X @ [5, 1] + rng.multivariate_normal(0 * X[:, 0], K + 0.25 * np.eye(120))
@@ -42,7 +43,7 @@ def test_a_vague_trend_gives_restricted_maximum_likelihood(seed):
         return (np.linalg.slogdet(V)[1] + np.linalg.slogdet(information)[1] + rest @ np.linalg.solve(V, rest)) / 2
 
     def build(precision, noise):
-        field = ge.models.stack({"trend": ge.models.iid(2, 1e3), "space": ge.models.icar(g, precision)})
+        field = ge.models.stack({"trend": ge.models.flat(2), "space": ge.models.icar(g, precision)})
         return field, ge.Observation(y, {"trend": X, "space": np.eye(120)}, std=noise)
 
     best, steps = optimize.minimize(restricted, [1, 0.5], method="Nelder-Mead", tol=1e-7).x, 1e-3 * np.eye(2)
@@ -117,3 +118,62 @@ def test_a_fit_says_that_it_did_not_converge(build, start):
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ge.fit(*arguments)
+
+
+@pytest.mark.parametrize("level", [6.4, 6.4e6, -1e9])
+def test_a_large_parameter_that_is_well_determined(level):
+    found = ge.fit(lambda mean, std: normal(mean - level, std), {"mean": level + 1, "std": 1})
+    assert found.converged
+    assert_allclose([found.parameters["mean"] - level, found.parameters["std"]], [Y.mean(), Y.std()], atol=0.01)
+    assert_allclose([*found.standard_errors.values()], Y.std() / np.sqrt([50, 100]), rtol=1e-2)
+
+
+def test_ctrl_c_gives_the_best_point_so_far():
+    tried = []
+
+    def build(mean, std):
+        if len(tried) == 12:
+            tried.append(None)
+            raise KeyboardInterrupt
+        field, obs = normal(mean, std)
+        tried.append(field.log_evidence(obs))
+        return field, obs
+
+    with pytest.warns(match="interrupted"):
+        found = ge.fit(build, {"mean": 0, "std": 1})
+    assert not found.converged and found.log_evidence == max(tried[:12]) == tried[-1] > tried[0]
+
+
+def test_a_fit_analyses_each_pattern_once_however_large(monkeypatch, rng):
+    analysed, grid = [], ge.lattice((7, 9))
+    monkeypatch.setattr(_symbolic, "_REMEMBERED_ENTRIES", 0)
+    monkeypatch.setattr(
+        _symbolic, "analyse_pattern", lambda A, real=_symbolic.analyse_pattern: analysed.append(A) or real(A)
+    )
+    obs = ge.Observation(
+        ge.models.matern(grid, 3).sample(rng=rng), {"level": np.ones(63), "space": np.eye(63)}, std=0.1
+    )
+
+    def build(reach):
+        return ge.models.stack({"level": ge.models.flat(1), "space": ge.models.matern(grid, reach)}), obs
+
+    assert ge.fit(build, {"reach": 1}).converged
+    assert len(analysed) == len({A.indices.tobytes() for A in analysed}) and not _symbolic._remembered
+
+
+def test_seven_parameters_take_under_250_evaluations(rng):
+    models, regions, calls = ge.models, ge.lattice((3, 4)), []
+    H = np.hstack([np.kron(np.eye(30), np.ones((12, 1))), np.tile(np.eye(12), (30, 1)), np.eye(360)])
+
+    def field(a, b, c, d, e, f):
+        both = models.separable(models.ar1(30, d, e), models.car(regions, f))
+        return models.stack({"time": models.ar1(30, a, b), "space": models.car(regions, 0.5, c), "both": both})
+
+    def build(noise, **rest):
+        calls.append(noise)
+        return field(**rest), ge.Observation(y, H, std=noise)
+
+    y = rng.normal(H @ field(0.8, 0.5, 1, 0.7, 0.6, 0.7).sample(rng=rng), 0.3)
+    start = {"a": 0.5, "b": 1, "c": 3, "d": 0.3, "e": 1, "f": 0.3, "noise": 2}
+    assert ge.fit(build, start, {name: (-1, 1) if name in "adf" else (0, None) for name in start}).converged
+    assert len(calls) < 250

@@ -1,23 +1,27 @@
 """The maximum of a smooth function of a few parameters within bounds, and its curvature there."""
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
-
-Function = Callable[[Floats], float]  # It is −∞ where it fails.
+from gmrf_enkf.fields._inference._search import Function, search
 
 # The function is a log density, so these are in its units. A step of one standard error costs ½.
-_CONVERGED = 1e-4  # what Newton's step may still gain, which leaves the parameters within 0.015 standard errors
+_NO_GAIN = 1e-4  # which is that of 0.015 standard errors
+_LAST_STEP = 5e-3  # Newton's method has arrived with a step that would gain less. It is 0.1 standard errors.
 _NO_LOSS = 1e-6  # A bound that is no lower than this is the maximum. A judgement.
-_PROBE = 1e-3  # the second difference that the curvature is measured over: far above rounding, and still quadratic
+_PROBES = 1e-4, 4.0  # the second differences that the curvature is measured over: above rounding, and still quadratic
+
+# These are relative changes in a parameter.
+_FIRST_PROBE = 3e-3  # which suits from ten values to 10⁵
+_NUDGE = 1e-6  # how far inside its bounds a parameter stays
+_PRECISE = 1e-4  # With a shorter probe, the next search counts from the parameter's value, and not from 0.
+_DETERMINED = 0.1  # With a smaller standard error, the function cannot merely be levelling off. A judgement.
 
 _ROUNDS = 5  # searches, each in the scales of the last one's end. A judgement.
-_ITERATIONS = 200  # in each. A judgement: it takes about 20.
-_NUDGE = 1e-6  # the relative step of a gradient, and how far inside its bounds a parameter stays
+_NEWTON_STEPS = 4  # after each. A judgement: it takes one or two.
 _FLATTEST = 1e-6  # the least eigenvalue of a curvature with a unit diagonal that counts as a maximum. A judgement.
 
 
@@ -42,110 +46,105 @@ def _typical(start: Floats, lower: Floats, upper: Floats) -> Floats:
 
 def maximise(function: Function, start: Floats, lower: Floats, upper: Floats) -> Maximum:
     """It has converged if the curvature says so, whatever the search reports. No bound itself is ever tried."""
-    typical = _typical(start, lower, upper)
-    (x, lower, upper), scales = inside(start, lower, upper), typical
+    scales = typical = _typical(start, lower, upper)
+    origins = np.zeros(len(start))
+    x, lower, upper = inside(start, lower, upper)
     value = -np.inf
     for _ in range(_ROUNDS):
         before = value
-        x, value = _to_bounds(function, _search(function, x, scales, lower, upper), lower, upper)
+        x = _to_bounds(function, search(function, x, origins, scales, lower, upper), lower, upper)
         on_bound = (x == lower) | (x == upper)
-        errors, gain = _curvature(function, x, value, np.flatnonzero(~on_bound), np.minimum(x - lower, upper - x))
-        reach = np.where(on_bound, typical, errors)
-        converged = gain < _CONVERGED and _stands_out(function, x, value, reach, lower, upper)
-        if converged or value < before + _CONVERGED:
+        steps = _FIRST_PROBE * np.where(x == 0, 1.0, np.abs(x))
+        x, errors, arrived = _newton(function, x, np.flatnonzero(~on_bound), steps, lower, upper)
+        higher = _higher_nearby(function, x, np.where(on_bound, typical, errors), lower, upper)
+        found = Maximum(x, errors, on_bound, arrived and higher is x)
+        x = higher
+        value = function(x)
+        if found.converged or value < before + _NO_GAIN:
             break
-        scales = np.where(on_bound | (x == 0), typical, np.fmax(np.abs(x), errors))
-    return Maximum(x, errors, on_bound, converged)
+        precise = ~on_bound & (steps < _PRECISE * np.abs(x))
+        origins = np.where(precise, x, 0.0)
+        scales = np.select([precise, on_bound | (x == 0)], [steps / _FIRST_PROBE, typical], np.fmax(np.abs(x), errors))
+    return found
 
 
-def _search(function: Function, start: Floats, scales: Floats, lower: Floats, upper: Floats) -> Floats:
-    """L-BFGS-B on asinh(4x / scale), which is a logarithm for large x and passes through 0."""
-    from scipy.optimize import minimize
-
-    first, low, high = (np.arcsinh(4 * each / scales) for each in (start, lower, upper))
-    origin = function(start)
-
-    def place(u: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.where(u <= low, lower, np.where(u >= high, upper, np.sinh(u) * scales / 4))
-
-    def loss(u: Floats) -> Floats:
-        """With its gradient after it. Where the function fails, it is far above the start's."""
-        value, steps = function(place(u)), np.where(u + _NUDGE <= high, _NUDGE, -_NUDGE)
-        near = np.array([function(place(u + step)) if value > -np.inf else value for step in np.diag(steps)])
-        if not np.isfinite([value, *near]).all():
-            return np.append(1.0 + abs(origin), 0 * u)
-        return np.append(origin - value, (value - near) / steps)
-
-    unit = max(float(np.linalg.norm(loss(first)[1:])), 1.0)  # The first step is as long as the gradient.
-    options = {"ftol": _CONVERGED / 1000 / unit, "gtol": _CONVERGED / unit, "maxiter": _ITERATIONS}
-    found = minimize(
-        lambda u: np.split(loss(u) / unit, [1]),
-        first,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[*zip(low, high, strict=True)],
-        options=options,
-    )
-    return place(found.x) if function(place(found.x)) >= origin else start
-
-
-def _to_bounds(function: Function, x: Floats, lower: Floats, upper: Floats) -> tuple[Floats, float]:
+def _to_bounds(function: Function, x: Floats, lower: Floats, upper: Floats) -> Floats:
     """A search only creeps towards a bound at which the function is flat, as for a standard deviation of 0."""
-    value = function(x)
     for i, ends in enumerate(zip(lower, upper, strict=True)):
         end = min(ends, key=lambda each: abs(each - x[i]))
         moved = np.where(np.arange(len(x)) == i, end, x)
-        if np.isfinite(end) and (there := function(moved)) >= value - _NO_LOSS:
-            x, value = moved, there
-    return x, value
+        if np.isfinite(end) and function(moved) >= function(x) - _NO_LOSS:
+            x = moved
+    return x
 
 
-def _stands_out(function: Function, x: Floats, value: float, reach: Floats, lower: Floats, upper: Floats) -> bool:
-    """Whether it is lower a standard error away, as it is not where it only levels off, and inside any bound."""
-    for i, step in enumerate(np.diag(reach)):
+def _newton(
+    function: Function, x: Floats, free: Ints, steps: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats, bool]:
+    """The point after Newton's steps, its standard errors, and whether it arrived. It adapts the probes' `steps`."""
+    errors = np.full(len(x), np.nan)
+    for _ in range(_NEWTON_STEPS):
+        if (found := _derivatives(function, x, free, steps, np.minimum(x - lower, upper - x))) is None:
+            return x, np.full(len(x), np.nan), False
+        slopes, covariance = found
+        errors[free] = np.sqrt(covariance.diagonal()) * steps[free]
+        moved = x.copy()
+        moved[free] += covariance @ slopes * steps[free]
+        gains = ((lower < moved) & (moved < upper))[free].all() and function(moved) > function(x)
+        x = moved if gains else x
+        if (arrived := bool(slopes @ covariance @ slopes / 2 < _LAST_STEP)) or not gains:
+            break
+    return x, errors, arrived
+
+
+def _higher_nearby(function: Function, x: Floats, reach: Floats, lower: Floats, upper: Floats) -> Floats:
+    """A higher point a standard error away, as where the function only levels off, or inside a bound. Or else x."""
+    for i in np.flatnonzero((reach > _DETERMINED * np.abs(x)) | (x == lower) | (x == upper)):
         on_bound = x[i] in (lower[i], upper[i])
-        for share in (1e-3, 1e-2, 0.1, 0.5) if on_bound else (1.0,):
-            places = (x + sign * share * step for sign in (1, -1))
-            if any(function(at) > value + _CONVERGED * on_bound for at in places if lower[i] < at[i] < upper[i]):
-                return False
-    return True
+        for share, sign in itertools.product((0.5, 0.1, 1e-2, 1e-3) if on_bound else (1.0,), (1, -1)):
+            at = x + sign * share * reach[i] * (np.arange(len(x)) == i)
+            if lower[i] < at[i] < upper[i] and function(at) > function(x) + _NO_GAIN * on_bound:
+                return at
+    return x
 
 
-def _curvature(function: Function, x: Floats, value: float, free: Ints, room: Floats) -> tuple[Floats, float]:
-    """The standard errors by central differences, and what Newton's step would gain."""
-    errors, count = np.full(len(x), np.nan), len(free)
-    steps, slopes, curvature = np.zeros((count, len(x))), np.zeros(count), np.zeros((count, count))
-    for k, i in enumerate(free):
-        steps[k, i], ahead, behind = _probe(function, x, value, i, room[i])
-        if not 2 * value > ahead + behind > -np.inf:
-            return errors, np.inf
-        slopes[k], curvature[k, k] = (ahead - behind) / 2, 2 * value - ahead - behind
-    for k, m in itertools.combinations(range(count), 2):
-        along = 2 * value - function(x + steps[k] + steps[m]) - function(x - steps[k] - steps[m])
-        curvature[k, m] = curvature[m, k] = (along - curvature[k, k] - curvature[m, m]) / 2
-    sizes = np.sqrt(curvature.diagonal())
-    if (
-        not np.isfinite(curvature).all()
-        or np.linalg.eigvalsh(curvature / np.outer(sizes, sizes)).min(initial=1) < _FLATTEST
-    ):
-        return errors, np.inf
-    covariance = np.linalg.inv(curvature)
-    errors[free] = np.sqrt(covariance.diagonal()) * steps.sum(axis=1)
-    return errors, float(slopes @ covariance @ slopes) / 2
+def _derivatives(
+    function: Function, x: Floats, free: Ints, steps: Floats, room: Floats
+) -> tuple[Floats, Floats] | None:
+    """The slopes and the inverse curvature in units of the `steps`. None if it is no maximum's."""
+    for i in free:
+        steps[i] = _probe(function, x, i, steps[i], room[i])
+    moves = np.diag(steps)[free]
+    drops = np.zeros((len(free), len(free)))
+    for k, m in itertools.combinations_with_replacement(range(len(free)), 2):
+        drops[k, m] = drops[m, k] = _drop(function, x, moves[k] + moves[m] * (k != m))
+    own = drops.diagonal()
+    if not (np.isfinite(drops).all() and (own > 0).all()):
+        return None
+    curvature = (drops - np.add.outer(own, own)) / 2
+    np.fill_diagonal(curvature, own)
+    if np.linalg.eigvalsh(curvature / np.sqrt(np.outer(own, own))).min(initial=1) < _FLATTEST:
+        return None
+    return np.array([(function(x + move) - function(x - move)) / 2 for move in moves]), np.linalg.inv(curvature).astype(
+        float
+    )
 
 
-def _probe(function: Function, x: Floats, value: float, i: int, room: float) -> tuple[float, float, float]:
-    """A step in one parameter over which the second difference is about `_PROBE`, and the values at both its ends."""
-    step, direction = min(0.01 * abs(x[i]) or 0.01, room / 2), np.arange(len(x)) == i
-    for attempt in range(8):
-        ahead, behind = function(x + step * direction), function(x - step * direction)
-        drop = abs(2 * value - ahead - behind)
-        wanted = min(step * np.clip(np.sqrt(_PROBE / max(drop, 1e-300)), 0.03, 30), room / 2)
-        if attempt == 7 or 1 / 3 < wanted / step < 3:
+def _probe(function: Function, x: Floats, i: int, step: float, room: float) -> float:
+    """A step in one parameter over which the second difference is within `_PROBES`."""
+    step = min(step, room / 2)
+    for _ in range(8):
+        drop = abs(_drop(function, x, step * (np.arange(len(x)) == i)))
+        aim = 10 * _PROBES[0] if drop < _PROBES[0] else _PROBES[1] / 100
+        wanted = min(step * np.clip(np.sqrt(aim / max(drop, 1e-300)), 1e-3, 30), room / 2)
+        if _PROBES[0] <= drop <= _PROBES[1] or wanted == step:
             break
         step = wanted
-    return step, ahead, behind
+    return step
+
+
+def _drop(function: Function, x: Floats, move: Floats) -> float:
+    return 2 * function(x) - function(x + move) - function(x - move)
 
 
 def as_table(rows: list[tuple[str, float, float]], log_evidence: float) -> str:

@@ -9,6 +9,7 @@ import scipy.linalg
 from gmrf_enkf._arrays import Bools, Floats
 from gmrf_enkf._regression._tables import TableLayout
 from gmrf_enkf._runtime._threads import spans
+from gmrf_enkf.fields._inference._search import bounded_step
 from gmrf_enkf.fields._kriging._likelihood import Changes, sums_of
 from gmrf_enkf.fields._kriging._matern import Process, change_with_smoothness, cubics
 from gmrf_enkf.graphs._parents._dag import Dag
@@ -144,15 +145,11 @@ def maximise(
 
 def _step(at: Evaluated, family: Family) -> Floats:
     """Fisher's step within the bounds. The nugget's is a relative change, since the covariance is linear in it."""
-    from scipy.optimize import lsq_linear
-
     scale = at.information[1:, 0]
     curvature = at.information[1:, 1:] - np.outer(scale, scale) / at.information[0, 0]
     ends = np.clip(family.bounds() - at.theta, -_LONGEST_STEP, _LONGEST_STEP)
     ends[:, 0] = np.expm1(2 * ends[:, 0]).clip(*np.expm1(family.bounds()[:, 0] - at.theta[0]))
-    sizes, axes = np.linalg.eigh(curvature)
-    roots = np.sqrt(np.maximum(sizes, 1e-12))
-    return lsq_linear((axes * roots).T, at.gradient @ axes / roots, ends, "bvls").x
+    return bounded_step(curvature, at.gradient, ends)
 
 
 def on_bounds(at: Evaluated, family: Family) -> Bools:

@@ -4,6 +4,9 @@ import functools
 import hashlib
 import threading
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +19,7 @@ from gmrf_enkf.linalg._supernodal._etree import elimination_tree
 from gmrf_enkf.linalg._supernodal._ordering import minimum_degree
 
 _REMEMBERED_ENTRIES = 4_000_000  # of the patterns whose analyses `shared_analysis` keeps
+_HELD = 16  # patterns, which is more than one evaluation of a model has. A judgement.
 
 
 class Supernodes(NamedTuple):
@@ -118,6 +122,26 @@ def choose_order(pattern: sp.csr_array, ordering: Any) -> Ints:
 
 _remembered: OrderedDict[bytes, Symbolic] = OrderedDict()
 _lock = threading.Lock()
+_held: ContextVar[int] = ContextVar("held", default=0)  # how many are remembered, whatever their size
+
+
+@contextmanager
+def holding_analyses() -> Iterator[None]:
+    """Keep those of one evaluation of a model for the next, however large they are."""
+    token = _held.set(_HELD)
+    try:
+        yield
+    finally:
+        _held.reset(token)
+        with _lock:
+            _forget()
+
+
+def _forget() -> None:
+    while len(_remembered) > _held.get() and (
+        len(_remembered) > 256 or sum(kept.pattern.nnz for kept in _remembered.values()) > _REMEMBERED_ENTRIES
+    ):
+        _remembered.popitem(last=False)
 
 
 def shared_analysis(pattern: sp.csr_array) -> Symbolic:
@@ -127,8 +151,7 @@ def shared_analysis(pattern: sp.csr_array) -> Symbolic:
         digest.update(np.ascontiguousarray(array).data)
     with _lock:
         symbolic = _remembered.pop(digest.digest(), None) or analyse_pattern(pattern)
-        while sum(kept.pattern.nnz for kept in _remembered.values()) > _REMEMBERED_ENTRIES or len(_remembered) > 256:
-            _remembered.popitem(last=False)
+        _forget()
         _remembered[digest.digest()] = symbolic
     return symbolic
 
