@@ -7,6 +7,8 @@ from pathlib import Path
 project = html_title = "gmrf_enkf"
 html_theme = "furo"
 html_show_copyright = False
+html_static_path = ["static"]
+html_css_files = ["site.css"]
 extensions = [
     "matplotlib.sphinxext.plot_directive",
     "myst_parser",

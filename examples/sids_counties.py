@@ -35,7 +35,7 @@ def bym2(std, mixing):
     """`std` is that of the two effects together, and `mixing` is the smooth one's share of their variance."""
     smooth = ge.models.icar(borders, 1 / (std**2 * mixing), scaled=True)
     own = ge.models.iid(borders, std * np.sqrt(1 - mixing))
-    return ge.models.stack({"trend": ge.models.iid(2, 1e3), "smooth": smooth, "own": own})
+    return ge.models.stack({"trend": ge.models.flat(2), "smooth": smooth, "own": own})
 
 
 def log_prior(std, mixing):

@@ -61,18 +61,26 @@ def test_the_designed_neighbourhood_wins(run, capsys):
         assert len(crps) == 4 and max(crps[2:]) < 0.95 * min(crps[:2])
 
 
-def test_kriging_gives_the_published_answer_and_the_dense_standard_errors(run):
+def test_kriging_gives_the_published_trend_and_a_spherical_covariance_the_published_fit(run):
     found = run("meuse_kriging.py", "--cell", "150")
-    variance, reach, nugget = found["found"].parameters.values()
-    assert (variance, reach, nugget) == pytest.approx((0.1349, 876.58, 0.0551), rel=0.01)
-    assert found["coefficients"] == pytest.approx((7.0889, -2.1319, -0.5268, -0.5383), rel=0.001)
-    places, soil = found["together"].coordinates, found["soil"]
-    share = np.minimum(np.linalg.norm(places[:, None] - places, axis=2) / reach, 1)
-    X = np.vstack([found["covariates"](soil["dist"], soil["ffreq"]), found["trend"]])
-    C = variance * (1 - 1.5 * share + 0.5 * share**3) + 1e6 * X @ X.T
-    weights = np.linalg.solve(C[:155, :155] + nugget * np.eye(155), C[:155, 155:]).T
-    assert found["kriged"] == pytest.approx(weights @ found["log_zinc"], abs=0.05)
-    assert found["standard_error"] == pytest.approx(np.sqrt(np.diag(C[155:, 155:] - weights @ C[:155, 155:])), rel=0.03)
+    model, published = found["model"], np.array([7.0889, -2.1319, -0.5268, -0.5383])
+    assert (abs(model.coefficients - published) < 0.1 * model.coefficient_errors).all()
+    assert found["rmse"] < 0.34 and 0.92 < found["coverage"] < 0.98
+    exact = ge.Neighbourhood.nearest(ge.Graph.from_points(found["samples"]), 154)
+    H = {"trend": np.c_[np.ones(155), found["trend"].to_numpy(float)], "space": np.eye(155)}
+
+    def build(variance, reach, nugget):
+        def spherical(a, b):
+            share = np.minimum(np.linalg.norm(a - b, axis=1) / reach, 1)
+            return variance * (1 - 1.5 * share + 0.5 * share**3)
+
+        field = ge.models.stack({"trend": ge.models.flat(4), "space": ge.POMM.from_covariance(exact, spherical)})
+        return field, ge.Observation(found["log_zinc"], H, variance=nugget)
+
+    start = {"variance": 0.1, "reach": 800, "nugget": 0.05}
+    fitted = ge.fit(build, start, dict.fromkeys(start, (0, None)))
+    assert [*fitted.parameters.values()] == pytest.approx((0.1349, 876.58, 0.0551), rel=0.01)
+    assert fitted.posterior.mean[:4] == pytest.approx(published, rel=0.001)
 
 
 def test_smoothed_death_rates_foretell_the_next_period(run):

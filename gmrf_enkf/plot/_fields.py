@@ -19,7 +19,7 @@ from gmrf_enkf.plot._cells import is_surface
 from gmrf_enkf.plot._globe import clip_to_globe
 from gmrf_enkf.plot._layering import factor_nodes, layer_axes, layering_of, shown_factor
 from gmrf_enkf.plot._structure import mark
-from gmrf_enkf.plot._style import LAND, axes
+from gmrf_enkf.plot._style import LAND, axes, set_title
 from gmrf_enkf.plot._values import around_zero, colour_bar, draw_lattice, draw_line, draw_scattered
 from gmrf_enkf.plot._view import View, by_factor, view_of
 
@@ -100,7 +100,7 @@ def field(
         clip_to_globe(ax, drawn)
         colour_bar(ax, drawn, label)
     if title:
-        ax.set_title(title)
+        set_title(ax, title)
     return ax
 
 
@@ -164,7 +164,7 @@ def correlations(
     if shown is own:
         mark(ax, _place(ax, own, view, column, values[column]), name, 110)
     title = _shown(shown, view, layer)[1]
-    ax.set_title(f"Correlation with node {name}" + f", in {title}" * bool(title))
+    set_title(ax, f"Correlation with node {name}" + f", in {title}" * bool(title))
     return ax
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,21 +15,24 @@ from gmrf_enkf._arrays import Floats, Ints, as_count, as_csr, index_arrays, inve
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.fields._gmrf import GMRF, field_of
 from gmrf_enkf.fields._pomm import POMM
-from gmrf_enkf.graphs._graph import as_graph, is_graph
+from gmrf_enkf.graphs._domains._variables import Variables
+from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of, is_graph
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
 from gmrf_enkf.linalg._supernodal._etree import factor_density
 from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern, choose_order
-from gmrf_enkf.plot._style import axes
+from gmrf_enkf.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, axes, legend, set_title
 
 _ORDERS = {"fill": "fill-reducing", "rcm": "band"}
 _SHADES = LinearSegmentedColormap.from_list("entries", ["#1E88C9", "#1F3F99", "black"])  # The palest is plain on white.
 _RULED = 60  # rows up to which lines part the entries
+_STRIP = 400  # cells in the strip that names the variables
+_VARIABLES = VERMILION, SKY, GREEN, ORANGE, PURPLE, BLUE, "black"
 
 
 def pattern(
     matrix: Any, *, ordering: Any = "natural", pixels: int = 200, zoom: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw the stored entries of a sparse matrix.
+    """Draw the stored entries of a sparse matrix. The blocks of several variables are named.
 
     Parameters
     ----------
@@ -65,8 +69,8 @@ def pattern(
     for first, stop in spans(A.shape[0], 65_536):
         cells = np.repeat(rows[first:stop], np.diff(A.indptr[first : stop + 1])) * (bins[1] + 1)
         counts += np.bincount(cells + columns[A.indices[A.indptr[first] : A.indptr[stop]]], minlength=len(counts))
-    title = f"{name}: {A.nnz:,} entries, {_order_name(ordering)}"
-    return _draw_counts(axes(ax), counts.reshape(bins[0] + 1, -1)[:-1, :-1], windows, title)
+    _draw_counts(ax := axes(ax), counts.reshape(bins[0] + 1, -1)[:-1, :-1], windows)
+    return _named(ax, matrix, places[1], windows[1], f"{name}: {A.nnz:,} entries, {_order_name(ordering)}")
 
 
 def factor(matrix: Any, *, ordering: Any = "fill", pixels: int = 200, ax: Axes | None = None) -> Axes:
@@ -97,7 +101,8 @@ def factor(matrix: Any, *, ordering: Any = "fill", pixels: int = 200, ax: Axes |
     Q = _symmetric(_pattern_of(matrix)[0])
     n, symbolic = Q.shape[0], analyse_pattern(Q, _ordering(matrix, ordering))
     counts = factor_density(*index_arrays(Q), symbolic.order, min(n, as_count(pixels, "pixels", 1)))
-    return _draw_counts(axes(ax), counts, [range(n)] * 2, f"L: {symbolic.nnz:,} entries, {_order_name(ordering)}")
+    _draw_counts(ax := axes(ax), counts, [range(n)] * 2)
+    return _named(ax, matrix, symbolic.place, range(n), f"L: {symbolic.nnz:,} entries, {_order_name(ordering)}")
 
 
 def _pattern_of(matrix: Any) -> tuple[sp.csr_array, str]:
@@ -150,7 +155,7 @@ def _pixels(places: Ints, window: range, bins: int) -> Ints:
     return np.where(inside, (places.astype(np.int64) - window.start) * bins // len(window), bins)
 
 
-def _draw_counts(ax: Axes, counts: Floats, windows: list[range], title: str) -> Axes:
+def _draw_counts(ax: Axes, counts: Floats, windows: list[range]) -> None:
     (rows, columns), shape = windows, zip(windows, counts.shape, strict=True)
     sizes = np.outer(*(np.bincount(np.arange(len(window)) * bins // len(window)) for window, bins in shape))
     share = np.ma.masked_equal(counts / sizes, 0)
@@ -169,7 +174,29 @@ def _draw_counts(ax: Axes, counts: Floats, windows: list[range], title: str) -> 
     for axis, window in ((ax.xaxis, columns), (ax.yaxis, rows)):
         axis.set_major_locator(MaxNLocator(4, integer=True))
         axis.set_major_formatter(StrMethodFormatter("{x:,.0f}") if window.start else EngFormatter(sep=""))
-    ax.set(xlabel="column", ylabel="row", title=title)
+    ax.set(xlabel="column", ylabel="row")
+
+
+def _named(ax: Axes, matrix: Any, places: Ints, window: range, title: str) -> Axes:
+    """With several variables, a strip above the columns tells whose each is, and lines part the blocks of an order."""
+    graph = matrix.graph if isinstance(matrix, GMRF | Neighbourhood) else matrix
+    domain = domain_of(graph) if isinstance(graph, Graph) else None
+    spans_of = domain.spans if isinstance(domain, Variables) else {}
+    bins = min(len(window), _STRIP)
+    for (name, span), colour in zip(spans_of.items(), itertools.cycle(_VARIABLES)):
+        own = places[span]
+        cells = np.setdiff1d(_pixels(own, window, bins), [bins])
+        left, right = (window.start - 0.5 + (cells + end) * len(window) / bins for end in (0, 1))
+        look: Any = {"linewidth": 4, "capstyle": "projecting", "clip_on": False, "zorder": 3 + 1 / len(own)}
+        ax.hlines(0 * left + 1.03, left, right, colour, label=str(name), transform=ax.get_xaxis_transform(), **look)
+        if own.min() > 0 and np.ptp(own) == len(own) - 1:
+            limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+            for line in (ax.axhline, ax.axvline):
+                line(own.min() - 0.5, color=GREY, linewidth=0.6)
+            ax.set(**limits)
+    if spans_of:
+        legend(ax, beneath=True)
+    set_title(ax, title, 14 if spans_of else None)
     return ax
 
 

@@ -22,7 +22,7 @@ from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._geometry._space import degrees_apart
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._states._alignment import as_one_state, as_state, frame_of, one_variable
-from gmrf_enkf.plot._style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, axes, legend_beside
+from gmrf_enkf.plot._style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, axes, is_narrow, legend
 
 _BAND = "gmrf_enkf interval"
 _COSTS = {"edges": "parents, over all nodes", "entries": "entries in Q", "fill": "entries in L"}
@@ -123,7 +123,10 @@ def cross_section(
     else:
         ax.set_xlabel("distance along the section" + " (degrees)" * domain.spherical)
     ax.margins(x=0)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
+    if is_narrow(ax):
+        legend(ax)
+    else:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0)
     return ax
 
 
@@ -206,7 +209,7 @@ def comparison(
     ax.set(xlabel=_COSTS[cost], ylabel="held-out CRPS" if skilled else "log marginal likelihood")
     ax.set_xlim(0, 1.1 * max(getattr(design, cost) for design in designs.values()) or 1)
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
-    legend_beside(ax)
+    legend(ax, "bars: a standard error of\nthe gap to the best" if skilled else None)
     return ax
 
 
@@ -246,5 +249,5 @@ def _name_places(ax: Axes, labels: list[Any]) -> None:
     if len(names) <= _ALL_NAMED and any(isinstance(label, str) for label in labels):
         ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
         return
-    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(3 if is_narrow(ax) else 5, integer=True))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: names[round(x)] if 0 <= round(x) < len(names) else ""))

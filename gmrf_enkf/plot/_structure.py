@@ -19,7 +19,19 @@ from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
 from gmrf_enkf.plot._globe import Globe, is_cartopy
-from gmrf_enkf.plot._style import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, axes, legend_beside, marker_area
+from gmrf_enkf.plot._style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    SKY,
+    VERMILION,
+    axes,
+    legend,
+    marker_area,
+    scatter,
+    set_title,
+)
 from gmrf_enkf.plot._view import View, view_of
 
 _MOST_PANELS = 16
@@ -77,7 +89,8 @@ def neighbourhood(
     ax = axes(ax)
     xy, shown = _draw_sets(ax, domain, view_of(domain, pos, polygons), column, sets, layer)
     for parent in parents[shown[parents] & shown[column]]:
-        look: Any = {"arrowstyle": "-|>", "mutation_scale": 8, "shrinkB": 6, "color": VERMILION, "linewidth": 0.8}
+        look: Any = {"arrowstyle": "-|>", "mutation_scale": 8, "shrinkB": 6, "linewidth": 0.8}
+        look["color"] = VERMILION if polygons is None else "black"
         ax.add_artist(FancyArrowPatch(xy[parent], xy[column], connectionstyle="arc3,rad=0.15", **look))
     return ax
 
@@ -189,12 +202,12 @@ def levels(
         nodes = order[first:stop][shown[order[first:stop]]]
         finest = marker_area(shown.sum() or 1)
         area = min(marker_area(shown[order[:stop]].sum() or 1), finest * 2.5 ** (len(runs) - 1 - number))
-        look = {"s": area, "color": colour, "linewidths": 0, "zorder": 2 - number / len(runs), "rasterized": stop > 1e4}
-        ax.scatter(*view.xy[nodes].T, label=f"{first + 1:,} to {stop:,}", **look)  # type: ignore[arg-type,misc]
+        look = {"color": colour, "linewidths": 0, "zorder": 2 - number / len(runs), "rasterized": stop > 1e4}
+        _draw_nodes(ax, view, nodes, area, label=f"{first + 1:,} to {stop:,}", **look)
     view.fix_aspect(ax, view.xy)
-    legend_beside(ax, "place in the order")
+    legend(ax, "place in the order")
     if title:
-        ax.set_title(title)
+        set_title(ax, title)
     return ax
 
 
@@ -221,20 +234,31 @@ def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, 
         near &= shown
         _crop(ax, view, low, high)
         view.name_ticks_as(ax, plain)
-        ax.set_title(title or ax.get_title())
+        set_title(ax, title or ax.get_title())
     xy, area = view.xy, marker_area(int(near.sum()) or 1)
     view.draw_ground(ax, domain, near)
-    ax.scatter(xy[near, 0], xy[near, 1], s=area / 4, color=GREY, linewidths=0, rasterized=bool(near.sum() > 1e4))
+    if not view.polygons:
+        scatter(ax, xy[near, 0], xy[near, 1], area / 4, color=GREY, linewidths=0, rasterized=bool(near.sum() > 1e4))
     for columns, style in sets:
         options, columns = {"linewidths": 0, **style}, columns[near[columns]]
         size = max(area * options.pop("grow", 1), options.pop("least", 0))
         if len(columns):
-            ax.scatter(xy[columns, 0], xy[columns, 1], s=size, **options)
+            _draw_nodes(ax, view, columns, size, **options)
     if near[column]:
         mark(ax, xy[column], domain.label(column))
     if ax.get_legend_handles_labels()[0]:
-        legend_beside(ax)
+        legend(ax)
     return xy, near
+
+
+def _draw_nodes(ax: Axes, view: View, nodes: Ints, area: float, **style: Any) -> None:
+    """As markers, or as filled regions."""
+    if not view.polygons:
+        scatter(ax, view.xy[nodes, 0], view.xy[nodes, 1], area, **style)
+        return
+    shown = np.isin(np.arange(len(view.xy)), nodes)
+    ax.add_collection(view.regions(shown, facecolor=style["color"], edgecolor="white", linewidth=0.5))
+    ax.fill([], [], color=style["color"], label=style["label"])
 
 
 def _box(view: View, nodes: Any, margin: Any) -> tuple[Floats, Floats, Bools]:

@@ -1,26 +1,90 @@
-"""What the pictures share: colours, axes and legends."""
+"""What the pictures share: colours, axes, and the titles, legends and markers that suit a panel's size."""
+
+import textwrap
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
+from matplotlib.font_manager import FontProperties
+from matplotlib.transforms import ScaledTranslation
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#BBBBBB"
 PURPLE = "#CC79A7"
 LAND = "#A39B8B"  # It is darker than the middle of a diverging scale, and duller than any other colour.
 
+_NARROW = 3.6  # inches of a panel, below which a legend does not fit beside it
+_FULL_PANEL = 9.0  # square inches
+_BELOW = 3.3  # font sizes, which the ticks and the label of the horizontal axis take
+_LETTER = 0.5  # of the font size: a letter's usual width
+
 
 def axes(ax: Axes | None, kind: type[Axes] = Axes) -> Axes:
     return plt.subplots(layout="compressed", subplot_kw={"axes_class": kind})[1] if ax is None else ax
 
 
-def legend_beside(ax: Axes, title: str | None = None) -> None:
-    legend = ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, borderaxespad=0, title=title)
-    for handle in legend.legend_handles:
+def is_narrow(ax: Axes) -> bool:
+    return _inches(ax) < _NARROW
+
+
+def legend(ax: Axes, title: str | None = None, beneath: bool = False) -> None:
+    """Beside the panel, or beneath it where there is no room."""
+    look: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    if beneath or is_narrow(ax):
+        labels = ax.get_legend_handles_labels()[1]
+        below = ScaledTranslation(0, -_BELOW * plt.rcParams["font.size"] / 72, ax.figure.dpi_scale_trans)
+        look = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + below}
+        look |= {"ncols": max(_letters(ax, "small") // (max(map(len, labels)) + 4), 1), "fontsize": "small"}
+        look |= {"title_fontsize": "small", "columnspacing": 1, "handlelength": 1.2, "handletextpad": 0.4}
+    for handle in ax.legend(frameon=False, borderaxespad=0, title=title, **look).legend_handles:
         if isinstance(handle, PathCollection):
-            handle.set_sizes([70])
+            handle.set_sizes([45 if is_narrow(ax) else 70])
+
+
+def set_title(ax: Axes, text: str, pad: float | None = None) -> None:
+    """In as many lines as the panel's width asks for."""
+    size = "medium" if is_narrow(ax) else plt.rcParams["axes.titlesize"]
+    ax.set_title(textwrap.fill(text, _letters(ax, size)), fontsize=size, pad=pad)
 
 
 def marker_area(count: int) -> float:
+    """In square points, on a panel of the full size."""
     return float(np.clip(12_000 / count, 1, 90))
+
+
+def scatter(ax: Axes, x: Any, y: Any, area: float, **style: Any) -> PathCollection:
+    """Markers that shrink with their panel, unless the style gives their size."""
+    markers = ax.scatter(x, y, **{"s": area, **style})
+    if "s" not in style:
+        ax.add_artist(_Shrinking(markers, area))
+    return markers
+
+
+class _Shrinking(Artist):
+    """It is drawn first, when the panel's size is known, and only sets the markers' size."""
+
+    zorder = -np.inf
+
+    def __init__(self, markers: PathCollection, area: float) -> None:
+        super().__init__()
+        self._markers = markers
+        self._area = self._last = area
+        self.set_in_layout(False)
+
+    def draw(self, renderer: Any) -> None:
+        ax: Any = self.axes
+        if np.array_equal(self._markers.get_sizes(), [self._last]):  # Or else the user has set them since.
+            self._last = self._area * min(ax.bbox.width * ax.bbox.height / ax.figure.dpi**2 / _FULL_PANEL, 1)
+            self._markers.set_sizes([self._last])
+
+
+def _inches(ax: Axes) -> float:
+    return float(ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi)
+
+
+def _letters(ax: Axes, size: Any) -> int:
+    """About how many fit across the panel."""
+    return max(int(72 * _inches(ax) / (_LETTER * FontProperties(size=size).get_size_in_points())), 12)

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from gmrf_enkf._arrays import Bools, Floats
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.plot._cells import draw_cells, draw_triangles, is_mapped, is_surface
-from gmrf_enkf.plot._style import BLUE, marker_area
+from gmrf_enkf.plot._style import BLUE, marker_area, scatter
 from gmrf_enkf.plot._view import View
 
 
@@ -67,9 +67,7 @@ def draw_scattered(ax: Axes, domain: Domain, view: View, state: Floats, shown: B
     elif not is_surface(domain, view) or (drawn := draw_triangles(ax, domain, view, state, style)) is None:
         view.draw_ground(ax, domain, shown)
         outline = {"edgecolor": "grey", "linewidth": 0.3 * (len(xy) < 2000)}
-        drawn = ax.scatter(
-            xy[:, 0], xy[:, 1], c=state[shown], **{"s": 2 * marker_area(len(xy) or 1), **outline, **style}
-        )
+        drawn = scatter(ax, xy[:, 0], xy[:, 1], 2 * marker_area(len(xy) or 1), c=state[shown], **{**outline, **style})
         ax.update_datalim(view.xy)
     view.fix_aspect(ax, view.xy)
     view.label(ax)

@@ -208,3 +208,37 @@ def test_a_comparison_shows_skill_against_cost(rng):
     assert [bar[0].get_xydata().tolist() for bar in ax.containers] == [[[d.fill, d.crps]] for d in found.values()]
     with pytest.raises(ValueError, match="no skill"):
         ge.plot.comparison(ge.compare(designs))
+
+
+STACK = ge.models.stack({"trend": ge.models.flat(2), "space": ge.models.icar(ge.lattice((20, 20)))})
+DESIGN = ge.Neighbourhood.nearest(ge.lattice((20, 20)), 8)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: ge.plot.neighbourhood(DESIGN, (10, 10)),
+        lambda: ge.plot.levels(DESIGN),
+        lambda: ge.plot.factor(STACK),
+        lambda: ge.plot.correlations(ge.models.car(ge.lattice((3, 12, 12)), 0.9), (0, 10, 10), layer=2),
+        lambda: ge.plot.cross_section(ge.lattice(30), POINTS.T, range(30), truth=POINTS[:, 0], observed=POINTS[:, 1]),
+    ],
+)
+def test_pictures_fit_a_journal_s_column(draw):
+    with plt.rc_context({"figure.figsize": (3.5, 3)}):
+        ax = draw()
+    ax.figure.canvas.draw()
+    whole, room = ax.figure.get_tightbbox(), ax.figure.bbox_inches.padded(0.03)
+    assert room.contains(*whole.p0) and room.contains(*whole.p1) and ax.get_position().width > 0.45
+    step = 72 / ax.figure.dpi * ax.bbox.width / np.ptp(ax.get_xlim())
+    assert all(each.get_sizes().max() < step**2 for each in ax.collections if len(each.get_offsets()) > 1)
+
+
+def test_blocks_are_named_and_regions_are_filled():
+    for draw in ge.plot.pattern, ge.plot.factor:
+        assert [text.get_text() for text in draw(STACK).get_legend().get_texts()] == ["trend", "space"]
+    design = ge.Neighbourhood.nearest(ge.lattice((10, 7)), 3)
+    squares = [np.add(cell, [[0, 0], [0, 1], [1, 1], [1, 0]]) for cell in design.graph.nodes]
+    assert [len(each.get_paths()) for each in ge.plot.levels(design, polygons=squares).collections] == [70, 32, 38]
+    parents = ge.plot.neighbourhood(design, design.order[-1], polygons=squares).collections[2]
+    assert len(parents.get_paths()) == 3

@@ -24,6 +24,7 @@ _FIRST_NUGGET = 0.1
 _LONGEST_STEP = 1.5  # in each logarithm. A judgement.
 _STEPS = 100  # A judgement: it takes about ten.
 _HALVINGS = 8
+_FLATTEST = 0.01  # of the information: the least curvature that a step may show. A judgement.
 _NO_INFORMATION = 0.01  # on a logarithm, whose standard error is then 10
 _ROWS = 2**12  # that are handled together
 
@@ -128,8 +129,9 @@ def maximise(
 ) -> tuple[Evaluated, bool]:
     """The best point, and whether the next step would gain less than `tolerance`."""
     best = max((evaluate(samples, family, layouts, theta) for theta in starts), key=lambda each: each.value)
+    last = best
     for _ in range(_STEPS):
-        step = _step(best, family)
+        step = _step(best, last, family)
         for _ in range(_HALVINGS):
             if best.gradient @ step < 2 * tolerance:
                 return best, True
@@ -139,14 +141,22 @@ def maximise(
             step /= 2
         else:
             break
-        best = tried
+        last, best = best, tried
     return best, False
 
 
-def _step(at: Evaluated, family: Family) -> Floats:
-    """Fisher's step within the bounds. The nugget's is a relative change, since the covariance is linear in it."""
+def _step(at: Evaluated, last: Evaluated, family: Family) -> Floats:
+    """Fisher's step within the bounds. The nugget's is a relative change, since the covariance is linear in it.
+
+    The information is not the restricted likelihood's, and at long ranges it is far too large. So near the maximum,
+    the curvature along the last step is the measured one.
+    """
     scale = at.information[1:, 0]
     curvature = at.information[1:, 1:] - np.outer(scale, scale) / at.information[0, 0]
+    moved = at.theta - last.theta
+    if 0 < (expected := moved @ curvature @ moved) < 1:
+        share = np.clip(moved @ (last.gradient - at.gradient) / expected, _FLATTEST, 1)
+        curvature -= (1 - share) / expected * np.outer(curvature @ moved, curvature @ moved)
     ends = np.clip(family.bounds() - at.theta, -_LONGEST_STEP, _LONGEST_STEP)
     ends[:, 0] = np.expm1(2 * ends[:, 0]).clip(*np.expm1(family.bounds()[:, 0] - at.theta[0]))
     return bounded_step(curvature, at.gradient, ends)
