@@ -86,11 +86,11 @@ def single(row, name, tests):
         for analysis, p in zip(found, tests, strict=True)
     )
     best, radius, inflation = tuned(lambda make: scored(make, tests, scores.crps).mean(), ONCE, 6, 1.1)
-    others = crps / best, width / error, np.mean([analysis.diagnostics.share for analysis in found]), largest
+    others = crps / best, width / error, largest
     row(name, len(tests[0].ensemble), crps, f"{best:#.3g} ({radius}, {inflation})", *(f"{x:.2f}" for x in others))
 
 
-SINGLE = "Field", "Members", "CRPS", "LETKF (radius, inflation)", "Ratio", "Spread / error", "Share", "Largest"
+SINGLE = "Field", "Members", "CRPS", "LETKF (radius, inflation)", "Ratio", "Spread / error", "Largest"
 
 
 @functools.cache

@@ -28,12 +28,11 @@ def fill():
         "Preferential attachment": nx.barabasi_albert_graph(8_000, 2, seed=100),
         "Small world": nx.watts_strogatz_graph(8_000, 4, 0.05, seed=100),
     }
-    with table("fill", "Graph", "Nodes", "Entries in L", "With AMD", "Ratio") as row:
-        for name, graph in graphs.items():
-            lower = sp.tril(Q := ge.models.car(graph, 0.9).precision).tocoo()
-            order = np.ravel(amd.order(spmatrix(1.0, lower.row.astype(int), lower.col.astype(int))))
-            ours, theirs = (ge.linalg.cholesky(Q, ordering=ordering).nnz for ordering in ("fill", order))
-            row(name, f"{len(graph):,}", f"{ours:,}", f"{theirs:,}", ours / theirs)
+    for name, graph in graphs.items():
+        lower = sp.tril(Q := ge.models.car(graph, 0.9).precision).tocoo()
+        order = np.ravel(amd.order(spmatrix(1.0, lower.row.astype(int), lower.col.astype(int))))
+        ours, theirs = (ge.linalg.cholesky(Q, ordering=ordering).nnz for ordering in ("fill", order))
+        print(f"{name}: {ours:,} entries in L, which is {ours / theirs:.3f} of AMD's")
 
 
 def counts():
@@ -46,15 +45,18 @@ def counts():
         "Intrinsic": (smooth, eye),
         "BYM2 with a covariate": (bym2, {"trend": X, "smooth": eye, "own": eye}),
     }
-    with table("counts", "Field", "Exposure", "Posterior (s)", "One factorisation (s)", "Ratio") as row:
+    exposures = 0.2, 5, 1000
+    with table("counts", "Field", "One factorisation (s)", *(f"Exposure {each}" for each in exposures)) as row:
         for name, (field, H) in fields.items():
             rates = np.exp(ge.Observation(np.zeros(len(grid)), H, std=1).on(field.graph).H @ field.sample(rng=rng))
-            for exposure in (0.2, 5, 1000):
+            ratios = []
+            for exposure in exposures:
                 obs = ge.Observation.poisson(rng.poisson(exposure * rates), H, exposure)
                 Q = field.posterior(obs).precision
                 factor = ge.linalg.cholesky(Q := Q + sp.eye_array(len(field)))
                 whole, one = side_by_side(partial(field.posterior, obs), partial(factor.refactor, Q))
-                row(name, str(exposure), whole, one, whole / one)
+                ratios.append(whole / one)
+            row(name, one, *ratios)
 
 
 if __name__ == "__main__":

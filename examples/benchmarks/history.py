@@ -72,9 +72,8 @@ def skill(seeds):
                 settings: np.mean([peer(problem, seed, *settings) for seed, problem in problems.items()], axis=0)
                 for settings in itertools.product(radii, FALLS)
             }
-            for name, column in ("log K", 2), ("the forecast", 3):
-                best, scores = min(found.items(), key=lambda pair, column=column: pair[1][column])
-                row(members, f"The peer's best for {name} {best}", *scores)
+            for best in dict.fromkeys(min(found, key=lambda each: found[each][column]) for column in (2, 3)):
+                row(members, f"The peer {best}", *found[best])
 
 
 def faults(seeds):

@@ -6,7 +6,6 @@ those from 0.
 
 import argparse
 import functools
-import time
 import warnings
 
 import numpy as np
@@ -129,24 +128,8 @@ def walls(seeds):
             row(kind.capitalize(), *(f"{gap:.2f}" for gap in np.sqrt(np.mean(gaps, axis=(0, 2)))))
 
 
-def cost(seeds):
-    with table("cost", "Variables", "Seconds", "For each") as row:
-        for count in (1, 3, 6, 12):
-            case = cases.coupled(functools.partial(cases.mixed, variables=count), "x0", seeds.start)
-            obs = [
-                ge.Observation.at(case.cells, truth[*np.transpose(case.cells)], std=0.2 * truth.std(), variable=name)
-                for name, truth in case.truth.items()
-            ]
-            enkf, seconds = ge.EnKF(state_of(case), workers=1), []
-            for _ in range(5):
-                began = time.perf_counter()
-                enkf.analyse(case.ensemble, obs, rng=0)
-                seconds.append(time.perf_counter() - began)
-            row(count, min(seconds), min(seconds) / count)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (variables, nonlinear, walls, cost)}
+    parts = {part.__name__: part for part in (variables, nonlinear, walls)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seeds", type=int, default=12)
