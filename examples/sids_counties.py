@@ -31,11 +31,11 @@ raw, later = (1000 * counties[f"SID{year}"] / counties[f"BIR{year}"] for year in
 X = np.column_stack([np.ones(100), counties["NWBIR74"] / counties["BIR74"]])
 
 
-def bym2(std, mixing):
+def bym2(terms, std, mixing):
     """`std` is that of the two effects together, and `mixing` is the smooth one's share of their variance."""
     smooth = ge.models.icar(borders, 1 / (std**2 * mixing), scaled=True)
     own = ge.models.iid(borders, std * np.sqrt(1 - mixing))
-    return ge.models.stack({"trend": ge.models.flat(2), "smooth": smooth, "own": own})
+    return ge.models.stack({"trend": ge.models.flat(terms), "smooth": smooth, "own": own})
 
 
 def log_prior(std, mixing):
@@ -48,7 +48,7 @@ def fitted(covariates):
     H = {"trend": covariates, "smooth": np.eye(100), "own": np.eye(100)}
     deaths = ge.Observation.poisson(counties["SID74"], H, exposure=counties["BIR74"] / 1000)
     start, bounds = {"std": 0.3, "mixing": 0.5}, {"std": (0, None), "mixing": (0, 1)}
-    found = ge.fit(lambda std, mixing: (bym2(std, mixing), deaths), start, bounds, log_prior)
+    found = ge.fit(lambda std, mixing: (bym2(covariates.shape[1], std, mixing), deaths), start, bounds, log_prior)
     return found, *found.posterior.predict(H)
 
 
@@ -56,7 +56,7 @@ found, log_rate, spread = fitted(X)
 (_, slope), (_, error) = found.posterior.predict({"trend": np.eye(2)})
 print(f"{found}\nThe covariate's coefficient is {slope:.2f} ± {error:.2f}.")
 
-_, plain, plain_spread = fitted(X * [1, 0])
+_, plain, plain_spread = fitted(X[:, :1])
 smoothed = np.exp(log_rate + spread**2 / 2)
 guesses = {"raw": raw, "smoothed": smoothed, "without the covariate": np.exp(plain + plain_spread**2 / 2)}
 rmse = {name: np.sqrt(np.mean((guess - later) ** 2)) for name, guess in guesses.items()}

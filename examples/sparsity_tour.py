@@ -31,7 +31,7 @@ for ordering in ("natural", "band", "fill"):
 middle = (args.size // 2, args.size // 2)
 figure = plt.figure(figsize=(11, 10), layout="constrained")
 sets, patterns = figure.subfigures(2, height_ratios=(1, 2.4))
-left, right = sets.subplots(1, 2, width_ratios=(1.4, 1))
+left, right = sets.subplots(1, 2, width_ratios=(1.1, 1))
 ge.plot.neighbourhood(ten, middle, ax=left).set_title("The paper's ten neighbours")
 ge.plot.block(graph, ge.Block(max(args.size // 5, 2), 5, 5), middle, ax=right).set_title("A block")
 for row, ordering in zip(patterns.subplots(2, 2), ("natural", "fill"), strict=True):

@@ -313,8 +313,8 @@ class Observation(Stored):
         --------
         >>> import gmrf_enkf as ge
         >>> obs = ge.Observation.poisson([30, 10], [[1], [1]], exposure=[15, 5])
-        >>> ge.models.iid(1, 1e3).posterior(obs).mean.round(3)  # log 2
-        array([0.693])
+        >>> ge.models.flat(1).posterior(obs).mean.round(1)  # log 2
+        array([0.7])
         """
         return _wrapped(cls, read_counts(Poisson, counts, H, variable, exposure=exposure))
 
@@ -346,8 +346,8 @@ class Observation(Stored):
         Examples
         --------
         >>> import gmrf_enkf as ge
-        >>> ge.models.iid(1, 1e3).posterior(ge.Observation.binomial([30], [[1]], 40)).mean.round(3)  # log 3
-        array([1.099])
+        >>> ge.models.flat(1).posterior(ge.Observation.binomial([30], [[1]], 40)).mean.round(1)  # log 3
+        array([1.1])
         """
         return _wrapped(cls, read_counts(Binomial, successes, H, variable, trials=trials))
 

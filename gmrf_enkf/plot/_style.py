@@ -17,7 +17,7 @@ PURPLE = "#CC79A7"
 LAND = "#A39B8B"  # It is darker than the middle of a diverging scale, and duller than any other colour.
 
 _NARROW = 3.6  # inches of a panel, below which a legend does not fit beside it
-_FULL_PANEL = 9.0  # square inches
+_PANELS = 3.6, 9.0  # square inches: the sizes of panel between which markers shrink
 _BELOW = 3.3  # font sizes, which the ticks and the label of the horizontal axis take
 _LETTER = 0.5  # of the font size: a letter's usual width
 
@@ -77,7 +77,8 @@ class _Shrinking(Artist):
     def draw(self, renderer: Any) -> None:
         ax: Any = self.axes
         if np.array_equal(self._markers.get_sizes(), [self._last]):  # Or else the user has set them since.
-            self._last = self._area * min(ax.bbox.width * ax.bbox.height / ax.figure.dpi**2 / _FULL_PANEL, 1)
+            panel = ax.bbox.width * ax.bbox.height / ax.figure.dpi**2
+            self._last = self._area * np.clip(panel, *_PANELS) / _PANELS[1]
             self._markers.set_sizes([self._last])
 
 

@@ -32,7 +32,8 @@ def analyse(enkf=None, **options):
 def client(request, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", os.path.dirname(os.path.dirname(__file__)), prepend=os.pathsep)
     options = {"n_workers": getattr(request, "param", 2), "threads_per_worker": 1, "host": "127.0.0.1"}
-    restored = dask.config.set(scheduler=None)  # A client that a test closes itself would stay the default.
+    # A client that a test closes would stay the default, and a cluster would give up on a worker that it restarts.
+    restored = dask.config.set({"scheduler": None, "distributed.deploy.lost-worker-timeout": "1h"})
     with restored, LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster, Client(cluster) as client:
         yield client
 
