@@ -31,8 +31,9 @@ class Constraints(NamedTuple):
         return sum_keeping_zeros(Q, sp.diags_array(self.pins, format="csr")) if self.pins.any() else Q
 
     def units(self, Q: sp.csr_array) -> Floats:
-        """Each node's standard deviation given the others. Rows are compared in these units."""
-        return (Q.diagonal() + self.pins) ** -0.5
+        """Each node's standard deviation given the others, or 1 if it is flat. Rows are compared in these units."""
+        diagonal = Q.diagonal() + self.pins
+        return np.where(diagonal > 0, diagonal, 1.0) ** -0.5
 
     def within(self, kept: Ints, units: Floats) -> Floats:
         """The combinations of the rows that touch only these nodes."""

@@ -391,6 +391,7 @@ class GMRF(Stored):
         -------
         mean, std : numpy.ndarray of shape (values,)
             Of each value itself, with its noise. They follow ``obs.values``, so missing and withheld ones have none.
+            One that alone tells of a flat coefficient has NaN and infinity.
 
         Examples
         --------

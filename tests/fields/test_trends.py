@@ -82,12 +82,23 @@ def test_what_a_flat_prior_cannot_do_is_refused():
         (lambda: both.log_evidence(ge.Observation(np.ones(240), {"class": classes}, std=1)), r"\('level', 0\) is 0"),
         (both.variances, "flat prior"),
         (both.sample, "flat prior"),
+        (lambda: both.constrain(np.ones(61)), "flat prior"),
+        (lambda: models.flat(2).posterior(ge.Observation.binomial([0, 0, 1], [[1, -2], [1, -1], [1, 1]], 1)), "only"),
         (lambda: both.posterior(None), "flat prior"),
         (lambda: models.separable(models.flat(2), models.iid(2)), "flat prior"),
         (lambda: models.flat(2).posterior(ge.Observation.poisson([0, 3], np.eye(2))), "only zeros"),
     ]:
         with pytest.raises((ValueError, ge.ConvergenceError), match=message):
             wrong()
+
+
+def test_flat_nodes_may_be_fixed_and_a_value_that_alone_tells_of_one_is_not_predicted():
+    walk = models.random_walk(5)
+    assert_allclose(
+        models.stack({"a": models.flat(1), "b": walk}).condition([("a", 0)], 3).variances(), walk.variances()
+    )
+    found = models.flat(2).leave_one_out(ge.Observation([1.0, 2, 4], [[1, 0], [1, 0], [1, 1]], std=1))
+    assert_allclose(found, [[2, 1, np.nan], [2**0.5, 2**0.5, np.inf]])
 
 
 def line(trend, slope=0.1, level=0.0, std=0.2):
@@ -179,3 +190,13 @@ def test_an_interaction_in_a_stack_is_the_dense_one(first, second, rng):
     given = found.condition([found.graph.nodes[2]], found.mean[2])
     assert_allclose(given.variances()[2:], (expected.diagonal() - expected[0] ** 2 / expected[0, 0])[1:], atol=1e-7)
     assert np.isfinite(found.logpdf(found.sample(3, rng))).all() and found.logpdf(found.mean + 1) == -np.inf
+
+
+@pytest.mark.parametrize("std", [1, 1e-3, 1e-6])
+def test_a_prior_tames_covariates_that_are_all_but_collinear(std, rng):
+    H = np.exp(-(np.subtract.outer(np.linspace(0, 1, 25), np.linspace(0, 1, 60)) ** 2) / 0.1)
+    y = rng.normal(H @ rng.normal(size=60), std)
+    left, sizes, right = np.linalg.svd(H, full_matrices=False)
+    found = models.iid(60).posterior(ge.Observation(y, H, std=std))
+    assert_allclose(found.mean, (y @ left * sizes / (sizes**2 + std**2)) @ right, atol=1e-9 / std)
+    assert_allclose(found.variances(), 1 - sizes**2 / (sizes**2 + std**2) @ right**2, atol=1e-9 / std)

@@ -10,6 +10,7 @@ from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._rebased import Basis, unwrapped
 from gmrf_enkf.linalg._supernodal._factor import checked, rounding_of
 from gmrf_enkf.linalg._supernodal._symbolic import shared_analysis
+from gmrf_enkf.observations._data import Placed
 
 _COLLINEAR = 1e-12  # A column of which less than this part is left is rounding.
 _SHRUNK = 1e-2  # If less of a column is left, its sums of products lose four digits. A judgement.
@@ -38,13 +39,16 @@ def isolated(field: Field) -> Bools:
     return alone & ~field.constraints.rows.any(axis=0) if field.constraints else alone
 
 
-def with_orthogonal_covariates(field: Field, parts: list[sp.csr_array]) -> tuple[Field, Basis] | None:
-    """The field in a basis in which the covariates' columns of H are orthogonal, if they are far from it."""
-    H = sp.csr_array(sp.vstack([sp.csr_array((0, len(field))), *parts]))
+def with_orthogonal_covariates(field: Field, parts: list[Placed]) -> tuple[Field, Basis] | None:
+    """The field in a basis in which the covariates' columns of H are orthogonal, if they are far from it.
+
+    The columns are whitened, and the prior counts as further rows. So the basis is no worse than the posterior.
+    """
+    H = sp.csr_array(sp.vstack([sp.csr_array((0, len(field))), *(data.H for data, _ in parts)]))
     flat = field.flat()
     nodes = np.flatnonzero(isolated(field) & (np.bincount(H.indices, minlength=len(field)) > _DENSE * H.shape[0]))
     nodes = nodes[np.argsort(~flat[nodes], kind="stable")][:_MOST]
-    X = H[:, nodes].toarray()
+    X = np.vstack([*(_whitened(part, nodes) for part in parts), np.diag(np.sqrt(field.precision.diagonal()[nodes]))])
     columns, mixing = orthogonalise(X)
     for column in np.flatnonzero(flat[nodes] & ~columns.any(axis=0))[:1]:
         raise NotPositiveDefiniteError(_collinear(field, nodes[involved(X, mixing, column)]))
@@ -57,6 +61,11 @@ def with_orthogonal_covariates(field: Field, parts: list[sp.csr_array]) -> tuple
         H = H @ T
     _check_flat(field, H, np.flatnonzero(flat))
     return found
+
+
+def _whitened(part: Placed, nodes: Ints) -> Floats:
+    columns = part.data.H[:, nodes].toarray()
+    return np.sqrt(part.counts.guess()[1])[:, None] * columns if part.counts else part.data.noise.root @ columns
 
 
 def involved(X: Floats, mixing: Floats, column: int) -> Ints:

@@ -11,6 +11,8 @@ from gmrf_enkf.fields._inference._posterior import Inference
 from gmrf_enkf.fields._variances import CANCELLED, summed_variances
 from gmrf_enkf.observations._data import LinearData, Placed, stacked
 
+_UNTOLD = 1e-26  # A value whose precision from the others is below this share of its own has none but rounding.
+
 
 def leave_one_out(field: Field, parts: list[Placed]) -> tuple[Floats, Floats]:
     """The mean and the variance of each value, given the others.
@@ -23,6 +25,7 @@ def leave_one_out(field: Field, parts: list[Placed]) -> tuple[Floats, Floats]:
     if not isinstance(informed, Informed):
         informed = Informed(inference.inner, data.likelihood())
     precisions, slopes, explained = _held_out(informed, data)
+    precisions = np.maximum(precisions, 1e-300)
     means = data.values - slopes / precisions
     variances = 1 / precisions
     predictors = data.H @ (informed.prior.mean + informed.shift)
@@ -31,7 +34,8 @@ def leave_one_out(field: Field, parts: list[Placed]) -> tuple[Floats, Floats]:
             span = slice(first, first + len(own))
             spread = np.maximum(explained[span], 0) * data.variance[span] / precisions[span]
             means[span], variances[span] = counts.moments(predictors[span] - spread * slopes[span], spread)
-    return means, variances
+    alone = inference.inner.flat().any() & (precisions * data.variance < _UNTOLD)
+    return np.where(alone, np.nan, means), np.where(alone, np.inf, variances)
 
 
 def _held_out(informed: Informed, data: LinearData) -> tuple[Floats, Floats, Floats]:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, offsets_of, scaled_rows, sum_keeping_zeros, with_data
 from gmrf_enkf._runtime._blas_threads import serial_blas
-from gmrf_enkf.errors import ConvergenceError
+from gmrf_enkf.errors import ConvergenceError, NotPositiveDefiniteError
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._variances import row_variances
 from gmrf_enkf.linalg._csr import gram, places_in
@@ -89,7 +89,10 @@ class Laplace:
             slopes, weights = self._slopes(shift)
             if not np.isfinite(weights).all():
                 break
-            curved = self._with_curvature(weights) if refactor else curved
+            try:
+                curved = self._with_curvature(weights) if refactor else curved
+            except NotPositiveDefiniteError:  # The first factor was sound, so the curvature has run away.
+                break
             gradient = slopes @ self._H + self._misfit(shift) @ self._gaussian.K - self._prior.precision @ shift
             step = curved.covary(gradient)
             size = float(np.abs(self._H @ step).max())

@@ -24,7 +24,7 @@ class Inference:
         self.inner, self._basis = unwrapped(prior)
         if self.inner is not prior:
             parts = _through(parts, self._basis.matrix)
-        if better := with_orthogonal_covariates(self.inner, [data.H for data, _ in parts]):
+        if better := with_orthogonal_covariates(self.inner, parts):
             self.inner, change = better
             self._basis = self._basis.then(change)
             parts = _through(parts, change.matrix)

@@ -16,9 +16,7 @@ from gmrf_enkf.fields._inference._maximum import as_table
 from gmrf_enkf.fields._kriging._estimate import Estimate
 from gmrf_enkf.fields._kriging._input import Geometry, Places
 from gmrf_enkf.fields._kriging._matern import Process, cubics
-from gmrf_enkf.fields._kriging._scoring import (
-    LEAST_NUGGET,
-)
+from gmrf_enkf.fields._kriging._scoring import LEAST_NUGGET
 from gmrf_enkf.fields._kriging._targets import Targets, distinct
 from gmrf_enkf.graphs._geometry._space import Space
 
@@ -69,6 +67,9 @@ class Kriging(Stored):
     coefficient_errors: Floats
     log_evidence: float
     _INTERNAL = ("_geometry", "_names", "_fitted")
+
+    def __init__(self) -> None:
+        raise TypeError("A Kriging is made by gmrf_enkf.krige(places, values)")
 
     def predict(self, places: Any, covariates: Any = None, noise: bool = False) -> Prediction:
         """Give the mean and the standard deviation at new places. They allow for the coefficients' errors.
@@ -163,7 +164,7 @@ class Kriging(Stored):
 def kriging_of(
     found: Estimate, coefficients: Floats, geometry: Geometry, names: list[Hashable], fitted: Fitted
 ) -> Kriging:
-    model = Kriging()
+    model = Kriging.__new__(Kriging)
     model.parameters = found.parameters
     model.standard_errors = found.errors
     model.coefficients = coefficients
