@@ -123,7 +123,8 @@ def as_csr(matrix: Any, name: str) -> sp.csr_array:
     result.sum_duplicates()
     if not np.isfinite(result.data).all():
         entry = np.argmin(np.isfinite(result.data))
-        row, column = rows_of(result.indptr)[entry], result.indices[entry]
+        row = rows_of(result.indptr)[entry]
+        column = result.indices[entry]
         raise ValueError(f"{name} must be finite, but {name}[{row}, {column}] is {result.data[entry]}")
     return result
 
@@ -138,10 +139,12 @@ def as_symmetric(matrix: Any, name: str) -> sp.csr_array:
         A = sum_keeping_zeros(A, with_data(T, np.zeros(T.nnz)))
         T = A.T.tocsr()
     if not np.array_equal(A.data, T.data):
-        scale, rows = np.sqrt(np.abs(A.diagonal())), rows_of(A.indptr)
+        scale = np.sqrt(np.abs(A.diagonal()))
+        rows = rows_of(A.indptr)
         excess = np.abs(A.data - T.data) - 1e-6 * scale[rows] * scale[A.indices]
         if excess.max() > 0:
-            i, j = rows[excess.argmax()], A.indices[excess.argmax()]
+            i = rows[excess.argmax()]
+            j = A.indices[excess.argmax()]
             raise ValueError(
                 f"{name} must be symmetric, but {name}[{i}, {j}] is {A[i, j]:g} and {name}[{j}, {i}] is {A[j, i]:g}. "
                 "Give both triangles."

@@ -181,7 +181,8 @@ def _cholesky(_: Any, old: State) -> State:
 
 def _regressions(_: Any, old: State) -> State:
     new = _take(old, "neighbourhood data settings offset scale leave_out memo")
-    settings, vectors = new["settings"], None
+    settings = new["settings"]
+    vectors = None
     if isinstance(settings, _Record):
         by_row = {**_take(own := vars(settings), "zeta sigma"), "alpha": own["alpha"], "last_pivots": own["_last"]}
     else:

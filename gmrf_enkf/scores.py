@@ -239,10 +239,8 @@ def ks_statistic(first: Any, second: Any) -> Any:
     if isinstance(first, Mapping):
         return _by_variable(ks_statistic, first, second)
     one, axes = members_first(first, "first")
-    one, other = (
-        working_members(one, "first"),
-        working_members(members_first(second, "second", axes, "first")[0], "second"),
-    )
+    one = working_members(one, "first")
+    other = working_members(members_first(second, "second", axes, "first")[0], "second")
     if one.shape[1:] != other.shape[1:]:
         raise ValueError(f"The members of first have the shape {one.shape[1:]}, and those of second {other.shape[1:]}")
     pooled = np.concatenate([one, other])

@@ -6,10 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-EAST, NORTH, VERTICAL = "east", "north", "vertical"
+EAST = "east"
+NORTH = "north"
+VERTICAL = "vertical"
 # Quantities. A LENGTH is vertical but does not say which way it grows, and an INDEX only counts cells or levels.
-GEOGRAPHIC, ROTATED, PROJECTED = "geographic", "rotated", "projected"
-HEIGHT, DEPTH, LENGTH, PRESSURE, INDEX = "height", "depth", "length", "pressure", "index"
+GEOGRAPHIC = "geographic"
+ROTATED = "rotated"
+PROJECTED = "projected"
+HEIGHT = "height"
+DEPTH = "depth"
+LENGTH = "length"
+PRESSURE = "pressure"
+INDEX = "index"
 ANGLE = "angle"
 
 _UNITS = {

@@ -17,7 +17,8 @@ class Entries:
     """A list of entries, with every set of labels that they are known by. Each argument that joins adds its own."""
 
     def __init__(self, what: str, *known: Axis) -> None:
-        self._what, self.known = what, list(known)
+        self._what = what
+        self.known = list(known)
 
     def join(self, values: Any, name: str) -> Any:
         """Labelled values as an array whose first axis follows the entries. Others come back untouched."""
@@ -89,14 +90,16 @@ def by_rows(matrix: Any, values: Any, name: str) -> Any:
     """A labelled matrix, turned so that the dimension which it shares with a vector of values comes first."""
     if not (is_labelled(matrix) and is_labelled(values)):
         return matrix
-    data, along = read(matrix, name), [axis.name for axis in read(values, "values").axes]
+    data = read(matrix, name)
+    along = [axis.name for axis in read(values, "values").axes]
     names = [axis.name for axis in data.axes]
     return data.transposed() if len(names) == 2 and along == names[1:] and names[1] not in (None, names[0]) else data
 
 
 def named_rows(coordinates: Any, labels: Any, spherical: bool) -> tuple[Any, Any, Axes, Axes]:
     """A graph's coordinates in the order of its labels; those; and what its nodes and its dimensions are known by."""
-    (entries, labels), coordinates = _of_labels(labels), in_dimensions(coordinates, spherical)
+    entries, labels = _of_labels(labels)
+    coordinates = in_dimensions(coordinates, spherical)
     dimensions = coordinates.axes[1:] if is_labelled(coordinates) else ()
     return entries.join(coordinates, "coordinates"), labels, _source(entries, labels), dimensions
 

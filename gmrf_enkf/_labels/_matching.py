@@ -90,7 +90,8 @@ def converted(graph: Sequence[Column], table: Sequence[Column], insisted: bool) 
 
 def _in_units_of(graph: Column, table: Column, insisted: bool) -> Floats:
     own, other = graph.coordinate, table.coordinate
-    (measure, size), (other_measure, other_size) = unit_of(own.units), unit_of(other.units)
+    measure, size = unit_of(own.units)
+    other_measure, other_size = unit_of(other.units)
     same_name = is_spelt(own.name, other.name)
     if own.quantity in (GEOGRAPHIC, ROTATED) and not measure:
         measure = ANGLE

@@ -80,7 +80,8 @@ class Table:
         return as_floats(array, self._called(column))
 
     def _aligned(self, column: int) -> Any:
-        own, leader = self._columns[column], self._leader
+        own = self._columns[column]
+        leader = self._leader
         own = valid_values(own) if is_data_array(own) else own
         if is_data_array(own) and is_data_array(leader) and set(own.dims) <= set(leader.dims):
             for dim in [dim for dim in own.dims if dim in own.indexes and dim in leader.indexes]:

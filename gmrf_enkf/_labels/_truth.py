@@ -48,7 +48,8 @@ def with_truth(ensemble: Any, truth: Any) -> tuple[Floats, Floats]:
 
 def member_axis(data: Labelled, state: Axes) -> int:
     """The axis that a state lacks, or that has a usual name, or that alone is no place. Failing those, the first."""
-    axes, names = data.axes, {axis.name for axis in state} - {None}
+    axes = data.axes
+    names = {axis.name for axis in state} - {None}
     lacking = [dim for dim, axis in enumerate(axes) if axis.name not in names] if names else []
     unmatched = [
         dim

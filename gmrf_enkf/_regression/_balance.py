@@ -72,7 +72,8 @@ def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Boo
 
 
 def _roughness(state: Variables, name: Hashable, deviations: Floats) -> float:
-    values, (tails, heads) = deviations[state.spans[name]], state.fields[name].edges()
+    values = deviations[state.spans[name]]
+    tails, heads = state.fields[name].edges()
     every = 1 + len(tails) // 10_000
     change = np.square(values[tails[::every]] - values[heads[::every]]).sum() / max(len(tails[::every]), 1)
     return round(float(change / np.square(values).sum() * len(values)), 9)
@@ -215,7 +216,8 @@ def _choose(grams: Floats, members: int) -> tuple[list[int], bool]:
 
 def _forward(grams: Floats) -> list[int]:
     """The terms in the order in which each adds most to those before it, summed over these Gram matrices."""
-    grams, ranked = grams.copy(), list[int]()
+    grams = grams.copy()
+    ranked = list[int]()
     least = 1e-9 * np.einsum("pii->pi", grams)[:, :-1] + 1e-300
     while len(ranked) < _MOST_TERMS:
         left = np.einsum("pii->pi", grams)[:, :-1]

@@ -224,7 +224,8 @@ def add_nuggets(tables: Floats, offsets: Ints, families: Ints, first: Ints, nugg
 @kernel
 def add_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: Floats) -> None:
     """Add the sums of products of each family's variables, over the members."""
-    members, widest = data.shape[1], 0
+    members = data.shape[1]
+    widest = 0
     for group in range(len(first) - 1):
         widest = max(widest, first[group + 1] - first[group])
     block = np.empty((widest * members, WIDTH))
@@ -234,7 +235,9 @@ def add_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: F
         for i in range(len(family)):
             for j in range(0, i + 1, 4):  # Four sums at a time keep the processor's pipeline full.
                 own, r0 = i * members, j * members
-                r1, r2, r3 = min(r0 + members, own), min(r0 + 2 * members, own), min(r0 + 3 * members, own)
+                r1 = min(r0 + members, own)
+                r2 = min(r0 + 2 * members, own)
+                r3 = min(r0 + 3 * members, own)
                 a = b = c = d = splat(0.0)
                 for m in range(members):
                     value = load(block, own + m)
@@ -265,7 +268,9 @@ def _regression_terms(sample: Sample, settings: Settings, terms: Floats) -> None
     prior = np.empty((packed(widest), WIDTH))
     posterior = np.empty((packed(widest), WIDTH))
     ratio = np.empty((1, WIDTH))
-    logs, variances, squares = terms[0], terms[1], terms[2]
+    logs = terms[0]
+    variances = terms[1]
+    squares = terms[2]
     for group in range(len(first) - 1):
         width = first[group + 1] - first[group]
         _fill_matrix(around, group, settings, places, prior)
@@ -291,8 +296,12 @@ def _best_variance_prior(terms: Floats, count: int, freedom: int, step: int) -> 
 
     Return the log likelihood without its constant, the step, ν and s.
     """
-    logs, variances, squares = terms[0].ravel(), terms[1].ravel(), terms[2].ravel()
-    ratios, shared, level = np.empty(count), 0.0, 0.0
+    logs = terms[0].ravel()
+    variances = terms[1].ravel()
+    squares = terms[2].ravel()
+    ratios = np.empty(count)
+    shared = 0.0
+    level = 0.0
     for k in range(count):
         ratios[k] = max(squares[k], 1e-10) / variances[k]
         shared += logs[k] - freedom / 2 * np.log(variances[k])
@@ -304,7 +313,9 @@ def _best_variance_prior(terms: Floats, count: int, freedom: int, step: int) -> 
             value, trial = _best_level(ratios, freedom, _DEGREES[step + direction], level)
             if not value > best:
                 break
-            best, level, step = value, trial, step + direction
+            best = value
+            level = trial
+            step = step + direction
         if step != origin:
             break
     return shared + best, step, _DEGREES[step], level
@@ -313,12 +324,16 @@ def _best_variance_prior(terms: Floats, count: int, freedom: int, step: int) -> 
 @kernel
 def _best_level(ratios: Floats, freedom: int, degrees: float, level: float) -> tuple[float, float]:
     """Newton's method on log s, in which the log likelihood is concave."""
-    rate, count, total = degrees * level, len(ratios), degrees + freedom
+    rate = degrees * level
+    count = len(ratios)
+    total = degrees + freedom
     for _ in range(60):
-        slope, curvature = count * degrees, 0.0
+        slope = count * degrees
+        curvature = 0.0
         for ratio in ratios:
             share = rate / (rate + ratio)
-            slope, curvature = slope - total * share, curvature + total * share * (1 - share)
+            slope = slope - total * share
+            curvature = curvature + total * share * (1 - share)
         change = min(max(slope / curvature, -1.0), 1.0)
         rate *= np.exp(change)
         if abs(change) < 1e-7:

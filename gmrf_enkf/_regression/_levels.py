@@ -105,7 +105,8 @@ def _samples(
         np.append(group.sample, np.full(-len(group.sample) % _lanes.WIDTH, group.sample[-1])) for group in classes
     ]
     layout = TableLayout(*structure.rows()[:2], np.concatenate(padded), _LEARNT_PARENTS)
-    grams, around = _lanes.zeros(layout.offsets[-1]), surroundings(structure, layout, points)
+    grams = _lanes.zeros(layout.offsets[-1])
+    around = surroundings(structure, layout, points)
     add_grams(grams, layout.offsets, layout.families, layout.first, data)
     add_nuggets(grams, layout.offsets, layout.families, layout.first, nuggets)
     ends = offsets_of(np.array([*map(len, padded)])) // _lanes.WIDTH
@@ -158,7 +159,8 @@ class _Class(NamedTuple):
 
 def _flat_space(structure: Structure, order: Ints) -> FlatSpace:
     """A sphere, or a periodic axis, is bent into more dimensions, where every Matérn correlation is valid."""
-    domain, embedding = structure.domain, structure.domain.embedding()
+    domain = structure.domain
+    embedding = structure.domain.embedding()
     if embedding is None:
         return FlatSpace(np.zeros((len(domain), 0)), np.zeros(0, np.int64), np.zeros(0))
     points, periods, directions = embedding.scaled(scales := structure.distance.scales)
@@ -170,10 +172,12 @@ def _flat_space(structure: Structure, order: Ints) -> FlatSpace:
 
 def _sequences(structure: Structure) -> list[tuple[dict[str, Any], Ints]]:
     """The nodes of each variable in the sequential order, under its name. Those without a place learn together."""
-    order, kinds = structure.dag.order, structure.domain.variable_index()
+    order = structure.dag.order
+    kinds = structure.domain.variable_index()
     if kinds is None:
         return [({}, order)]
-    numbers, names = np.where(kinds.everywhere, -1, kinds.numbers)[order], (*kinds.names, None)
+    numbers = np.where(kinds.everywhere, -1, kinds.numbers)[order]
+    names = (*kinds.names, None)
     return [({"variable": names[number]}, order[numbers == number]) for number in np.unique(numbers)]
 
 

@@ -37,7 +37,8 @@ def linearise(
 ) -> Linearised:
     """`noise` is the standard deviation of each prediction's observation."""
     state = np.ascontiguousarray(((state - state.mean(axis=0)) * varying).T)
-    rest, places = ((predictions - predictions.mean(axis=0)) / noise).T.copy(), places.copy()
+    rest = ((predictions - predictions.mean(axis=0)) / noise).T.copy()
+    places = places.copy()
     overall = _of_overall_means(domain, state, rest)
     places[places < 0] = _found_places(state, rest[places < 0])
     slopes = overall + _regress(_terms(domain, places), state, rest)
@@ -61,7 +62,8 @@ def _of_overall_means(domain: Domain, state: Floats, rest: Floats) -> sp.csr_arr
     spans = list(spans_of(domain).values())
     means, lengths = _unit_rows(np.array([state[span].mean(axis=0) for span in spans]))
     along = rest @ means.T
-    best, rows = np.abs(along).argmax(axis=1), np.arange(len(rest))
+    best = np.abs(along).argmax(axis=1)
+    rows = np.arange(len(rest))
     along = along[rows, best] * (along[rows, best] ** 2 > (1 - _EXACTLY) * np.square(rest).sum(axis=1))
     rest -= along[:, None] * means[best]
     sizes = np.array([span.stop - span.start for span in spans])
@@ -73,9 +75,11 @@ def _of_overall_means(domain: Domain, state: Floats, rest: Floats) -> sp.csr_arr
 
 def _found_places(state: Floats, predictions: Floats) -> Ints:
     """The node that a prediction follows more closely than any would by chance, or −1."""
-    found, members = np.full(len(predictions), -1), state.shape[1]
+    found = np.full(len(predictions), -1)
+    members = state.shape[1]
     if len(predictions) and members > 4:
-        nodes, least = _unit_rows(state)[0], np.tanh((np.sqrt(2 * np.log(len(state))) + _SURE) / np.sqrt(members - 3))
+        nodes = _unit_rows(state)[0]
+        least = np.tanh((np.sqrt(2 * np.log(len(state))) + _SURE) / np.sqrt(members - 3))
         for first, stop in spans(len(predictions), 1 + 2**22 // len(state)):
             correlations = np.abs(_unit_rows(predictions[first:stop])[0] @ nodes.T)
             found[first:stop] = np.where(correlations.max(axis=1) > least, correlations.argmax(axis=1), -1)
@@ -115,7 +119,8 @@ def _terms(domain: Domain, places: Ints) -> list[sp.csr_array]:
 
 def _regress(terms: list[sp.csr_array], state: Floats, rest: Floats) -> sp.csr_array:
     """A, by forward selection for each prediction. `rest` loses what that explains, in place."""
-    weights, members = np.zeros((len(rest), len(terms))), state.shape[1]
+    weights = np.zeros((len(rest), len(terms)))
+    members = state.shape[1]
     for first, stop in spans(len(rest), 1024):
         columns, lengths = zip(*(_unit_rows(term[first:stop] @ state) for term in terms), strict=True)
         weights[first:stop] = _forward(np.stack(columns, axis=1), rest[first:stop]) / np.column_stack(lengths)
@@ -123,7 +128,8 @@ def _regress(terms: list[sp.csr_array], state: Floats, rest: Floats) -> sp.csr_a
     # Where the operator is far from local and linear, the sparse model does better with the predictions themselves.
     left = np.square(rest - slopes @ state).sum(axis=1) / np.maximum(np.square(rest).sum(axis=1), 1e-300)
     kept = (left < _EXACTLY) | (np.median(np.append(left[left >= _EXACTLY], 0)) < _NEARLY)
-    slopes, weights = sp.diags_array(1.0 * kept) @ slopes, weights * kept[:, None]
+    slopes = sp.diags_array(1.0 * kept) @ slopes
+    weights = weights * kept[:, None]
     # What a fit leaves of its own members is smaller than what it would leave of the truth.
     rest[:] = (rest - slopes @ state) * np.sqrt((members - 1) / (members - 1 - np.count_nonzero(weights, axis=1)))[
         :, None
@@ -133,11 +139,16 @@ def _regress(terms: list[sp.csr_array], state: Floats, rest: Floats) -> sp.csr_a
 
 def _forward(terms: Floats, targets: Floats) -> Floats:
     """The weights of `terms`, which have the shape (targets, terms, members) and the length 1 or 0."""
-    (count, width, members), everyone = terms.shape, np.arange(len(terms))
-    left, rest, chosen = terms.copy(), targets.copy(), np.zeros((count, width), bool)
+    count, width, members = terms.shape
+    everyone = np.arange(len(terms))
+    left = terms.copy()
+    rest = targets.copy()
+    chosen = np.zeros((count, width), bool)
     for step in range(min(width, members // 3)):
-        sizes, along = np.square(left).sum(axis=2), (left @ rest[:, :, None])[..., 0]
-        gains, total = along**2 / np.maximum(sizes, 1e-8) * (sizes > 1e-8), np.square(rest).sum(axis=1)
+        sizes = np.square(left).sum(axis=2)
+        along = (left @ rest[:, :, None])[..., 0]
+        gains = along**2 / np.maximum(sizes, 1e-8) * (sizes > 1e-8)
+        total = np.square(rest).sum(axis=1)
         statistics = gains * (members - 2 - step) / (np.maximum(total[:, None] - gains, 0) + 1e-3 * _NEGLIGIBLE**2)
         merits = statistics / np.where(np.arange(width), _OTHER_TERM, _OWN_VALUE)
         best = merits.argmax(axis=1)
@@ -152,8 +163,12 @@ def _forward(terms: Floats, targets: Floats) -> Floats:
 
 def _compress(rest: Floats, places: Ints) -> tuple[sp.csr_array, Floats, Ints]:
     """U, the rows of c, and their places. Those are sorted, and the components at each go from the largest down."""
-    order, members = np.argsort(places, kind="stable"), rest.shape[1]
-    least, blocks, components, where = _NEGLIGIBLE * np.sqrt(members - 1), [], [], []
+    order = np.argsort(places, kind="stable")
+    members = rest.shape[1]
+    least = _NEGLIGIBLE * np.sqrt(members - 1)
+    blocks = []
+    components = []
+    where = []
     for group in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
         loadings, sizes, rows = np.linalg.svd(rest[group], full_matrices=False)
         kept = int((sizes > least).sum())

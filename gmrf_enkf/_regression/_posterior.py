@@ -59,8 +59,14 @@ class Posterior:
 
         `leave_out` is the share of a member's scatter about `offset` that its own draws do not see.
         """
-        self.structure, self.data, self.settings, self.learnt = structure, data, settings, learnt
-        self.offset, self.scale, self.leave_out, self._memo = offset, scale, leave_out, Memo()
+        self.structure = structure
+        self.data = data
+        self.settings = settings
+        self.learnt = learnt
+        self.offset = offset
+        self.scale = scale
+        self.leave_out = leave_out
+        self._memo = Memo()
 
     def draw(self, member: int, auxiliary: Floats, rng: np.random.Generator) -> Parameters:
         """A model in the state's own units, given the ensemble with `auxiliary` in the place of this member."""
@@ -69,7 +75,9 @@ class Posterior:
         state = (auxiliary[models.order] - offset) / scale
         own = _lanes.pack([self.data[:, member]])
         self.draw_into(models, [member], own, _lanes.pack([state]), [rng], self.leave_out)
-        drawn, children, parents = models.parameters(0), rows_of(models.matrices.start), models.matrices.columns
+        drawn = models.parameters(0)
+        children = rows_of(models.matrices.start)
+        parents = models.matrices.columns
         weights = drawn.weights * scale[children] / scale[parents]
         intercepts = offset + scale * drawn.eta - np.bincount(children, weights * offset[parents], len(offset))
         return Parameters(intercepts, weights, drawn.phi * scale**2)
@@ -80,8 +88,10 @@ class Posterior:
 
         def of_chunk(span: tuple[int, int]) -> float:
             layout = self._layout(np.arange(*span))
-            before, after = self.settings.tables(layout), self._posterior(np.arange(*span))[0]
-            pivots, alpha = layout.diagonal(), self.settings.alpha[layout.rows]
+            before = self.settings.tables(layout)
+            after = self._posterior(np.arange(*span))[0]
+            pivots = layout.diagonal()
+            alpha = self.settings.alpha[layout.rows]
             last = pivots[layout.first[1:] - 1]
             rate, new_rate = before[last] ** 2 / 2, after[last] ** 2 / 2
             before[last] = after[last]
@@ -113,11 +123,13 @@ class Posterior:
         leave_out: float,
     ) -> None:
         """Draw a model for each of these members, whose lanes are `own`."""
-        start, everyone = models.matrices.start, np.ones((2, _lanes.WIDTH))
+        start = models.matrices.start
+        everyone = np.ones((2, _lanes.WIDTH))
         own = own * np.sqrt(leave_out)
         for first, stop, tables in self.chunks():
             checkpoint()
-            rows, shape = np.arange(first, stop), self.settings.alpha[first:stop] + self.data.shape[1] / 2
+            rows = np.arange(first, stop)
+            shape = self.settings.alpha[first:stop] + self.data.shape[1] / 2
             normals = standard_normals(rngs, start[stop] - start[first] + len(rows))
             gammas = np.empty((_lanes.WIDTH, len(rows)))
             for lane, rng in enumerate(rngs):
@@ -156,7 +168,8 @@ class Posterior:
             return chunk._replace(tables=self._posterior(np.arange(chunk.first, chunk.stop)))
 
         def make() -> list[_Chunk]:
-            chunks, kept = [_Chunk(*span, None) for span in self.spans()], _KEPT_BYTES // (8 * CHUNK_ENTRIES)
+            chunks = [_Chunk(*span, None) for span in self.spans()]
+            kept = _KEPT_BYTES // (8 * CHUNK_ENTRIES)
             return thread_map(keep, chunks[:kept]) + chunks[kept:]
 
         return self._memo.get("chunks", make)
@@ -180,7 +193,8 @@ class Posterior:
             return np.zeros(layout.rows.shape)
         values = np.sort(self.data[layout.rows], axis=2)
         quarter = values.shape[2] // 4
-        middle, whole = values[..., -1 - quarter] - values[..., quarter], values[..., -1] - values[..., 0]
+        middle = values[..., -1 - quarter] - values[..., quarter]
+        whole = values[..., -1] - values[..., 0]
         return _FLOOR * np.where(middle > 0, middle, np.where(whole > 0, whole, 1.0))
 
 

@@ -80,7 +80,8 @@ def factor(table: Floats, width: int) -> None:
         inverse = 1.0 / sqrt(pivot)
         store(table, pivot_row + j, pivot * inverse)
         for i in range(j + 1, width, 2):
-            upper, lower = packed(i), packed(min(i + 1, width - 1))
+            upper = packed(i)
+            lower = packed(min(i + 1, width - 1))
             a, b = load(table, upper + j), load(table, lower + j)
             for k in range(j):
                 value = load(table, pivot_row + k)
@@ -101,7 +102,8 @@ def regress(
 ) -> None:
     """Factor each L Lᵀ. The last row of L then holds Lᵀ times the weights, and the root of the residual's `squares`."""
     for group in range(len(widths)):
-        table, width = tables[offsets[group] : offsets[group + 1]], widths[group]
+        table = tables[offsets[group] : offsets[group + 1]]
+        width = widths[group]
         factor(table, width)
         last = packed(width - 1)
         for i in range(width - 2, 0, -1):
@@ -123,7 +125,8 @@ def gather(family: Ints, data: Floats, block: Floats) -> None:
     for i in range(len(family)):
         for lane in range(WIDTH):
             row = family[i, lane]
-            values, out = data[max(row, 0)], block[i * members : (i + 1) * members]
+            values = data[max(row, 0)]
+            out = block[i * members : (i + 1) * members]
             for m in range(members):
                 out[m, lane] = values[m] if row >= 0 else i == 0
 
@@ -131,7 +134,8 @@ def gather(family: Ints, data: Floats, block: Floats) -> None:
 @kernel
 def absorb(tables: Floats, offsets: Ints, families: Ints, first: Ints, data: Floats, floor: Floats) -> None:
     """Add the data, which have a row for each node and a column for each member. No last pivot ends under `floor`."""
-    members, widest = data.shape[1], 0
+    members = data.shape[1]
+    widest = 0
     for group in range(len(first) - 1):
         widest = max(widest, first[group + 1] - first[group])
     block = np.empty((widest * members, WIDTH))
@@ -139,7 +143,8 @@ def absorb(tables: Floats, offsets: Ints, families: Ints, first: Ints, data: Flo
         family, table = families[first[group] : first[group + 1]], tables[offsets[group] : offsets[group + 1]]
         gather(family, data, block)
         _reflect(table, block, len(family), members)
-        last, least = load(table, len(table) - 1), load(floor, group)
+        last = load(table, len(table) - 1)
+        least = load(floor, group)
         store(table, len(table) - 1, if_above(last, least, last, least))
 
 
@@ -153,7 +158,8 @@ def _reflect(table: Floats, block: Floats, width: int, members: int) -> None:
             squares += load(block, m) * load(block, m)
         norm = sqrt(squares)
         store(table, packed(j) + j, norm)
-        inverse, damping = 1.0 / norm, 1.0 / (pivot + norm)
+        inverse = 1.0 / norm
+        damping = 1.0 / (pivot + norm)
         for i in range(j + 1, width):
             entry = load(table, packed(i) + j)
             total = pivot * entry

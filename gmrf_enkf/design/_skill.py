@@ -32,14 +32,16 @@ def held_out_crps(design: Structure, members: Floats, obs: LinearData, prior: Pr
     """The CRPS with each of up to 16 members as the truth. Every design meets the same truths and the same noise."""
     if len(members) < _FEWEST_MEMBERS:
         raise ValueError(f"Holding members out needs at least {_FEWEST_MEMBERS}, but ensemble has {len(members)}")
-    count, weights = min(len(members), _TRUTHS), _weights(design.domain, members)
+    count = min(len(members), _TRUTHS)
+    weights = _weights(design.domain, members)
     # Neighbours in an ensemble of snapshots are alike, so they leave together.
     folds = np.array_split(np.arange(count) * len(members) // count, -(-count // min(len(members) // 3, _TRUTHS // 2)))
 
     def score(held: Ints) -> Floats:
         others = np.delete(members, held, axis=0)
         settings = settings_of(EnKF(neighbourhood_of(without(design, members[held], others)), prior=prior))
-        rng, scores = np.random.default_rng(held[0]), []
+        rng = np.random.default_rng(held[0])
+        scores = []
         for truth in members[held]:
             seen = replace(obs, values=obs.H @ truth + _noise(obs, rng))
             iteration = Iteration(seen, np.empty(0, np.int64), Fixed(1.0), np.random.SeedSequence(0))

@@ -77,7 +77,8 @@ class Correction:
     """
 
     def __init__(self, constraints: Constraints, solve: Callable[[Floats], Floats]) -> None:
-        self._A, self._pinned = constraints.rows, np.flatnonzero(constraints.pins)
+        self._A = constraints.rows
+        self._pinned = np.flatnonzero(constraints.pins)
         units = np.zeros((len(self._pinned), self._A.shape[1]))
         units[np.arange(len(units)), self._pinned] = 1.0
         self._V, at_pins = np.split(solve(np.vstack([self._A, units])), [len(self._A)])
@@ -90,7 +91,8 @@ class Correction:
         self._W: Floats = np.empty((0, self._A.shape[1]))
         self._release: Any = np.empty((0, 0))
         if len(self._pinned):
-            pins, columns = constraints.pins[self._pinned], self._project(at_pins, 0.0)
+            pins = constraints.pins[self._pinned]
+            columns = self._project(at_pins, 0.0)
             root = _root(np.diag(1 / pins) - columns[:, self._pinned])
             self._release = np.linalg.inv(root)
             self._W = self._release @ columns

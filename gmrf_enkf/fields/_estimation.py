@@ -174,7 +174,8 @@ def _read_parameters(start: Any, bounds: Any) -> Floats:
             raise ValueError(f"start[{name!r}] must be a finite number, not {value!r}")
         if np.shape(ends) != (2,):
             raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {ends!r}")
-        low, high = -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
+        low = -np.inf if ends[0] is None else ends[0]
+        high = np.inf if ends[1] is None else ends[1]
         if not (low <= float(value) <= high and low < high):
             raise ValueError(f"start[{name!r}] is {value:g}, which its bounds {tuple(ends)} leave no room around")
         rows.append((value, low, high))

@@ -51,8 +51,13 @@ class Field:
         frame: Axes = (),
         memo: Memo | None = None,
     ) -> None:
-        self.domain, self.mean, self.precision, self.ordering, self.frame = domain, mean, precision, ordering, frame
-        self.constraints, self._memo = constraints if constraints and len(constraints.rows) else None, memo or Memo()
+        self.domain = domain
+        self.mean = mean
+        self.precision = precision
+        self.ordering = ordering
+        self.frame = frame
+        self.constraints = constraints if constraints and len(constraints.rows) else None
+        self._memo = memo or Memo()
 
     def unpinned_factor(self) -> Factor:
         """That of Q itself, which knows of no constraints."""
@@ -83,7 +88,9 @@ class Field:
         return self.mean + (self.correction().colour(noise, rng) if self.constraints else noise)
 
     def condition(self, known: Ints, values: Floats, rest: Ints) -> Field:
-        moved, gaps, constraints = values - self.mean[known], np.empty(0), None
+        moved = values - self.mean[known]
+        gaps = np.empty(0)
+        constraints = None
         if old := self.constraints:
             sizes = np.abs(old.rows[:, known]) @ (np.abs(moved) + np.abs(self.mean[known]))
             rows, gaps = independent_rows(old.rows, -old.rows[:, known] @ moved, sizes, old.units(self.precision), rest)
@@ -109,7 +116,8 @@ class Field:
             with serial_blas():
                 return self._on(kept, schur_complement(self.precision, kept, self.describe), None)
         units = old.units(self.precision)
-        rows, pins = old.within(kept, units), old.pins[kept]
+        rows = old.within(kept, units)
+        pins = old.pins[kept]
         if len(rows) == len(old.rows) and np.count_nonzero(pins) == np.count_nonzero(old.pins):
             return self._on(kept, schur_complement(self.precision, kept, self.describe), Constraints(rows, pins))
         return self._on(kept, dense_precision(self.covariance(kept), rows, units[kept]), Constraints(rows, 0 * pins))

@@ -72,7 +72,8 @@ class GMRF(Stored):
 
     def __init__(self, mean: ArrayLike, precision: Any, *, graph: Any = None, ordering: Any = "fill") -> None:
         domain, Q, rounding = read_precision(precision, graph)
-        centre, frame = at_each_node(domain, mean, "mean"), frame_of(domain, mean, "mean") if np.ndim(mean) else ()
+        centre = at_each_node(domain, mean, "mean")
+        frame = frame_of(domain, mean, "mean") if np.ndim(mean) else ()
         self._hold(field := Field(domain, centre, Q, None, ordering, frame))
         field.refuse_singular(rounding)
 
@@ -427,7 +428,8 @@ class GMRF(Stored):
         return self._field.domain.distinct(nodes, "nodes")
 
     def _hold(self, field: Field) -> None:
-        self._field, self._public_graph = field, graph_of(field.domain)
+        self._field = field
+        self._public_graph = graph_of(field.domain)
 
     def _saved(self) -> dict[str, Any]:
         own = self._field

@@ -110,7 +110,8 @@ def car(graph: Any, rho: float, precision: float = 1.0) -> GMRF:
            [-0.5,  1. ]])
     """
     rho = _as_correlation(rho, " For rho = 1 use icar.")
-    (domain, W), precision = weighted(graph), as_positive(precision, "precision")
+    domain, W = weighted(graph)
+    precision = as_positive(precision, "precision")
     sums = W.sum(axis=1)
     return GMRF(0.0, precision * _with_diagonal(-rho * W, np.where(sums > 0, sums, 1.0)), graph=graph_of(domain))
 
@@ -145,13 +146,16 @@ def icar(graph: Any, precision: float = 1.0, scaled: bool = False) -> GMRF:
     array([[ 0.25, -0.25],
            [-0.25,  0.25]])
     """
-    (domain, W), precision = weighted(graph), as_positive(precision, "precision")
-    sums, component = W.sum(axis=1), connected_components(W, directed=False)[1]
+    domain, W = weighted(graph)
+    precision = as_positive(precision, "precision")
+    sums = W.sum(axis=1)
+    component = connected_components(W, directed=False)[1]
     free = (sums == 0) & bool(scaled)
     _, firsts = np.unique(np.where(free, -1, component), return_index=True)
     firsts = firsts[~free[firsts]]
     require_room(len(firsts), len(domain))
-    Q, pins = _with_diagonal(-W, sums + free), np.zeros(len(domain))
+    Q = _with_diagonal(-W, sums + free)
+    pins = np.zeros(len(domain))
     pins[firsts] = np.where(sums > 0, sums, 1.0)[firsts]
     rows = 1.0 * (component[firsts, None] == component)
     factors = np.full(len(domain), precision)
@@ -225,7 +229,8 @@ def ar1(length: int, rho: float, std: float = 1.0) -> GMRF:
     >>> ge.models.ar1(3, 0.5).covariance([0, 1, 2])[0].round(12)
     array([1.  , 0.5 , 0.25])
     """
-    graph, rho = lattice(as_count(length, "length", 1)), _as_correlation(rho)
+    graph = lattice(as_count(length, "length", 1))
+    rho = _as_correlation(rho)
     W = sp.csr_array(graph.adjacency().astype(float))
     Q = _with_diagonal(-rho * W, 1 + rho**2 * (W.sum(axis=1) - 1))
     return GMRF(0.0, Q / (as_positive(std, "std") ** 2 * (1 - rho**2)), graph=graph)

@@ -80,7 +80,8 @@ def _finite_elements(mesh: Mesh) -> Elements:
     """Linear elements with lumped masses. A quadrilateral counts as both of its pairs of triangles, each by half."""
     halves = [mesh.quads[:, corners] for corners in itertools.combinations(range(4), 3)]
     cells: Ints = np.vstack([mesh.simplices, *halves]) if len(mesh.quads) else mesh.simplices
-    shares, corners = np.where(np.arange(len(cells)) < len(mesh.simplices), 1, 0.5), cells.shape[1]
+    shares = np.where(np.arange(len(cells)) < len(mesh.simplices), 1, 0.5)
+    corners = cells.shape[1]
     cells, gram, sines = _from_squarest_corners(mesh.space.flat(np.asarray(mesh.coordinates)), cells)
     volumes = shares * sines * np.sqrt(np.einsum("cii->ci", gram).prod(axis=1)) / math.factorial(corners - 1)
     sizes = _relative_sizes(cells, volumes)
@@ -139,7 +140,8 @@ def _finite_volumes(grid: Grid) -> Elements:
     _refuse_skewed(grid, tails, heads, axes)
     widths = np.tile(grid.spacing, (len(grid), 1))
     for axis in np.unique(axes):
-        ends, steps = np.append(tails[axes == axis], heads[axes == axis]), np.tile(lengths[axes == axis], 2)
+        ends = np.append(tails[axes == axis], heads[axes == axis])
+        steps = np.tile(lengths[axes == axis], 2)
         counts = np.bincount(ends, minlength=len(grid))
         widths[:, axis] = np.where(
             counts, np.bincount(ends, steps, len(grid)) / np.maximum(counts, 1), np.median(steps)

@@ -51,7 +51,8 @@ def _factor_with_pairs(field: Field, H: sp.csr_array) -> Factor | None:
     """A factor whose matrix stores every pair of nodes that share a row, unless a solve for each row costs less."""
     if H.shape[0] <= _FEW:
         return None
-    Q, own = sum_keeping_zeros(field.definite(), pattern_of_gram(H)), field.analysis(field.precision)
+    Q = sum_keeping_zeros(field.definite(), pattern_of_gram(H))
+    own = field.analysis(field.precision)
     symbolic = own if Q.nnz == field.precision.nnz else field.analysis(Q)
     if symbolic.flops > _SOLVE * own.nnz * H.shape[0]:
         return None

@@ -26,7 +26,8 @@ def regressions(structure: Structure, covariance: Covariance, by_path: bool) -> 
 
     Families overlap, so the function is called once for each pair that meets in any: the entries of Q.
     """
-    domain, (start, parents, order) = structure.domain, structure.rows()
+    domain = structure.domain
+    start, parents, order = structure.rows()
     indptr, indices = index_arrays(sp.csr_array(sp.tril(structure.pattern(), format="csr")).sorted_indices())
     known = indptr, indices, _evaluate(structure, covariance, rows_of(indptr), indices, by_path)
     weights, variances = np.empty(len(parents)), np.empty(len(order))
@@ -79,13 +80,15 @@ def _of_paths(structure: Structure, covariance: Covariance, first: Ints, second:
     """Nodes that no path joins are independent. A search starts from the later node, whose partners lie nearer."""
     rank = inverse_of(structure.dag.order)
     ends = np.where(rank[first] > rank[second], [first, second], [second, first])
-    far, values = _paths.between(structure.domain.lengths, *ends), np.zeros(len(first))
+    far = _paths.between(structure.domain.lengths, *ends)
+    values = np.zeros(len(first))
     values[far < np.inf] = _for_each_pair(covariance, "d", far[far < np.inf])
     return values
 
 
 def _for_each_pair(covariance: Covariance, names: str, *arguments: Floats) -> Floats:
-    found, count = as_floats(covariance(*arguments), "The covariance"), len(arguments[0])
+    found = as_floats(covariance(*arguments), "The covariance")
+    count = len(arguments[0])
     if found.shape not in ((count,), (count, 1)):
         raise ValueError(
             f"covariance({names}) must give a value for each pair of places. For arrays of the shape "
@@ -101,7 +104,8 @@ def _fill(
     """Each family's covariance matrix. Padding is independent."""
     for group in range(len(first) - 1):
         for lane in range(_lanes.WIDTH):
-            family, table = families[first[group] : first[group + 1], lane], out[offsets[group] :, lane]
+            family = families[first[group] : first[group + 1], lane]
+            table = out[offsets[group] :, lane]
             for i in range(len(family)):
                 for j in range(i + 1):
                     real = family[i] >= 0 and family[j] >= 0
@@ -112,7 +116,8 @@ def _fill(
 def _entry(known: tuple[Ints, Ints, Floats], a: int, b: int) -> float:
     """By bisection, in a lower triangle."""
     indptr, indices, values = known
-    low, high = indptr[max(a, b)], indptr[max(a, b) + 1] - 1
+    low = indptr[max(a, b)]
+    high = indptr[max(a, b) + 1] - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if indices[middle] < min(a, b) else (low, middle)

@@ -33,7 +33,8 @@ def run_analysis(
     from gmrf_enkf.filtering._tiling._cluster import explaining_losses
 
     with explaining_losses():
-        tally, members = Tally(), MembersInChunks(settings, ensemble, member_dim, cycle.layout, cycle.archive)
+        tally = Tally()
+        members = MembersInChunks(settings, ensemble, member_dim, cycle.layout, cycle.archive)
         return _analyse(settings, tally, members, obs, cycle)
 
 
@@ -51,7 +52,9 @@ class Assimilation:
         cycle: Cycle,
         left_out: tuple[int, ...] | None = None,
     ) -> None:
-        self._settings, self._members, self._cycle = settings, members, cycle
+        self._settings = settings
+        self._members = members
+        self._cycle = cycle
         used = selected(parts, lambda part: not part.withheld)
         self.observed = observed = Augmented(used, settings.domain, members.frame, cycle.iterations)
         members.predict(observed)
@@ -59,7 +62,8 @@ class Assimilation:
         self._counted = counted_in(used)
         if self._counted:
             self.innovations = with_counts(self.innovations, observed.obs.numbers, self._counted)
-        factor, is_first = cycle.inflation.factor, left_out is None
+        factor = cycle.inflation.factor
+        is_first = left_out is None
         if left_out is None:
             left_out = beyond_limit(observed.obs, self.innovations.normalised(factor), observed.series, settings.screen)
         self.seen = screen(observed.obs, self.innovations, reach if is_first else None, factor, left_out)
@@ -80,7 +84,8 @@ class Assimilation:
     def update(self, number: int, step: float, remaining: float, tally: Tally) -> None:
         """Take in the part `step` of the likelihood, out of the part that is `remaining`."""
         widening = Fixed(1.0) if number else self.inflation
-        obs, seed = self.seen.obs.tempered(1 / step), self._cycle.streams(number)
+        obs = self.seen.obs.tempered(1 / step)
+        seed = self._cycle.streams(number)
         iteration = Iteration(obs, self.observed.places, widening, seed, ahead=remaining / step, counted=self._counted)
         with use_workers(self._settings.workers), serial_blas(), self.seen.blaming_outliers():
             self._members.update(iteration, tally, last=remaining <= step)

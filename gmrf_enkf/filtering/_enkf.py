@@ -142,7 +142,8 @@ class EnKF(Stored):
         self.inflation = as_inflation(inflation)
         self.screen = as_limit(screen)
         check_executor(executor)
-        self.executor, self.progress = executor, progress
+        self.executor = executor
+        self.progress = progress
         self._hold(graph_or_neighbourhood)
         if not isinstance(tiles, Tiles | None):
             raise TypeError(f"tiles must be Tiles(size, halo) or None, not {tiles!r}")
@@ -305,7 +306,8 @@ class EnKF(Stored):
             raise TypeError(f"forecast must be a function forecast(ensemble, t), not {type(forecast).__name__}")
         if not isinstance(observations, Iterable):
             raise TypeError("observations must have an entry for each step. For a single step use analyse.")
-        count, cusum = as_count(iterations, "iterations", 1), None if self.inflation == "adaptive" else CusumTest()
+        count = as_count(iterations, "iterations", 1)
+        cusum = None if self.inflation == "adaptive" else CusumTest()
         first = Cycle(as_seed(rng), as_count(start, "start"), resume(self.inflation, inflation), count, cusum)
         return self._run(ensemble, forecast, observations, member_dim, first._replace(archive=self._given(archive)))
 
@@ -358,7 +360,8 @@ class EnKF(Stored):
         return None if archive is None else GivenArchive(archive, domain_of(self.graph))
 
     def _hold(self, given: Any) -> None:
-        self._design, self._cache = given if isinstance(given, Neighbourhood) else None, Memo()
+        self._design = given if isinstance(given, Neighbourhood) else None
+        self._cache = Memo()
         self._state = as_graph(given) if self._design is None else self._design.graph
 
     def _settings(self) -> Settings:
@@ -384,7 +387,9 @@ class EnKF(Stored):
 
     def _load(self, value: dict[str, Any]) -> None:
         """An executor belongs to its process, so a loaded filter runs on threads."""
-        self._ends, self._method, self._defaults = ends_from(value["bounds"]), value["method"], value["defaults"]
+        self._ends = ends_from(value["bounds"])
+        self._method = value["method"]
+        self._defaults = value["defaults"]
         self.executor = None
         self._hold(value["on"])
 

@@ -84,7 +84,9 @@ class HistoryMatch(Stored):
     ) -> None:
         if not isinstance(enkf, EnKF):
             raise TypeError(f"HistoryMatch takes a filter first, such as EnKF(graph), not {type(enkf).__name__}")
-        self._enkf, self._prior, self._parts = enkf, own_copy(ensemble), listed(obs)
+        self._enkf = enkf
+        self._prior = own_copy(ensemble)
+        self._parts = listed(obs)
         if not any(part.predictor for part in self._parts):
             raise ValueError("A history match needs an Observation.nonlinear. For linear ones alone use EnKF.analyse.")
         count = None if rounds is None else as_count(rounds, "rounds", 1)
@@ -138,7 +140,8 @@ class HistoryMatch(Stored):
         if self._fits is None:
             table = table_of(self._parts, (), [], list)
             return table | {"misfit": table["mean"].copy()}
-        last, numbers = self._fits.last, np.arange(len(self._fits.values))
+        last = self._fits.last
+        numbers = np.arange(len(self._fits.values))
         before = [predicted_by(self._fits.first, numbers)]
         table = table_of(self._parts, self._left_out or (), before, lambda: [predicted_by(last, numbers)])
         squares = ((last - table["value"]) / table["noise_std"]) ** 2
@@ -212,7 +215,8 @@ class HistoryMatch(Stored):
         fits = fits._replace(last=fits.last[~failed])
         parts, filled = with_predictions(self._parts, fits, form)
 
-        settings, seed = settings_of(self._enkf), self._options["seed"]
+        settings = settings_of(self._enkf)
+        seed = self._options["seed"]
         members = MembersInMemory(settings, form)
         work = Assimilation(
             settings, members, parts, Cycle(seed, 0, resume(self._enkf.inflation, None), 1), self._left_out
@@ -231,7 +235,9 @@ class HistoryMatch(Stored):
 
         self._form = form.holding(np.ascontiguousarray(members.values[:, : len(form.domain)]), form.working)
         self._fits = fits._replace(first=fits.last if self._fits is None else self._fits.first)
-        self._rounds, self._left_out, self._asked = [*self._rounds, found], work.seen.left_out, False
+        self._rounds = [*self._rounds, found]
+        self._left_out = work.seen.left_out
+        self._asked = False
         if len(found.failed):
             warn(f"The members {found.failed.tolist()} failed in round {number}, and are dropped.", FailedMemberWarning)
         if self.done:

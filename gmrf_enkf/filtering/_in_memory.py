@@ -36,8 +36,11 @@ class MembersInMemory:
     """See `Members`. While it waits for an update, each member is followed by its predictions."""
 
     def __init__(self, settings: Settings, form: ArrayForm, archive: GivenArchive | None = None) -> None:
-        self._settings, self._form = settings, form
-        self.values, self.frame, bounded = form.values, form.layout.frame, settings.bounds(form.layout.frame)
+        self._settings = settings
+        self._form = form
+        self.values = form.values
+        self.frame = form.layout.frame
+        bounded = settings.bounds(form.layout.frame)
         self._limits = bounded and bounded.at(np.arange(len(settings.domain)))
         self._updated = False
         for span in spans_of(settings.domain).values():
@@ -86,7 +89,9 @@ class MembersInMemory:
 
         Predictions that came as an array say nothing of members that have moved.
         """
-        form, values, updated = self._form, self.values[:, : len(self._settings.domain)], self._updated
+        form = self._form
+        values = self.values[:, : len(self._settings.domain)]
+        updated = self._updated
         linear = self._compared
         if any(part.withheld or part.predictor for part in parts):
             wanted = selected(parts, lambda part: part.predictor is None)
@@ -102,7 +107,8 @@ class MembersInMemory:
         return functools.partial(_with_simulated, found, others, ensemble, form.members, form.count, form.working)
 
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
-        form, (mean, std) = self._form, moments(self.values)
+        form = self._form
+        mean, std = moments(self.values)
         terms = narrowing(form.values, std)
         sums = {name: terms[:, span].sum(axis=1) for name, span in spans_of(form.domain).items()}
         return form.restore(self.values), form.restore_state(mean), form.restore_state(std, is_difference=True), sums

@@ -51,7 +51,8 @@ def latent_observations(iteration: Iteration, transform: Transform, x: Floats, u
     mean, spread = moments(exact)
     spread *= iteration.inflation.factor
 
-    values, variances = obs.values.copy(), obs.variance.copy()
+    values = obs.values.copy()
+    variances = obs.variance.copy()
     for chosen, counts in _likelihoods(obs, iteration.counted, is_mean):
 
         def log_likelihood(eta: Floats, some: Ints, chosen: Ints = chosen, counts: Counts | None = counts) -> Floats:
@@ -76,7 +77,8 @@ def _means(obs: LinearData, transform: Transform) -> tuple[Bools, Transform, Flo
     H = obs.H.copy()
     H.eliminate_zeros()
     independent = np.diff(obs.noise.precision.indptr) == 1
-    rows, count = rows_of(H.indptr), H.shape[0]
+    rows = rows_of(H.indptr)
+    count = H.shape[0]
     sums = H.sum(axis=1)
     kinds = np.full(count, PLAIN)
     kinds[rows] = transform.kinds[H.indices]

@@ -46,7 +46,8 @@ def adaptive_step(misfits: Floats, earlier: list[Round]) -> tuple[float, float]:
 
 def warn_unless_matched(last: Round, fits: Fits, domain: Domain) -> None:
     count = np.count_nonzero(~np.isnan(fits.values))
-    misfit, places = np.median(last.misfits), fits.by_place()
+    misfit = np.median(last.misfits)
+    places = fits.by_place()
     if count and (misfit > _MATCHED * special.chdtri(count, _CHANCE) / count or max(places.values()) > _FAR_OFF):
         worst = ", ".join(f"{called(place, domain)} ({own:.3g})" for place, own in [*places.items()][:_NAMED])
         warn(

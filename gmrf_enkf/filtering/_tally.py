@@ -17,14 +17,19 @@ class Tally:
     """What the prior learnt, and what the groups of members or the tiles have cost so far."""
 
     def __init__(self) -> None:
-        self.began, self.stats = time.perf_counter(), SolverStats(0, 0.0, 0)
+        self.began = time.perf_counter()
+        self.stats = SolverStats(0, 0.0, 0)
         self.learnt: tuple[Any, ...] = ()
-        self.share, self.radius, self.seam = 0.0, np.inf, 0.0
+        self.share = 0.0
+        self.radius = np.inf
+        self.seam = 0.0
         self.archive = 0.0
         self.seconds: dict[str, float] = {}
 
     def fitted(self, learnt: tuple[Any, ...], share: float, radius: float, seconds: float) -> None:
-        self.learnt, self.share, self.radius = learnt, share, radius
+        self.learnt = learnt
+        self.share = share
+        self.radius = radius
         self.seconds["prior"] = self.seconds.get("prior", 0.0) + seconds
         self.seconds.setdefault("gibbs", 0.0)
 
@@ -38,9 +43,11 @@ class Tally:
         for tile in tiles:
             self.add(tile.stats, tile.seconds)
         if fitted := [tile for tile in tiles if tile.seconds]:
-            self.learnt, self.share = fitted[0].learnt, float(np.mean([tile.share for tile in fitted]))
+            self.learnt = fitted[0].learnt
+            self.share = float(np.mean([tile.share for tile in fitted]))
             self.archive = float(np.mean([tile.archive for tile in fitted]))
-            self.seam, self.radius = seam, float(np.median([tile.radius for tile in fitted]))
+            self.seam = seam
+            self.radius = float(np.median([tile.radius for tile in fitted]))
 
 
 def narrowing(prior: Floats, std: Floats) -> Floats:

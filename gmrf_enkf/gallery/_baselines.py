@@ -104,11 +104,13 @@ def kalman_filter(problem: Problem, *twins: Problem) -> Iterator[Marginals]:
         raise ValueError("The Kalman filter needs a linear problem, with a covariance and transitions")
     n = len(problem.graph)
     _memory.require(48.0 * n * n, f"The Kalman filter on {n:,} nodes", "Use a smaller problem.")
-    mean, covariance = np.zeros((n, 1 + len(twins))), problem.covariance.toarray()
+    mean = np.zeros((n, 1 + len(twins)))
+    covariance = problem.covariance.toarray()
     for step, obs in enumerate(problem.observations):
         if step > 0:
             transition = problem.transitions[step - 1]
-            mean, covariance = transition @ mean, transition @ (transition @ covariance).T
+            mean = transition @ mean
+            covariance = transition @ (transition @ covariance).T
         likelihood = combine(obs, domain_of(problem.graph)).likelihood()
         others = [combine(twin.observations[step], domain_of(problem.graph)).likelihood() for twin in twins]
         if any(other.K.shape != likelihood.K.shape or (other.K != likelihood.K).nnz for other in others):
@@ -184,7 +186,8 @@ class LETKF(Stored):
 
     def __init__(self, graph: Any, radius: float, *, inflation: float = 1.0) -> None:
         self.graph: Graph = as_graph(graph)
-        self.radius, self.inflation = as_positive(radius, "radius"), as_positive(inflation, "inflation")
+        self.radius = as_positive(radius, "radius")
+        self.inflation = as_positive(inflation, "inflation")
         self._load({})
 
     def _load(self, value: dict[str, Any]) -> None:
@@ -192,7 +195,8 @@ class LETKF(Stored):
         if (embedding := domain.embedding()) is None:
             raise ValueError("The LETKF localises by distance, so it needs a graph with coordinates")
         points = np.degrees(embedding.points) if domain.spherical else embedding.points
-        index, self._periods = domain.variable_index(), embedding.periods
+        index = domain.variable_index()
+        self._periods = embedding.periods
         self._points = in_one_period(points, self._periods)
         self._global = np.zeros(len(domain), bool) if index is None else index.everywhere
 
@@ -233,14 +237,16 @@ class LETKF(Stored):
             raise ValueError("The LETKF needs observations with independent noise")
         if len(obs) == 0:
             return prior.copy()
-        count, mean = len(prior), prior.mean(axis=0)
+        count = len(prior)
+        mean = prior.mean(axis=0)
         size = 8.0 * count**2 * (len(obs) + 4 * min(len(mean), _NODES_AT_ONCE))
         _memory.require(size, f"The LETKF with {count:,} members", "Use fewer members or observations.")
         deviations = self.inflation * (prior - mean).T
         seen = (obs.H @ deviations) / np.sqrt(obs.variance)[:, None]
         innovation = (obs.values - obs.H @ mean) / np.sqrt(obs.variance)
         products = (seen[:, :, None] * seen[:, None, :]).reshape(len(obs), -1)
-        places, posterior = periodic_tree(self._places(obs.H), self._periods), np.empty_like(deviations)
+        places = periodic_tree(self._places(obs.H), self._periods)
+        posterior = np.empty_like(deviations)
         for first, stop in spans(len(mean), _NODES_AT_ONCE):
             weights = self._taper(places, self._points[first:stop])
             if self._global[first:stop].any():

@@ -185,7 +185,8 @@ class Neighbourhood(Stored):
         [(3,), (2,)]
         """
         domain = domain_of(graph)
-        count, sequence = as_count(k, "k"), as_order(domain, order)
+        count = as_count(k, "k")
+        sequence = as_order(domain, order)
         if not isinstance(distance, str | None):
             return cls(Structure(domain, nearest_by_matrix(domain, count, sequence, distance)))
         if distance not in ("straight", "path", None):
@@ -228,7 +229,8 @@ class Neighbourhood(Stored):
         >>> len(ge.Neighbourhood.learn(p.graph, p.ensemble, 3).parents((4, 4)))
         3
         """
-        domain, count = domain_of(graph), as_count(k, "k")
+        domain = domain_of(graph)
+        count = as_count(k, "k")
         return cls(learn_structure(domain, ArrayForm(ensemble, domain, member_dim).values, count))
 
     @classmethod
@@ -370,7 +372,8 @@ class Neighbourhood(Stored):
         >>> len(ten.bounding_box((4, 4)))
         15
         """
-        (grid, low, high), k = self._boxes("bounding_box"), self._graph.index(node)
+        grid, low, high = self._boxes("bounding_box")
+        k = self._graph.index(node)
         return self._labels(grid.box(low[k], high[k]))
 
     def envelope(self, node: Hashable) -> list[Any]:
@@ -398,7 +401,8 @@ class Neighbourhood(Stored):
         >>> len(ten.envelope((4, 4)))
         45
         """
-        (grid, low, high), k = self._boxes("envelope"), self._graph.index(node)
+        grid, low, high = self._boxes("envelope")
+        k = self._graph.index(node)
         inside = np.where(grid.periodic, (grid.cells[k] - low) % grid.shape, grid.cells[k] - low)
         holders = np.flatnonzero(((inside >= 0) & (inside <= high - low)).all(axis=1))
         return self._labels(np.unique(np.concatenate([grid.box(low[t], high[t]) for t in holders])))
@@ -432,7 +436,8 @@ class Neighbourhood(Stored):
         Bounds(entries=3645, bandwidth=22)
         """
         grid, low, high = self._boxes("bounds")
-        extents, shape = (high - low).max(axis=0), np.array(grid.shape)
+        extents = (high - low).max(axis=0)
+        shape = np.array(grid.shape)
         strides = np.append(np.cumprod(shape[:0:-1])[::-1], 1)
         reach = np.where(np.array(grid.periodic) & (extents > 0), shape - 1, extents)
         return Bounds(int(np.prod(2 * extents + 1)) * len(grid), int(reach @ strides))
@@ -529,10 +534,8 @@ class Neighbourhood(Stored):
         }
 
     def _load(self, value: dict[str, Any]) -> None:
-        dag, distance = (
-            Dag(value["start"], value["parents"], value["order"]),
-            Distance(value["detours"], value["scales"]),
-        )
+        dag = Dag(value["start"], value["parents"], value["order"])
+        distance = Distance(value["detours"], value["scales"])
         whole = value["whole"] and structure_of(value["whole"])
         Neighbourhood.__init__(self, Structure(domain_of(value["graph"]), dag, distance, whole, value["training"]))
 

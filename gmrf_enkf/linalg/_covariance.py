@@ -31,8 +31,10 @@ class Additions(NamedTuple):
 
     @staticmethod
     def none(dtype: Any = np.float64) -> "Additions":
-        rows, values = np.empty(0, np.int32), np.empty((0, 0), dtype)
-        scale, weights = _lanes.zeros(1, dtype) + 1, _lanes.zeros(0, dtype)
+        rows = np.empty(0, np.int32)
+        values = np.empty((0, 0), dtype)
+        scale = _lanes.zeros(1, dtype) + 1
+        weights = _lanes.zeros(0, dtype)
         return Additions(scale, rows, np.empty(0, dtype), np.zeros(1, np.int64), rows, values, weights)
 
 
@@ -111,7 +113,9 @@ def add_hidden(start: Ints, rows: Ints, values: Floats, hidden: Floats, scale: F
     count = values.shape[1]
     for r in range(len(start) - 1):
         for k in range(start[r], start[r + 1], 2):
-            n, a, b = min(k + 1, start[r + 1] - 1), zero_like(out), zero_like(out)
+            n = min(k + 1, start[r + 1] - 1)
+            a = zero_like(out)
+            b = zero_like(out)
             for m in range(count):
                 h = load(hidden, r * count + m)
                 a, b = a + values[np.uint64(k), np.uint64(m)] * h, b + values[np.uint64(n), np.uint64(m)] * h

@@ -46,13 +46,16 @@ class Krylov:
     """
 
     def __init__(self, K: Csr, columns: int, additions: Additions | None = None, spare: int = 0) -> None:
-        self._K, self._additions = K, additions or Additions.none(K[2].dtype)
+        self._K = K
+        self._additions = additions or Additions.none(K[2].dtype)
         self._r, self._p, self._y = (_lanes.zeros(len(K[0]) - 1, K[2].dtype) for _ in range(3))
-        self._lifted, self._minus = Lifted.room(columns, self._additions), _lanes.zeros(1, K[2].dtype) - 1
+        self._lifted = Lifted.room(columns, self._additions)
+        self._minus = _lanes.zeros(1, K[2].dtype) - 1
         self._spare = spare
         self.result = self._lifted.vector  # where each solve leaves its vector
         self._rows: Ints | None = None
-        self.steps, self.residual = 0, 0.0
+        self.steps = 0
+        self.residual = 0.0
 
     def solve(self, matrices: Triangular, b: Floats, roots: int, tol: float, patience: Patience) -> Lifted:
         """C Kᵀ f(T) b, in arrays that the next solve overwrites.
@@ -64,7 +67,8 @@ class Krylov:
         kept = self._room(matrices, roots)
         history, target = self._converge(matrices, b, tol, patience, kept)
         if roots:
-            gains, solutions = _gains(history, roots), self._y[:, roots:].copy()
+            gains = _gains(history, roots)
+            solutions = self._y[:, roots:].copy()
             if len(gains) * len(b) <= len(kept):
                 _combine(gains, kept, self._y)
             else:
@@ -94,7 +98,9 @@ class Krylov:
         # For a large b, aim at `tol` in each entry and not relative to b.
         scale = np.clip(initial, np.sqrt(np.finfo(b.dtype).tiny), len(b))
         target = (tol**2 * scale).astype(b.dtype)[None]
-        history, steps, limit = np.zeros((4, _FREE_STEPS + 1, b.shape[1]), b.dtype), 0, _FREE_STEPS
+        history = np.zeros((4, _FREE_STEPS + 1, b.shape[1]), b.dtype)
+        steps = 0
+        limit = _FREE_STEPS
         history[2:, 0] = initial
         while (history[3, steps] > target).any():
             if steps == limit:
@@ -141,7 +147,8 @@ class Krylov:
         self, matrices: Triangular, history: Floats, target: Floats, span: tuple[int, int], sums: tuple[Floats, ...]
     ) -> int:
         checkpoint()
-        system, vectors = (matrices, self._additions, self._K, self._seen(matrices)), (self._r, self._p, self._y)
+        system = (matrices, self._additions, self._K, self._seen(matrices))
+        vectors = (self._r, self._p, self._y)
         steps = span[0], min(span[0] + self._stride(matrices), span[1])
         return _iterate(system, vectors, self._lifted, tuple(history), target, steps, sums, self._is_short(matrices))
 
@@ -158,7 +165,9 @@ def _iterate(
     orthogonal: bool,
 ) -> int:
     """Take these steps, each adding gains[step] × terms to y. A lane that has converged stands still."""
-    (matrices, additions, K, rows), (r, p, _), (alphas, betas, squares, sizes) = system, vectors, history
+    matrices, additions, K, rows = system
+    r, p, _ = vectors
+    alphas, betas, squares, sizes = history
     gains, terms, kept = sums
     minus_alpha = np.empty_like(target)
     for step in range(*steps):
@@ -217,7 +226,8 @@ def _descend(
         store(y, i, load(y, i) + load(gain, 0) * load(terms, i))
         store(r, i, load(r, i) + load(minus_alpha, 0) * image)
         square = load(r, i) * load(r, i)
-        squares, peak = squares + square, if_above(square, peak, square, peak)
+        squares = squares + square
+        peak = if_above(square, peak, square, peak)
     return squares, peak
 
 
@@ -227,7 +237,8 @@ def _measure(r: Floats) -> tuple[Floats, Floats]:
     squares, peak = zero_like(r), zero_like(r)
     for i in range(len(r)):
         square = load(r, i) * load(r, i)
-        squares, peak = squares + square, if_above(square, peak, square, peak)
+        squares = squares + square
+        peak = if_above(square, peak, square, peak)
     return squares, peak
 
 
@@ -271,11 +282,15 @@ def _root_gains(alphas: Floats, betas: Floats) -> Floats:
     The trapezoid rule in ln τ is exact to rounding. Each shifted solve follows from α and β by recurrences with
     positive terms alone, so they stay accurate where an eigendecomposition would lose the small eigenvalues.
     """
-    steps, spacing = len(alphas) - 1, 0.25
-    gains, ratios, lengths = np.zeros((steps, WIDTH)), np.zeros((steps, WIDTH)), np.zeros((steps, WIDTH))
+    steps = len(alphas) - 1
+    spacing = 0.25
+    gains = np.zeros((steps, WIDTH))
+    ratios = np.zeros((steps, WIDTH))
+    lengths = np.zeros((steps, WIDTH))
     for node in range(-140, 141):
         tau = np.exp(node * spacing)
-        shift, length = splat(tau * tau), splat(-2 / np.pi * spacing * tau / (1 + tau * tau))
+        shift = splat(tau * tau)
+        length = splat(-2 / np.pi * spacing * tau / (1 + tau * tau))
         for k in range(steps):
             ratio = 1.0 / (1.0 + load(alphas, k) * shift)
             store(ratios, k, ratio)

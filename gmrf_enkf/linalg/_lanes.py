@@ -24,7 +24,8 @@ _WIDTHS = {np.dtype(np.float64): WIDTH, np.dtype(np.float32): 16}
 class _LanesType(types.Type):
     def __init__(self, element: Any, width: int) -> None:
         super().__init__(f"gmrf_enkf.lanes({element})")
-        self.element, self.width = element, width
+        self.element = element
+        self.width = width
         self.vector = ir.VectorType(ir.DoubleType() if element == types.float64 else ir.FloatType(), width)
 
 
@@ -65,7 +66,8 @@ def _element(context: Any, builder: Any, kind: Any, array: Any, indices: list[An
 
 
 def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, row = signature.args[0], context.cast(builder, values[1], signature.args[1], types.intp)
+    kind = signature.args[0]
+    row = context.cast(builder, values[1], signature.args[1], types.intp)
     if kind.ndim == 1:
         return _element(context, builder, kind, values[0], [row])
     if context.enable_boundscheck:
@@ -135,7 +137,8 @@ def load_column(_: Any, array: Any, column: Any) -> Any:
     """array[:, column], from an array of doubles with a row for each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        index, result = context.cast(builder, values[1], column, types.intp), _DOUBLES.vector(None)
+        index = context.cast(builder, values[1], column, types.intp)
+        result = _DOUBLES.vector(None)
         for lane in range(WIDTH):
             value = builder.load(_element(context, builder, array, values[0], [index.type(lane), index]))
             result = builder.insert_element(result, value, ir.IntType(32)(lane))

@@ -29,7 +29,12 @@ class Solver:
     def __init__(
         self, factor: Factor, A: Callable[[Floats], Floats], K: sp.csr_array, wide: Floats, tol: float, parts: int = 1
     ) -> None:
-        self._factor, self._A, self._K, self._wide, self._tol, self._parts = factor, A, K, wide, tol, parts
+        self._factor = factor
+        self._A = A
+        self._K = K
+        self._wide = wide
+        self._tol = tol
+        self._parts = parts
         self._accurate = False
         if len(wide):
             self._solved = factor.solve_rows(wide)
@@ -91,10 +96,13 @@ class Penalised:
     def __init__(
         self, pattern: sp.csr_array, K: sp.csr_array, gram: sp.csr_array, wide: Ints, describe: Callable[[int], str]
     ) -> None:
-        self.K, self._wide, self._describe = K, K[wide].toarray(), describe
+        self.K = K
+        self._wide = K[wide].toarray()
+        self._describe = describe
         self._gram = sum_keeping_zeros(gram, with_data(pattern, np.zeros(pattern.nnz)))
         self._places = places_in(self._gram, pattern)
-        self._size, self._transposed = pattern.shape[0], K.T
+        self._size = pattern.shape[0]
+        self._transposed = K.T
 
     @functools.cached_property
     def symbolic(self) -> Symbolic:
@@ -129,7 +137,9 @@ class Penalised:
             [ Q̃     √σ P ] [a]   [P r]
             [ √σ P   −Q  ] [b] = [ 0 ]
         """
-        n, (symbolic, sources), values = self._size, self.symbolic.doubled, self._spread(Q)
+        n = self._size
+        symbolic, sources = self.symbolic.doubled
+        values = self._spread(Q)
         K, wide = self._padded
         values = np.concatenate([values + self._gram.data, -values, keep])[sources]
         coupling = np.flatnonzero(sources >= 2 * self._gram.nnz)

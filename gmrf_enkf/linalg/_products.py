@@ -29,8 +29,12 @@ def _add_rows(K: Csr, x: Floats, factor: float, out: Floats) -> None:
         last = start[i + 1] - 1
         for p in range(start[i], last + 1, 3):
             q, r = min(p + 1, last), min(p + 2, last)
-            a, b, c = factor * entries[p], factor * entries[q] * (q > p), factor * entries[r] * (r > q)
-            first, second, third = x[columns[p]], x[columns[q]], x[columns[r]]
+            a = factor * entries[p]
+            b = factor * entries[q] * (q > p)
+            c = factor * entries[r] * (r > q)
+            first = x[columns[p]]
+            second = x[columns[q]]
+            third = x[columns[r]]
             for m in range(len(row)):
                 row[m] += a * first[m] + b * second[m] + c * third[m]
 
@@ -44,13 +48,23 @@ def times_each(K: Csr, members: Floats) -> Floats:
 
 @kernel
 def _by_fours(K: Csr, members: Floats, out: Floats, first: int, stop: int) -> None:
-    (start, columns, entries), last = K, len(members) - 1
+    start, columns, entries = K
+    last = len(members) - 1
     for four in range(4 * first, 4 * stop, 4):
-        k, m, n = min(four + 1, last), min(four + 2, last), min(four + 3, last)
-        w, x, y, z = members[four], members[k], members[m], members[n]
+        k = min(four + 1, last)
+        m = min(four + 2, last)
+        n = min(four + 3, last)
+        w = members[four]
+        x = members[k]
+        y = members[m]
+        z = members[n]
         for i in range(len(start) - 1):
             a = b = c = d = 0.0
             for p in range(np.uint64(start[i]), np.uint64(start[i + 1])):
-                j, entry = np.uint64(columns[p]), entries[p]
-                a, b, c, d = a + entry * w[j], b + entry * x[j], c + entry * y[j], d + entry * z[j]
+                j = np.uint64(columns[p])
+                entry = entries[p]
+                a = a + entry * w[j]
+                b = b + entry * x[j]
+                c = c + entry * y[j]
+                d = d + entry * z[j]
             out[four, i], out[k, i], out[m, i], out[n, i] = a, b, c, d

@@ -41,7 +41,9 @@ def every_row(matrices: Triangular) -> Ints:
 def rows_seen(matrices: Triangular, K: Csr) -> Ints:
     """The columns of K and their ancestors, in order. K S Kᵀ depends on no other row."""
     start, columns, _, diagonal = matrices
-    seen, rows, first = np.zeros(len(diagonal), np.bool_), np.empty(len(diagonal), np.int32), len(diagonal)
+    seen = np.zeros(len(diagonal), np.bool_)
+    rows = np.empty(len(diagonal), np.int32)
+    first = len(diagonal)
     for column in K[1]:
         seen[column] = True
     for i in range(len(seen) - 1, -1, -1):

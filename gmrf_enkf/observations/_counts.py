@@ -22,7 +22,8 @@ class Counts(ABC):
 
     def check(self, numbers: Ints) -> None:
         """Errors name a value by its entry in `numbers`."""
-        (values, sizes), whole = self.arguments, self.values == np.rint(self.values)
+        values, sizes = self.arguments
+        whole = self.values == np.rint(self.values)
         faults = {
             f"{values} must be whole numbers of 0 or more, and not rates": ~(whole & (self.values >= 0)),
             f"{sizes} must be finite, and 0 or more": ~((self.sizes >= 0) & (self.sizes < np.inf)),
@@ -42,7 +43,8 @@ class Counts(ABC):
     def of_expected(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance of each expected count, where η is Gaussian with these."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-        expected, weights = self.expected(mean + np.sqrt(variance) * nodes[:, None]), weights / weights.sum()
+        expected = self.expected(mean + np.sqrt(variance) * nodes[:, None])
+        weights = weights / weights.sum()
         return weights @ expected, weights @ np.square(expected - weights @ expected)
 
     @abstractmethod
@@ -76,7 +78,8 @@ class Counts(ABC):
 class Poisson(Counts):
     """With the mean size × exp(η)."""
 
-    name, arguments = "Poisson", ("counts", "exposure")
+    name = "Poisson"
+    arguments = ("counts", "exposure")
 
     def _faults(self) -> dict[str, np.ndarray]:
         return {"Without exposure there can be no counts": (self.sizes == 0) & (self.values > 0)}
@@ -147,7 +150,8 @@ class NegativeBinomial(Poisson):
 class Binomial(Counts):
     """Of `sizes` trials, each of which succeeds with the probability 1 / (1 + exp(−η))."""
 
-    name, arguments = "binomial", ("successes", "trials")
+    name = "binomial"
+    arguments = ("successes", "trials")
 
     def _faults(self) -> dict[str, np.ndarray]:
         return {
@@ -168,7 +172,8 @@ class Binomial(Counts):
         return self.values * failure - (self.sizes - self.values) * success, self.sizes * success * failure
 
     def guess(self) -> tuple[Floats, Floats]:
-        successes, failures = self.values + 0.5, self.sizes - self.values + 0.5
+        successes = self.values + 0.5
+        failures = self.sizes - self.values + 0.5
         return np.log(successes / failures), successes * failures / (self.sizes + 1) * (self.sizes > 0)
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:

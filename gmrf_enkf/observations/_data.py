@@ -81,7 +81,8 @@ class LinearData:
         if not scale.all():
             H = H.copy()
             H.eliminate_zeros()
-        values, noise = self.values - self.H @ offset, self.noise
+        values = self.values - self.H @ offset
+        noise = self.noise
         useful: Bools = (np.diff(H.indptr) > 0) | (np.diff(noise.precision.indptr) > 1)
         if useful.all():
             return replace(self, values=values, H=H)

@@ -35,7 +35,10 @@ class Likelihood:
     """K and d, and the forms of them that the solvers need. Each is made once, for all members."""
 
     def __init__(self, values: Floats, H: sp.csr_array, noise: Noise) -> None:
-        self._values, self._H, self._noise, self._memo = values, H, noise, Memo()
+        self._values = values
+        self._H = H
+        self._noise = noise
+        self._memo = Memo()
         self.d = noise.root @ values
 
     @functools.cached_property
@@ -105,7 +108,8 @@ def _wide_rows(H: sp.csr_array) -> Ints:
 
 def pattern_of_gram(H: sp.csr_array) -> sp.csr_array:
     """Stored zeros wherever HᵀH can have an entry."""
-    ones, widths = with_data(H, np.ones(H.nnz, bool)), np.diff(H.indptr).astype(float)
+    ones = with_data(H, np.ones(H.nnz, bool))
+    widths = np.diff(H.indptr).astype(float)
     _memory.require(40 * min(widths @ widths, float(H.shape[1]) ** 2), "HᵀH", "Give each row of H fewer entries.")
     pattern = (ones.T.tocsr() @ ones).T.tocsr()  # It is symmetric, and transposing sorts the rows.
     return with_data(pattern, np.zeros(pattern.nnz))

@@ -39,7 +39,8 @@ def read_noise(used: Bools, **given: Any) -> Noise:
     named = {name: value for name, value in given.items() if value is not None}
     if len(named) != 1:
         raise ValueError(f"Give exactly one of variance, std, covariance and precision, not {list(named) or 'none'}")
-    (name, value), kept = named.popitem(), np.flatnonzero(used)
+    name, value = named.popitem()
+    kept = np.flatnonzero(used)
     if name in ("covariance", "precision") and (sp.issparse(value) or np.shape(value) == (used.size, used.size)):
         with serial_blas():
             return _correlated(name, as_symmetric(value, name), kept, used.size, rounding_of(value))

@@ -46,7 +46,8 @@ def read_counts(family: type[Counts], values: Any, H: Any, variable: Hashable, *
     """`settings` holds the family's further fields, in order, under the user's names for them."""
     entries = Entries(family.arguments[0])
     given, joined = join_values(entries, values, settings)
-    data, fields = _read(given, {"variance": 1.0}), []
+    data = _read(given, {"variance": 1.0})
+    fields = []
     for name in settings:
         array = as_floats(joined[name], name)
         if array.size != 1 and array.shape not in (np.shape(given.array), (data.given,)):
@@ -148,7 +149,9 @@ def refuses(outside: str) -> bool:
 
 def located(values: Floats, noise: GivenNoise, H: sp.csr_array) -> Unplaced:
     """H has a row for each value that is not NaN, which is empty where that lies outside."""
-    inside, numbers, kept = np.diff(H.indptr) > 0, np.flatnonzero(~np.isnan(values)), values.copy()
+    inside = np.diff(H.indptr) > 0
+    numbers = np.flatnonzero(~np.isnan(values))
+    kept = values.copy()
     kept.flat[lost := numbers[~inside]] = np.nan
     data = replace(_read(Labelled(kept), noise), H=H[np.flatnonzero(inside)])
     if len(lost) == 0:

@@ -122,7 +122,9 @@ class Unplaced:
 
     def plain(self) -> dict[str, Any]:
         """In builtin types and arrays, for a pickle."""
-        data, nodes, predictor = self.data, self.nodes, self.predictor
+        data = self.data
+        nodes = self.nodes
+        predictor = self.predictor
         source = predictor and predictor.source
         source = plain_labelled(source) if isinstance(source, Labelled) else source
         return {
@@ -143,7 +145,9 @@ class Unplaced:
 
     @staticmethod
     def from_plain(state: dict[str, Any]) -> Unplaced:
-        (values, H, noise, numbers, missing), mask, predictor = state["data"], state["mask"], state["predictor"]
+        values, H, noise, numbers, missing = state["data"]
+        mask = state["mask"]
+        predictor = state["predictor"]
         if predictor:
             source, shape, axes, *rest = predictor
             predictor = Predictor(

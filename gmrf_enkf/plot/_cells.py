@@ -32,7 +32,8 @@ def draw_triangles(ax: Axes, mesh: Any, view: View, state: Floats, style: dict[s
     """Shade the mesh's cells, unless gaps in the values would hide some of those that there are."""
     flat = mesh.simplices if mesh.simplices.shape[1] == 3 else np.empty((0, 3), np.int64)
     triangles = np.vstack([flat, mesh.quads[:, :3], mesh.quads[:, [0, 2, 3]]])
-    known, used = np.isfinite(state), np.isin(np.arange(len(state)), triangles)
+    known = np.isfinite(state)
+    used = np.isin(np.arange(len(state)), triangles)
     triangles = triangles[known[triangles].all(axis=1)]
     if len(triangles) == 0 or len(np.unique(triangles)) < np.count_nonzero(known & used):
         return None
@@ -46,7 +47,8 @@ def draw_triangles(ax: Axes, mesh: Any, view: View, state: Floats, style: dict[s
     style = {"shading": "gouraud", "triangles": np.arange(triangles.size).reshape(-1, 3), **plane, **style}
     drawn = ax.tripcolor(corners[..., 0].ravel(), corners[..., 1].ravel(), state[triangles].ravel(), **style)
     if not plane and not is_cartopy(ax):
-        low, high = view.xy[triangles].min(axis=(0, 1)), view.xy[triangles].max(axis=(0, 1))
+        low = view.xy[triangles].min(axis=(0, 1))
+        high = view.xy[triangles].max(axis=(0, 1))
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     return drawn
 
@@ -60,7 +62,8 @@ def _round_the_globe(corners: Floats, triangles: Ints) -> tuple[Floats, Ints]:
     """A cell across the date line is drawn on both sides, and one round a pole is not drawn."""
     across = np.ptp(corners[..., 0], axis=1) > 180
     corners[..., 0] = beside(corners[..., 0], corners[..., 0].max(axis=1, keepdims=True), 360)
-    corners, triangles = np.vstack([corners, corners[across] - [360, 0]]), np.vstack([triangles, triangles[across]])
+    corners = np.vstack([corners, corners[across] - [360, 0]])
+    triangles = np.vstack([triangles, triangles[across]])
     whole = np.ptp(corners[..., 0], axis=1) < 180
     return corners[whole], triangles[whole]
 
@@ -69,13 +72,15 @@ def draw_cells(ax: Axes, grid: Grid, view: View, layer: Any, state: Floats, styl
     """`layer` indexes the lattice's array, and leaves two axes."""
     assert grid.places is not None
     places, columns = (grid.in_one_piece(each)[layer] for each in (grid.places.grid, grid.column_grid))
-    centres, shown = places[..., shown_coordinates(grid)[0]], columns >= 0
+    centres = places[..., shown_coordinates(grid)[0]]
+    shown = columns >= 0
     if not is_cartopy(ax):
         centres[shown] = view.xy[columns[shown]]
     outlines = _outlines(centres, grid.spherical)
     shown &= np.isfinite(outlines).all(axis=(2, 3))
     shown &= np.ptp(outlines[..., 0], axis=2) < (_WIDEST if grid.spherical else np.inf)
-    outlines, values = outlines[shown], state[columns[shown]]
+    outlines = outlines[shown]
+    values = state[columns[shown]]
     if (seam := seam_of(ax)) is not None:  # A cell across the map's edge is drawn on both sides.
         turns = 360.0 * (outlines[..., 0].min(axis=1) < seam) - 360.0 * (outlines[..., 0].max(axis=1) > seam + 360)
         across = np.flatnonzero(turns)
@@ -115,6 +120,7 @@ def _outlines(centres: Floats, spherical: bool) -> Floats:
 
     corners = []
     for row, column in ((-1, -1), (-1, 1), (1, 1), (1, -1)):
-        down, across = known(towards(row, 0), -towards(-row, 0)), known(towards(0, column), -towards(0, -column))
+        down = known(towards(row, 0), -towards(-row, 0))
+        across = known(towards(0, column), -towards(0, -column))
         corners.append(centres + (down + across + known(towards(row, column), down + across)) / 4)
     return np.stack(corners, axis=2)

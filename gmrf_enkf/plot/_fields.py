@@ -77,7 +77,8 @@ def field(
     """
     domain, values = one_variable(domain_of(graph), variable, values)
     label = str(variable) if variable is not None and label == "value" else label
-    state, view = as_one_state(domain, values, "values"), view_of(domain, pos, polygons)
+    state = as_one_state(domain, values, "values")
+    view = view_of(domain, pos, polygons)
     shown, title = _shown(domain, view, layer)
     if isinstance(domain, Grid) and _is_sliced(layer):
         view = View(view.xy, ("column", "row"), downward=True, indexed=True, layers=view.layers)
@@ -148,13 +149,17 @@ def correlations(
     """
     if not isinstance(model, GMRF):
         raise TypeError(f"Expected a field, not {type(model).__name__}. For a design use POMM.fit(design, ensemble).")
-    domain, column, std = field_of(model).domain, model.graph.index(node), np.sqrt(model.variances())
+    domain = field_of(model).domain
+    column = model.graph.index(node)
+    std = np.sqrt(model.variances())
     covariances = field_of(model).covary(np.eye(1, len(domain), column))[0]
     values = np.divide(covariances, std * std[column], out=np.full(len(std), np.nan), where=std * std[column] > 0)
-    own, name = domain, domain.label(column)
+    own = domain
+    name = domain.label(column)
     if isinstance(domain, Variables):
         variable = (name[0] if name[0] in domain.fields else domain.main) if variable is None else variable
-        own, column = domain.fields.get(name[0], domain), column - domain.spans[name[0]].start
+        own = domain.fields.get(name[0], domain)
+        column = column - domain.spans[name[0]].start
     shown, values = one_variable(domain, variable, values)
     view = view_of(shown, pos, polygons)
     if shown is own and layer is None and view.layers:
@@ -187,7 +192,8 @@ def _shown(domain: Domain, view: View, layer: Any) -> tuple[Bools, str]:
 
 def _in_factor(product: Any, state: Floats, layer: Any) -> tuple[Domain, Floats, Any]:
     """The factor that is shown, the state on it at one node of the other, and what is left of `layer`."""
-    (side, shown), layers = shown_factor(product), layering_of(product)
+    side, shown = shown_factor(product)
+    layers = layering_of(product)
     first, *rest = layers.key(layers.chosen(layer))
     return shown, state[factor_nodes(product)[1 - side] == first], tuple(rest) or None
 

@@ -29,13 +29,15 @@ class _Projection(Transform):
 
     def __init__(self) -> None:
         super().__init__()
-        self.centre, self.pole = 0.0, 0
+        self.centre = 0.0
+        self.pole = 0
 
     def transform_non_affine(self, values: Any) -> Floats:
         longitude, latitude = np.moveaxis(np.ma.filled(np.ma.asarray(values, float), np.nan), -1, 0)
         latitude = np.radians(np.clip(latitude, -90, 90))
         if self.pole:
-            radius, turn = np.degrees(2 * np.sin(np.pi / 4 - self.pole * latitude / 2)), np.radians(longitude)
+            radius = np.degrees(2 * np.sin(np.pi / 4 - self.pole * latitude / 2))
+            turn = np.radians(longitude)
             return np.stack([radius * np.sin(turn), -self.pole * radius * np.cos(turn)], axis=-1)
         width, height = _parallel(latitude)
         return np.stack([self.centre + (longitude - self.centre) * width, height], axis=-1)
@@ -52,7 +54,9 @@ class _Unprojection(Transform):
         self.forward = forward
 
     def transform_non_affine(self, values: Any) -> Floats:
-        (x, y), centre, pole = np.moveaxis(np.asarray(values, float), -1, 0), self.forward.centre, self.forward.pole
+        x, y = np.moveaxis(np.asarray(values, float), -1, 0)
+        centre = self.forward.centre
+        pole = self.forward.pole
         if pole:
             away = 2 * np.arcsin(np.minimum(np.radians(np.hypot(x, y)) / 2, 1))
             return np.degrees(np.stack([np.arctan2(x, -pole * y), pole * (np.pi / 2 - away)], axis=-1))
@@ -66,7 +70,8 @@ class _Unprojection(Transform):
 
 def _parallel(latitude: Any) -> tuple[Floats, Floats]:
     """In the Equal Earth projection, a parallel's length over the equator's, and its height."""
-    angle, slope = np.arcsin(np.sqrt(0.75) * np.sin(latitude)), _EQUAL_EARTH.deriv()
+    angle = np.arcsin(np.sqrt(0.75) * np.sin(latitude))
+    slope = _EQUAL_EARTH.deriv()
     return np.cos(angle) * slope(0) / slope(angle), np.degrees(np.sqrt(0.75) * slope(0) * _EQUAL_EARTH(angle))
 
 
@@ -143,7 +148,9 @@ def _widest_gap(longitudes: Floats) -> tuple[float, float]:
 
 def central_longitude(longitudes: Floats) -> float:
     """That of a map which parts no region, and which keeps the longitudes as they are where it can."""
-    (gap, west), low, high = _widest_gap(longitudes), longitudes.min(), longitudes.max()
+    gap, west = _widest_gap(longitudes)
+    low = longitudes.min()
+    high = longitudes.max()
     if gap < 90:
         return 0.0 if low >= -180 and high <= 180 else 180.0 if low >= 0 else float(low + high) / 2
     return float(low + high) / 2 if high - low < 360.001 - gap else (west + (360 - gap) / 2 + 90) % 360 - 90
@@ -172,7 +179,8 @@ def frame_globe(ax: Globe, degrees: Floats, ground: str) -> None:
         sides: Any = {"ha": ("right", "center", "left")[right + 1], "va": ("top", "center", "bottom")[up + 1]}
         look: Any = {"textcoords": "offset points", "fontsize": "x-small", "annotation_clip": False}
         ax.annotate(text, place, (4 * right, 3 * up), **look, **sides)
-    (left, bottom), (right, top) = outline.min(axis=0), outline.max(axis=0)
+    left, bottom = outline.min(axis=0)
+    right, top = outline.max(axis=0)
     room = 0.07 * (top - bottom) * abs(projection.pole)
     Axes.set_xlim(ax, left - 2 * room, right + 2 * room)
     Axes.set_ylim(ax, bottom - room, top + room)

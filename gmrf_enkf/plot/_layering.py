@@ -58,7 +58,8 @@ def layering_of(domain: Domain) -> Layering:
 
 def _find_layers(domain: Domain) -> Layering:
     if isinstance(domain, Product):
-        (side, shown), nodes = shown_factor(domain), factor_nodes(domain)
+        side, shown = shown_factor(domain)
+        nodes = factor_nodes(domain)
         inner = layering_of(shown)
         numbers = nodes[1 - side] * int(np.prod(inner.shape)) + inner.numbers[nodes[side]]
         return Layering(numbers, (len(domain.factors[1 - side]), *inner.shape))
@@ -77,7 +78,8 @@ def _find_layers(domain: Domain) -> Layering:
 
 def layer_axes(domain: Domain) -> list[int]:
     """The axes of an array that do not run across the picture: the leading ones, or those along which no map does."""
-    grid, across = domain.array, [*domain.axes] if isinstance(domain, Layers) else None
+    grid = domain.array
+    across = [*domain.axes] if isinstance(domain, Layers) else None
     if across is None and grid.spherical and len(grid.shape) > 2:
         moves = [
             np.nansum(np.abs(eastward(np.diff(grid.places.grid[..., :2], axis=i)))) for i in range(len(grid.shape))

@@ -59,7 +59,8 @@ def pattern(
     >>> ax = ge.plot.pattern(ten, zoom=(0, 40))
     """
     A, name = _pattern_of(matrix)
-    windows, most = _windows(zoom, A.shape), as_count(pixels, "pixels", 1)
+    windows = _windows(zoom, A.shape)
+    most = as_count(pixels, "pixels", 1)
     natural = isinstance(ordering, str) and ordering == "natural"
     order = None if natural else choose_order(_symmetric(A), _ordering(matrix, ordering))
     places = [np.arange(size) if order is None else inverse_of(order) for size in A.shape]
@@ -99,7 +100,8 @@ def factor(matrix: Any, *, ordering: Any = "fill", pixels: int = 200, ax: Axes |
     >>> ax = ge.plot.factor(ten)
     """
     Q = _symmetric(_pattern_of(matrix)[0])
-    n, symbolic = Q.shape[0], analyse_pattern(Q, _ordering(matrix, ordering))
+    n = Q.shape[0]
+    symbolic = analyse_pattern(Q, _ordering(matrix, ordering))
     counts = factor_density(*index_arrays(Q), symbolic.order, min(n, as_count(pixels, "pixels", 1)))
     _draw_counts(ax := axes(ax), counts, [range(n)] * 2)
     return _named(ax, matrix, symbolic.place, range(n), f"L: {symbolic.nnz:,} entries, {_order_name(ordering)}")
@@ -156,7 +158,8 @@ def _pixels(places: Ints, window: range, bins: int) -> Ints:
 
 
 def _draw_counts(ax: Axes, counts: Floats, windows: list[range]) -> None:
-    (rows, columns), shape = windows, zip(windows, counts.shape, strict=True)
+    rows, columns = windows
+    shape = zip(windows, counts.shape, strict=True)
     sizes = np.outer(*(np.bincount(np.arange(len(window)) * bins // len(window)) for window, bins in shape))
     share = np.ma.masked_equal(counts / sizes, 0)
     norm = LogNorm(min(share.filled(1).min(), 0.1), 1)

@@ -86,10 +86,12 @@ def cross_section(
     >>> p = ge.gallery.paper_linear(8, steps=2, rng=0)
     >>> ax = ge.plot.cross_section(p.graph, p.ensemble, [(4, column) for column in range(8)], truth=p.truth[0])
     """
-    domain, ax = domain_of(graph), axes(ax)
+    domain = domain_of(graph)
+    ax = axes(ax)
     if variable is not None:
         domain, ensemble, truth, observed = one_variable(domain, variable, ensemble, truth, observed)
-    (path, names), frame = _section(domain, nodes), frame_of(domain, ensemble, "ensemble")
+    path, names = _section(domain, nodes)
+    frame = frame_of(domain, ensemble, "ensemble")
 
     def on_path(values: Floats) -> Floats:
         return np.where(path < 0, np.nan, values[..., path])
@@ -156,7 +158,8 @@ def rank_histogram(ensemble: Any, truth: Any, *, variable: Hashable = None, ax: 
     >>> ax = ge.plot.rank_histogram(p.ensemble, p.truth[0])
     """
     ensemble, truth = (ensemble, truth) if variable is None else (ensemble[variable], truth[variable])
-    ax, counts = axes(ax), scores.rank_histogram(ensemble, truth)
+    ax = axes(ax)
+    counts = scores.rank_histogram(ensemble, truth)
     ax.bar(np.arange(len(counts)), counts / counts.sum(), color=BLUE, label="ensemble")
     ax.axhline(1 / len(counts), color="black", linestyle="--", linewidth=1, label="calibrated")
     ax.set(xlabel="members below the truth", ylabel="share of nodes")
@@ -200,8 +203,10 @@ def comparison(
         raise TypeError("designs must be what compare returns")
     if not designs or any(design.log_likelihood is None and design.crps is None for design in designs.values()):
         raise ValueError("There is no skill to draw. Give compare an ensemble, and obs=.")
-    ax, behind = axes(ax), behind_the_best(designs)
-    skilled, colours = len(behind) == len(designs), (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black")
+    ax = axes(ax)
+    behind = behind_the_best(designs)
+    skilled = len(behind) == len(designs)
+    colours = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black")
     best = min(design.crps or 0.0 for design in designs.values())
     for (name, design), colour, marker in zip(designs.items(), itertools.cycle(colours), itertools.cycle("osD^vP")):
         skill, bar = (design.crps, best * behind[name][1]) if skilled else (design.log_likelihood, None)

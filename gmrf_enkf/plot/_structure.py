@@ -77,13 +77,16 @@ def neighbourhood(
     >>> ten = ge.Neighbourhood.from_stencil(ge.lattice((9, 9)), ge.stencils.TEN)
     >>> ax = ge.plot.neighbourhood(ten, (4, 4))
     """
-    structure, sets = structure_of(neighbourhood), _Sets()
-    domain, column = structure.domain, structure.domain.index(node)
+    structure = structure_of(neighbourhood)
+    sets = _Sets()
+    domain = structure.domain
+    column = structure.domain.index(node)
     if isinstance(domain, Grid) and (np.diff(structure.dag.order) > 0).all():
         box = {"marker": "s", "grow": 3}
         sets.append((domain.indices(neighbourhood.envelope(node)), {"label": "Ω, envelope", "color": "#D6ECF8", **box}))
         sets.append((domain.indices(neighbourhood.bounding_box(node)), {"label": "Ψ, box", "color": "#F7D999", **box}))
-    blanket, parents = domain.indices(neighbourhood.markov_blanket(node)), structure.parents_of(column)
+    blanket = domain.indices(neighbourhood.markov_blanket(node))
+    parents = structure.parents_of(column)
     sets.append((blanket, {"label": "∂, Markov blanket", "color": BLUE, "grow": 1.3, "least": 44}))
     sets.append((parents, {"label": "Λ, parents", "color": VERMILION, "marker": "D", "grow": 0.35, "least": 12}))
     ax = axes(ax)
@@ -185,11 +188,16 @@ def levels(
     >>> ax = ge.plot.levels(ge.Neighbourhood.nearest(ge.lattice((20, 20)), 4))
     """
     structure = structure_of(neighbourhood)
-    domain, order = structure.domain, structure.dag.order
-    view, runs = view_of(domain, pos, polygons), list(pairwise(level_ends(len(order), len(order))))
+    domain = structure.domain
+    order = structure.dag.order
+    view = view_of(domain, pos, polygons)
+    runs = list(pairwise(level_ends(len(order), len(order))))
     is_map = isinstance(ax, Globe) or is_cartopy(ax)
     if layer is None and view.layers and 1 < np.prod(view.layers.shape) <= _MOST_PANELS and not is_map:
-        ax, view, shown, title = axes(ax), view.in_one_piece(), np.ones(len(domain), bool), ""
+        ax = axes(ax)
+        view = view.in_one_piece()
+        shown = np.ones(len(domain), bool)
+        title = ""
         view.label(ax)
         view = _apart(ax, view, shown, 0.06 * np.ptp(view.xy, axis=0).max())[0]
     else:
@@ -235,12 +243,14 @@ def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, 
         _crop(ax, view, low, high)
         view.name_ticks_as(ax, plain)
         set_title(ax, title or ax.get_title())
-    xy, area = view.xy, marker_area(int(near.sum()) or 1)
+    xy = view.xy
+    area = marker_area(int(near.sum()) or 1)
     view.draw_ground(ax, domain, near)
     if not view.polygons:
         scatter(ax, xy[near, 0], xy[near, 1], area / 4, color=GREY, linewidths=0, rasterized=bool(near.sum() > 1e4))
     for columns, style in sets:
-        options, columns = {"linewidths": 0, **style}, columns[near[columns]]
+        options = {"linewidths": 0, **style}
+        columns = columns[near[columns]]
         size = max(area * options.pop("grow", 1), options.pop("least", 0))
         if len(columns):
             _draw_nodes(ax, view, columns, size, **options)
@@ -275,8 +285,10 @@ def _crop(ax: Axes, view: View, low: Floats, high: Floats) -> None:
 def _apart(ax: Axes, view: View, nodes: Any, margin: Any) -> tuple[View, Bools]:
     """Frame a panel for each layer that holds any of these nodes. Return the view on those, and the nodes in them."""
     assert view.layers is not None
-    (low, high, near), numbers = _box(view, nodes, margin), np.unique(view.layers.numbers[nodes])
-    size, up = high - low, -1 if view.downward else 1
+    low, high, near = _box(view, nodes, margin)
+    numbers = np.unique(view.layers.numbers[nodes])
+    size = high - low
+    up = -1 if view.downward else 1
     across = int(np.clip(np.ceil(np.sqrt(len(numbers) * size[1] * view.aspect / size[0])), 1, len(numbers)))
     rows, places = np.divmod(np.arange(len(numbers)), across)
     shifts = np.column_stack([1.06 * size[0] * places, -up * (size[1] + 0.06 * across * size[0] / view.aspect) * rows])

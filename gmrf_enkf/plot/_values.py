@@ -40,7 +40,8 @@ def draw_lattice(ax: Axes, grid: Any, view: View, state: Floats, index: Any, sty
         if blank.any() and not cells.get_cmap().get_bad()[3]:
             cells.set_cmap(cells.get_cmap().with_extremes(bad="white"))
         return cells
-    (rows, columns), (down, across) = image.shape, grid.spacing[-2:]
+    rows, columns = image.shape
+    down, across = grid.spacing[-2:]
     if "extent" in style or "origin" in style:
         style = {"aspect": down / across, **style}
     else:
@@ -56,7 +57,8 @@ def draw_lattice(ax: Axes, grid: Any, view: View, state: Floats, index: Any, sty
 def draw_scattered(ax: Axes, domain: Domain, view: View, state: Floats, shown: Bools, style: dict[str, Any]) -> Any:
     """Filled regions, a filled mesh or points."""
     drawn: Any
-    style, xy = normalize_kwargs(style, PathCollection), view.xy[shown]
+    style = normalize_kwargs(style, PathCollection)
+    xy = view.xy[shown]
     if view.polygons:
         limits = style.pop("vmin", None), style.pop("vmax", None)
         style = {"edgecolor": "grey", "linewidth": 0.3, **style}
@@ -77,7 +79,8 @@ def draw_scattered(ax: Axes, domain: Domain, view: View, state: Floats, shown: B
 def colour_bar(ax: Axes, drawn: Any, label: str) -> None:
     """It ends in an arrow where values lie beyond it."""
     drawn.autoscale_None()
-    values, (low, high) = np.ma.masked_invalid(drawn.get_array()).compressed(), drawn.get_clim()
+    values = np.ma.masked_invalid(drawn.get_array()).compressed()
+    low, high = drawn.get_clim()
     slack = 1e-9 * (high - low) if len(values) else 0.0
     below, above = len(values) and values.min() < low - slack, len(values) and values.max() > high + slack
     extend = "both" if below and above else "min" if below else "max" if above else None

@@ -80,7 +80,8 @@ class View(NamedTuple):
 
     def around(self, column: int) -> View:
         """With any seam or date line as far from this node as can be."""
-        centre, xy = self.xy[column], self.xy
+        centre = self.xy[column]
+        xy = self.xy
         if self.spherical and abs(centre[1]) > _POLAR:
             names = "degrees east of the node", "degrees north of the node"
             return View(_from_above(xy, centre), names, layers=self.layers)
@@ -144,7 +145,8 @@ def view_of(domain: Domain, pos: Any = None, polygons: Any = None) -> View:
     """The user's places or polygons, or else the graph's coordinates, or else a layout. Layers lie on each other."""
     if by_factor(domain, pos, polygons):
         side, shown = shown_factor(cast(Product, domain))
-        own, nodes = view_of(shown, pos, polygons), factor_nodes(cast(Product, domain))[side]
+        own = view_of(shown, pos, polygons)
+        nodes = factor_nodes(cast(Product, domain))[side]
         paths = own.polygons and [own.polygons[node] for node in nodes]
         return own._replace(xy=own.xy[nodes], polygons=paths, layers=layering_of(domain))
     if polygons is not None:
@@ -183,7 +185,8 @@ def shown_coordinates(domain: Domain) -> tuple[list[int], tuple[str, str]]:
     """
     if domain.spherical:
         return [0, 1], ("longitude", "latitude")
-    known, width = domain.dimensions[0].labels if domain.dimensions else None, domain.width
+    known = domain.dimensions[0].labels if domain.dimensions else None
+    width = domain.width
     if width == 1:
         return [0, 1], (str(known[0]) if known else "x", "")
     columns = [width - 1, width - 2] if isinstance(domain, Grid) else [0, 1]
@@ -219,11 +222,13 @@ def _of_variables(state: Variables) -> View:
 
 def _from_above(degrees: Floats, centre: Floats) -> Floats:
     """The azimuthal equidistant projection."""
-    (turn, latitude), own = np.radians(degrees - [centre[0], 0]).T, np.radians(centre[1])
+    turn, latitude = np.radians(degrees - [centre[0], 0]).T
+    own = np.radians(centre[1])
     east = np.cos(latitude) * np.sin(turn)
     north = np.cos(own) * np.sin(latitude) - np.sin(own) * np.cos(latitude) * np.cos(turn)
     up = np.sin(own) * np.sin(latitude) + np.cos(own) * np.cos(latitude) * np.cos(turn)
-    distance, bearing = np.degrees(np.arctan2(np.hypot(east, north), up)), np.arctan2(east, north)
+    distance = np.degrees(np.arctan2(np.hypot(east, north), up))
+    bearing = np.arctan2(east, north)
     return np.column_stack([distance * np.sin(bearing), distance * np.cos(bearing)])
 
 

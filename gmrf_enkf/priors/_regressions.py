@@ -39,7 +39,8 @@ class Regressions(Stored):
     _INTERNAL = ("_posterior",)
 
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self.learnt = posterior, posterior.learnt
+        self._posterior = posterior
+        self.learnt = posterior.learnt
 
     def draw(self, member: int, auxiliary: ArrayLike, rng: Seed = None) -> POMM:
         """Draw a model, given the ensemble with another state in the place of one member.
@@ -66,7 +67,8 @@ class Regressions(Stored):
         >>> len(ge.ConjugatePrior().fit(nearest, p.ensemble).draw(0, p.truth[0], rng=0))
         64
         """
-        structure, count = self._posterior.structure, self._posterior.data.shape[1]
+        structure = self._posterior.structure
+        count = self._posterior.data.shape[1]
         if as_count(member, "member") >= count:
             raise ValueError(f"member is {member}, but the ensemble has only {count} members")
         state = one_state(structure.domain, auxiliary, "auxiliary")

@@ -116,10 +116,12 @@ def _of_a_prior(prior: Field, direction: Floats) -> tuple[str, str]:
 
 def _of_a_constraint(prior: Field, direction: Floats) -> tuple[str, str]:
     touched = np.flatnonzero(direction)
-    name, nodes = "the field", slice(None)
+    name = "the field"
+    nodes = slice(None)
     for variable, span in prior.domain.spans.items() if isinstance(prior.domain, Variables) else ():
         if span.start <= touched[0] and touched[-1] < span.stop:
-            name, nodes = repr(variable), span
+            name = repr(variable)
+            nodes = span
     values = direction[nodes] / np.abs(direction).max()
     if np.allclose(np.diff(values), 0):
         missing, column = "level", "ones"

@@ -20,7 +20,8 @@ _MOST = 500  # covariates. With more, making them orthogonal costs more than the
 
 def orthogonalise(X: Floats) -> tuple[Floats, Floats]:
     """X T, and the unit upper triangular T, by Gram-Schmidt. A column that depends on earlier ones becomes 0."""
-    columns, mixing = X.T.copy(), np.eye(X.shape[1])
+    columns = X.T.copy()
+    mixing = np.eye(X.shape[1])
     squares = np.ones(len(columns))
     for j, column in enumerate(columns):
         before = column @ column

@@ -42,7 +42,8 @@ def _held_out(informed: Informed, data: LinearData) -> tuple[Floats, Floats, Flo
     """With C the covariance of the values: the diagonal of C⁻¹ = R − R H Σ̃ HᵀR, C⁻¹(y − Hμ), and what R lost."""
     R, root = data.noise.precision, data.noise.root
     explained, terms = summed_variances(informed.posterior(), sp.csr_array(R @ data.H))
-    precisions, slopes = R.diagonal() - explained, informed.misfit @ root
+    precisions = R.diagonal() - explained
+    slopes = informed.misfit @ root
     doubtful = np.flatnonzero(precisions < CANCELLED * np.maximum(terms, R.diagonal()))
     precisions[doubtful], slopes[doubtful] = _without_cancelling(informed, root, doubtful)
     explained[doubtful] = (R.diagonal() - precisions)[doubtful]
@@ -54,7 +55,9 @@ def _without_cancelling(informed: Informed, root: sp.csr_array, values: Ints) ->
 
     vᵀC⁻¹v is the least of uᵀQu + |root v − K u|², which is a sum of squares, and which an error in u hardly changes.
     """
-    found, Q, columns = np.empty((2, len(values))), informed.prior.precision, root.T.tocsr()
+    found = np.empty((2, len(values)))
+    Q = informed.prior.precision
+    columns = root.T.tocsr()
     pull = Q @ informed.shift
     with serial_blas():
         for place, value in enumerate(values):

@@ -15,7 +15,9 @@ class Informed:
     """A field that has met Gaussian observations, through one factorisation. `shift` is the change in its mean."""
 
     def __init__(self, prior: Field, likelihood: Likelihood) -> None:
-        self.prior, self.likelihood, self._correction = prior, likelihood, None
+        self.prior = prior
+        self.likelihood = likelihood
+        self._correction = None
         with serial_blas():
             Q = prior.definite()
             self._solver = solver = likelihood.system(Q, prior.domain).solver(Q, _TOLERANCE)

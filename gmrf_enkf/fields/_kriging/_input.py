@@ -41,7 +41,8 @@ class Places:
             data = in_dimensions(given, False)
             self.coordinates = as_floats(self._entries.join(data, "places"), "places")
             described = data.axes[-1].described if isinstance(data, Labelled) and data.axes else ()
-            self.described, self.space = [Coordinate(*each) for each in described], FLAT
+            self.described = [Coordinate(*each) for each in described]
+            self.space = FLAT
         elif self._domain.coordinates is None:
             raise ValueError("Kriging needs a graph with coordinates")
         else:

@@ -101,7 +101,8 @@ def krige(
         else:
             found = estimate(samples, family, extents, parents)
 
-    best, of_trend = found.best, mixing[:-1, :-1]
+    best = found.best
+    of_trend = mixing[:-1, :-1]
     residuals = samples.means[:, 0] - samples.means[:, 1:] @ best.coefficients
     fitted = Fitted(
         origin,

@@ -73,11 +73,15 @@ def _whiten(
     products: Floats,
 ) -> None:
     """For each group: gᵀ times the data and its derivatives, L's last pivot and each eᵀu, and the products of the u."""
-    count, widest = pivots.shape[1] - 1, 0
+    count = pivots.shape[1] - 1
+    widest = 0
     for group in range(len(first) - 1):
         widest = max(widest, first[group + 1] - first[group])
     matrices = np.empty((4, packed(widest), WIDTH))
-    L, squares, slopes, change = matrices[0], matrices[1], matrices[2], matrices[3]
+    L = matrices[0]
+    squares = matrices[1]
+    slopes = matrices[2]
+    change = matrices[3]
     places = np.empty((widest * process.points.shape[1], WIDTH))
     block = np.empty((widest * data.shape[1], WIDTH))
     vectors = np.empty((1 + count, widest, WIDTH))

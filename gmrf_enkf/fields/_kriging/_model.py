@@ -123,7 +123,8 @@ class Kriging(Stored):
         >>> ge.krige(range(6), [1.0, 2.0, 4.0, 3.0, 3.0, 1.0]).sample([2.5, 9.0], 4, rng=0).shape
         (4, 2)
         """
-        count, generator = 1 if size is None else as_count(size, "size"), np.random.default_rng(rng)
+        count = 1 if size is None else as_count(size, "size")
+        generator = np.random.default_rng(rng)
         targets, numbers, mean, loadings = self._at(places, covariates)
         _memory.require(32.0 * count * len(mean), f"A sample of {count:,} states", "Draw fewer at a time.")
         draws = mean + self.parameters["std"] * targets.noise(count, generator)[:, numbers]
@@ -139,7 +140,8 @@ class Kriging(Stored):
 
     def _at(self, given: Any, covariates: Any) -> tuple[Targets, Any, Floats, Floats]:
         """The distinct targets and each place's among them; its mean; and a root of the trend's variance."""
-        own, places = self._fitted, Places(given)
+        own = self._fitted
+        places = Places(given)
         points, numbers = distinct((self._geometry.points(places.like(self._geometry)) - own.origin) @ own.scaling)
         trend = places.trend(covariates, self._names)[1]
         nuggets = np.append(own.nuggets, np.full(len(points), LEAST_NUGGET))

@@ -101,7 +101,8 @@ def layouts_of(dag: Dag, most: int | None = None) -> list[TableLayout]:
 
 def evaluate(samples: Samples, family: Family, layouts: list[TableLayout], theta: Floats) -> Evaluated:
     """The values at one place differ from their mean by the noise alone."""
-    nugget, count = np.exp(theta[0]), samples.repeats.sum()
+    nugget = np.exp(theta[0])
+    count = samples.repeats.sum()
     process = Process(samples.points @ family.root(theta), nugget / samples.repeats, cubics(family.nu(theta)))
     grams, logdets, information = sums_of(process, family.changes(theta), layouts, samples.means)
     spare = count - len(samples.repeats)

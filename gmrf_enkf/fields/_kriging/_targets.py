@@ -53,7 +53,8 @@ class Targets:
 
         thread_map(of_span, table_spans(start[known:]))
         both = sp.csr_array((weights, columns, start[known:]), shape=(len(order) - known, len(order)))
-        self._B, A = both[:, :known], both[:, known:]
+        self._B = both[:, :known]
+        A = both[:, known:]
         self._matrices = Triangular(A.indptr.astype(np.int64), A.indices.astype(np.int32), A.data, variances[known:])
         self._order = order[known:] - known
 
@@ -81,8 +82,11 @@ class Targets:
 def _variances(matrices: Triangular, first: int, stop: int, out: Floats) -> None:
     """Each variance takes a solve over the node's ancestors alone. Near nodes share most of theirs, and the lanes."""
     start, parents, _, _ = matrices
-    x, one, form = np.zeros((len(out), WIDTH)), np.ones((1, WIDTH)), np.empty((1, WIDTH))
-    work, visits = np.empty((2, len(out)), np.int32), np.zeros(len(out), np.int32)
+    x = np.zeros((len(out), WIDTH))
+    one = np.ones((1, WIDTH))
+    form = np.empty((1, WIDTH))
+    work = np.empty((2, len(out)), np.int32)
+    visits = np.zeros(len(out), np.int32)
     for group in range(first, stop, WIDTH):
         nodes = np.arange(group, min(group + WIDTH, stop))
         for node in nodes:

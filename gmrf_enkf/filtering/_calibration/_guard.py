@@ -103,7 +103,10 @@ def _products(before: Floats, after: Floats, first: int, mean: Floats, inverse: 
     They are in standardised units and over M − 1. A last row holds the change in the mean, in the state's units.
     """
     sums = np.zeros((4, len(mean)))
-    along, length, left, shift = sums[0], sums[1], sums[2], sums[3]
+    along = sums[0]
+    length = sums[1]
+    left = sums[2]
+    shift = sums[3]
     for m in range(len(before)):
         old, new = before[m, first:], after[m, first:]
         for i in range(len(mean)):
@@ -124,7 +127,9 @@ def _products(before: Floats, after: Floats, first: int, mean: Floats, inverse: 
 def _move(before: Floats, after: Floats, first: int, steps: Floats, mean: Floats, growth: Floats, out: Floats) -> None:
     """Take these steps from `before` towards `after`, and add `growth` times the deviations from the new `mean`."""
     for m in range(len(before)):
-        old, new, row = before[m, first:], after[m, first:], out[m, first:]
+        old = before[m, first:]
+        new = after[m, first:]
+        row = out[m, first:]
         for i in range(len(mean)):
             moved = old[i] + steps[i] * (new[i] - old[i])
             row[i] = moved + growth[i] * (moved - mean[i])

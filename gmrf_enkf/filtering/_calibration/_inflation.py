@@ -73,7 +73,8 @@ class Adaptive(Fixed):
         squares, parts = innovations.squares(np.exp(self.mean / 2))
         if not parts.any():
             return self
-        score, information = float(parts @ (squares - 1)) / 2, float(parts @ parts) / 2
+        score = float(parts @ (squares - 1)) / 2
+        information = float(parts @ parts) / 2
         weight = _MOST_INFORMATION / max(information, _MOST_INFORMATION)
         variance = 1 / (1 / min(self.variance + _DRIFT, _FIRST_VARIANCE) + weight * information)
         step = np.clip(variance * weight * score, -_LONGEST_STEP, _LONGEST_STEP)
@@ -92,7 +93,8 @@ class Adaptive(Fixed):
         """
         if self.factor == 1:
             return
-        (mean, after), before = moments(posterior), moments(forecast)[1]
+        mean, after = moments(posterior)
+        before = moments(forecast)[1]
         narrowing = self.factor * before[varying] / np.maximum(after[varying], 1e-9 * before[varying])
         allowed = narrowing * np.clip(narrowing, 1, self.factor) ** (2 * _directness(obs, before)[varying])
         kept = np.minimum(allowed / self.factor, 1)
@@ -116,7 +118,8 @@ def resume(inflation: float | Literal["adaptive"], state: Any) -> Fixed:
 
 def _directness(obs: LinearData, spread: Floats) -> Floats:
     """For each node, the largest part that it has in any one observation."""
-    sizes, rows = np.abs(obs.H.data) * spread[obs.H.indices], rows_of(obs.H.indptr)
+    sizes = np.abs(obs.H.data) * spread[obs.H.indices]
+    rows = rows_of(obs.H.indptr)
     parts = np.zeros(len(spread))
     np.maximum.at(parts, obs.H.indices, sizes / np.maximum(np.bincount(rows, sizes), 1e-300)[rows])
     return parts

@@ -202,12 +202,16 @@ def _sample(start: Ints, nodes: Ints, weights: Floats, first: Ints, items: Ints,
         largest = max(largest, min(counts[ball], most))
     found = np.zeros((len(counts), largest, data.shape[1]))
     for ball in range(len(counts)):
-        seen, taken, every = 0, 0, max(counts[ball] / most, 1.0)
+        seen = 0
+        taken = 0
+        every = max(counts[ball] / most, 1.0)
         for p in range(start[ball], start[ball + 1]):
             for item in range(first[nodes[p]], first[nodes[p] + 1] if weights[p] > 0 else 0):
                 seen += 1
                 if seen >= (taken + 0.5) * every:
-                    factor, row, out = np.sqrt(every * weights[p]), data[items[item]], found[ball, taken]
+                    factor = np.sqrt(every * weights[p])
+                    row = data[items[item]]
+                    out = found[ball, taken]
                     for m in range(len(row)):
                         out[m] = factor * row[m]
                     taken += 1

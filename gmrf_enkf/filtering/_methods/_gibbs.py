@@ -84,7 +84,8 @@ class Gibbs:
 
     def _run(self, members: Sequence[int]) -> Outcome:
         began = time.perf_counter()
-        models, states = Models(self.structure, len(members)), _lanes.pack(self.members.T[members])
+        models = Models(self.structure, len(members))
+        states = _lanes.pack(self.members.T[members])
         conditioner = Conditioner(models, self.obs.likelihood(), self.blend, members)
         self._sample_models(models, members, states, conditioner)
         sampled = time.perf_counter()

@@ -71,7 +71,9 @@ class Sampler(Method):
         fitted = self.prior.fit(neighbourhood, values)
         prior: Posterior | UsersPrior | None = posterior_of(fitted)
         if isinstance(prior, Posterior) and prior.was_fitted_to(structure, values):
-            members, offset, scale = prior.data, prior.offset, prior.scale
+            members = prior.data
+            offset = prior.offset
+            scale = prior.scale
         else:
             prior = UsersPrior(fitted, neighbourhood)
             members = members_by_rows(structure, values)

@@ -35,10 +35,12 @@ class Augmented:
             )
         places = [predictor.columns(domain)[data.numbers] for predictor, data in self._predicted]
         self.places: Ints = np.concatenate([np.empty(0, np.int64), *places])
-        ends, total = len(domain) + offsets_of(np.array([*map(len, places)], np.int64)), len(domain) + len(self.places)
+        ends = len(domain) + offsets_of(np.array([*map(len, places)], np.int64))
+        total = len(domain) + len(self.places)
         self._ends = np.append([span.stop for span in spans_of(domain).values()], ends[1:])
         linear = iter(placed_on([part for part in parts if part.predictor is None], domain, frame))
-        firsts, placed = iter(ends), []
+        firsts = iter(ends)
+        placed = []
         for part in parts:
             if part.predictor is not None:
                 direct = sp.eye_array(len(part.data), total, k=next(firsts), format="csr")
@@ -77,7 +79,8 @@ class Augmented:
         """For each variable, which values of `obs` see it or lie at it."""
         if not isinstance(self._domain, Variables):
             return {}
-        nodes, rows = obs.H.indices.astype(np.int64), rows_of(obs.H.indptr)
+        nodes = obs.H.indices.astype(np.int64)
+        rows = rows_of(obs.H.indptr)
         predicted = nodes >= len(self._domain)
         nodes[predicted] = self.places[nodes[predicted] - len(self._domain)]
         return {

@@ -49,7 +49,8 @@ class CusumTest:
     """Warns once when the innovations of a run stay too large. It is Page's cumulative sum test."""
 
     def __init__(self) -> None:
-        self._evidence, self._warned = 0.0, False
+        self._evidence = 0.0
+        self._warned = False
 
     def see(self, innovations: Innovations, factor: float, step: int) -> None:
         squares, parts = innovations.squares(factor)

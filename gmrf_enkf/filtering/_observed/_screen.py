@@ -109,8 +109,10 @@ def screen(
     kept = np.arange(len(obs))
     if left_out:
         kept = kept[~np.isin(obs.numbers, left_out)]
-        obs, innovations = obs.only(kept), innovations.only(kept)
-    sizes, complaint = np.abs(innovations.normalised(factor)), ""
+        obs = obs.only(kept)
+        innovations = innovations.only(kept)
+    sizes = np.abs(innovations.normalised(factor))
+    complaint = ""
     if reach and (sizes > _SUSPECT).any():
         acting, widest = reach()
         if len(absurd := _absurd(widest[kept], innovations, sizes, acting := acting[kept])):
@@ -139,7 +141,8 @@ def _absurd(widest: Floats, innovations: Innovations, sizes: Floats, acting: Boo
 
 
 def _describe(obs: LinearData, innovations: Innovations, absurd: Ints, sizes: Floats) -> str:
-    worst, others = absurd[0], ""
+    worst = absurd[0]
+    others = ""
     if len(absurd) > 1:
         numbers = ", ".join(map(str, np.sort(obs.numbers[absurd[1:]])[:_NAMED])) + ", …" * (len(absurd) > _NAMED + 1)
         others = f" Of the others, {len(absurd) - 1:,} cannot be right either ({numbers})."

@@ -48,7 +48,8 @@ def spikes(series: Series, limit: float) -> list[int]:
     for columns in series.groups():
         if len(columns) <= 2:  # Two values cannot tell which of them is wrong.
             continue
-        suspects, fewest = {}, max(len(columns) // 2, 2)
+        suspects = {}
+        fewest = max(len(columns) // 2, 2)
         while (sizes := _surprises(series.residuals[:, columns])).max() > least and len(columns) > fewest:
             suspects[int(series.numbers[columns[sizes.argmax()]])] = sizes.max()
             columns = np.delete(columns, sizes.argmax())

@@ -49,7 +49,8 @@ def counted_in(parts: list[Unplaced]) -> tuple[Counted, ...]:
 
 def with_counts(innovations: Innovations, numbers: Ints, counted: tuple[Counted, ...]) -> Innovations:
     """The innovation of a count is that of its site."""
-    differences, noise = innovations.differences.copy(), innovations.noise.copy()
+    differences = innovations.differences.copy()
+    noise = innovations.noise.copy()
     for rows, (_, counts) in (each.among(numbers) for each in counted):
         mean = innovations.predicted[rows]
 

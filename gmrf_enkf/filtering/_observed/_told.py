@@ -63,7 +63,8 @@ def unsimulated(parts: list[Unplaced], form: ArrayForm) -> Fits:
 
 def told(parts: list[Unplaced], form: ArrayForm, predictions: Any) -> Fits:
     """`predictions` is the user's, for the working members."""
-    fits, nonlinear = unsimulated(parts, form), [*_nonlinear(parts)]
+    fits = unsimulated(parts, form)
+    nonlinear = [*_nonlinear(parts)]
     if len(nonlinear) == 1:
         predictions = [predictions]
     elif not isinstance(predictions, list | tuple) or len(predictions) != len(nonlinear):
@@ -95,8 +96,11 @@ def failures(parts: list[Unplaced], fits: Fits, members: Ints) -> Bools:
 
 def with_predictions(parts: list[Unplaced], fits: Fits, form: ArrayForm) -> tuple[list[Unplaced], int]:
     """The observations with the latest predictions as their arrays, and how many gaps had to be filled."""
-    columns, whole = _counted(parts, fits), fits.last.copy()
-    values, noise, gaps = fits.values[columns], fits.noise[columns], np.isnan(whole[:, columns])
+    columns = _counted(parts, fits)
+    whole = fits.last.copy()
+    values = fits.values[columns]
+    noise = fits.noise[columns]
+    gaps = np.isnan(whole[:, columns])
     if gaps.any():
         residuals = without_gaps(Series(columns, fits.places[columns], noise, (values - whole[:, columns]) / noise))
         whole[:, columns] = np.where(gaps, values - noise * residuals, whole[:, columns])

@@ -28,7 +28,8 @@ class ChunkGraph:
 
     def __init__(self, *sources: Any) -> None:
         self._client = client_of(sources[0])
-        self._sources, self._name = sources, f"gmrf_enkf-{uuid.uuid4().hex}"
+        self._sources = sources
+        self._name = f"gmrf_enkf-{uuid.uuid4().hex}"
         self._tasks: dict[Any, Any] = {}
         self._known: dict[Packed, Packed] = {}
 

@@ -74,7 +74,8 @@ def assemble(
     *changes: Floats,
 ) -> tuple[Any, Floats]:
     """The chunk with the tiles' changes, and the sums for `seam`. Inactive cells and failed members pass through."""
-    result, sums = chunk.astype(np.float64, order="C"), np.zeros(2)
+    result = chunk.astype(np.float64, order="C")
+    sums = np.zeros(2)
     if len(cells := offsets.array()):
         mosaic = Mosaic(take(offsets, working, chunk))
         for (own, weights), change in zip(tiles, changes, strict=True):

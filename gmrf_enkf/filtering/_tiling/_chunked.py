@@ -44,12 +44,12 @@ class MembersInChunks:
     ) -> None:
         assert settings.tiles is not None
         self._form = form = chunked_form(ensemble, settings.domain, member_dim, layout, settings.tiles.size)
-        self._settings, self._parts, self._options = settings, form.parts, scheduling(settings)
-        self.frame, self._bounded, self._in_run = (
-            form.layout.frame,
-            settings.bounds(form.layout.frame),
-            layout is not None,
-        )
+        self._settings = settings
+        self._parts = form.parts
+        self._options = scheduling(settings)
+        self.frame = form.layout.frame
+        self._bounded = settings.bounds(form.layout.frame)
+        self._in_run = layout is not None
         (self.arrays,) = dask.persist({name: part.array for name, part in form.parts.items()}, **self._options)
         self._forecast: Arrays = self.arrays
         self._check()
@@ -62,7 +62,9 @@ class MembersInChunks:
         return self._bounded and self._bounded.at(columns)
 
     def _check(self) -> None:
-        graph, chunks, keys = ChunkGraph(*self.arrays.values()), [], []
+        graph = ChunkGraph(*self.arrays.values())
+        chunks = []
+        keys = []
         for name, index, offsets, columns in chunks_of(self._parts):
             survey = partial(_chunk_tasks.survey, graph.once(offsets), self._limits_at(columns))
             chunks.append((name, index))
@@ -70,7 +72,8 @@ class MembersInChunks:
         found = dict(zip(chunks, graph.listed(keys)().compute(**self._options), strict=True))
         lost = {name: np.all([found[chunk].lost for chunk in chunks if chunk[0] == name], 0) for name in self._parts}
         failed, fault = all_nan(lost)
-        self.failed, self._working = np.flatnonzero(failed), np.flatnonzero(~failed)
+        self.failed = np.flatnonzero(failed)
+        self._working = np.flatnonzero(~failed)
         check_enough(self._working, self.failed, fault)
         largest = max(np.nan_to_num(each.largest[self._working], posinf=0).max() for each in found.values())
         for chunk, each in found.items():
@@ -103,21 +106,25 @@ class MembersInChunks:
 
     def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
         """Each value is compared with the members in the first tile that holds it."""
-        graph, obs = ChunkGraph(*self.arrays.values()), observed.obs
+        graph = ChunkGraph(*self.arrays.values())
+        obs = observed.obs
         tiling = Tiling(self._settings, obs, observed.places, keep=False)
         waiting = np.ones(len(obs), bool)
         rows, keys = [], []
         for tile in tiling.tiles():
-            held, kinds = tiling.held(tile), graph.once(observed.kinds(tile.columns))
+            held = tiling.held(tile)
+            kinds = graph.once(observed.kinds(tile.columns))
             rows.append(held[waiting[held]])
             waiting[held] = False
             look = partial(_chunk_tasks.look, tiling.matrix(tile, rows[-1]), kinds, len(self._parts))
             keys.append(graph.add_apart(look, graph.gather(self._parts, self.arrays, tile.columns, self._working)))
-        found, widest = np.zeros((4, len(obs))), np.zeros(len(self._parts))
+        found = np.zeros((4, len(obs)))
+        widest = np.zeros(len(self._parts))
         for own, (values, ranges) in zip(rows, graph.listed(keys)().compute(**self._options), strict=True):
             found[:, own], widest = values, np.maximum(widest, ranges)
         warn_of_mixed(obs.numbers[observed.interpolated & (found[3] > 0)])
-        self._acting, units = obs.numbers[found[2] > 0], widest[observed.kinds(obs.H.indices)]
+        self._acting = obs.numbers[found[2] > 0]
+        units = widest[observed.kinds(obs.H.indices)]
         innovations = Innovations(obs.values - found[0], found[0], found[1], np.sqrt(obs.variance))
         return innovations, lambda: (found[2] > 0, with_data(obs.H, np.abs(obs.H.data) * units).sum(axis=1))
 
@@ -129,10 +136,13 @@ class MembersInChunks:
         graph = ChunkGraph(*self.arrays.values(), *self._forecast.values(), *archived)
         changes, tallies = self._add_tiles(graph, iteration)
         blocks: dict[Hashable, dict[Index, Any]] = {name: {} for name in self._parts}
-        seams, sums = [], {name: list[Any]() for name in self._parts}
+        seams = []
+        sums = {name: list[Any]() for name in self._parts}
         for name, index, cells, columns in chunks_of(self._parts):
-            own, offsets = changes.get((name, index), []), graph.once(cells)
-            bounds, tiles = self._limits_at(columns), [tile for tile, _ in own]
+            own = changes.get((name, index), [])
+            offsets = graph.once(cells)
+            bounds = self._limits_at(columns)
+            tiles = [tile for tile, _ in own]
             assemble = partial(_chunk_tasks.assemble, offsets, self._working, bounds, tiles)
             both = graph.add(assemble, chunk_key(self.arrays[name], index), *(key for _, key in own))
             blocks[name][0, *index] = block = graph.add(itemgetter(0), both)
@@ -164,8 +174,10 @@ class MembersInChunks:
 
     def result(self) -> tuple[Any, Any, Any, dict[Hashable, Floats]]:
         """The mean and the standard deviation are lazy."""
-        form, arrays = self._form, {name: self._parts[name].as_given(array) for name, array in self.arrays.items()}
-        mean, std = form.as_state(self._moment(0)), form.as_state(self._moment(1), is_difference=True)
+        form = self._form
+        arrays = {name: self._parts[name].as_given(array) for name, array in self.arrays.items()}
+        mean = form.as_state(self._moment(0))
+        std = form.as_state(self._moment(1), is_difference=True)
         return form.as_ensemble(arrays), mean, std, self._sums
 
     def _add_tiles(
@@ -173,14 +185,16 @@ class MembersInChunks:
     ) -> tuple[dict[tuple[Hashable, Index], list[tuple[tuple[Packed, Packed], Any]]], list[Any]]:
         """For each chunk: the offsets, weights and key of each tile's changes there. And the keys of the work."""
         changes: dict[tuple[Hashable, Index], list[tuple[tuple[Packed, Packed], Any]]] = {}
-        tiling, tallies = Tiling(self._settings, iteration.obs, iteration.places, keep=False), []
+        tiling = Tiling(self._settings, iteration.obs, iteration.places, keep=False)
+        tallies = []
         for number, tile in enumerate(tiling.tiles()):
             task = tiling.task(number, tile, iteration, self._limits_at(tile.columns))
             states = [graph.gather(self._parts, self.arrays, tile.columns, self._working)]
             if self._archive:
                 archived = {name: part.array for name, part in self._archive.items()}
                 states.append(graph.gather(self._archive, archived, tile.columns, slice(None)))
-            result, kept = graph.add_apart(partial(on_one_thread, task), *states), tile.weights > 0
+            result = graph.add_apart(partial(on_one_thread, task), *states)
+            kept = tile.weights > 0
             tallies.append(graph.add(itemgetter(1), result))
             for name, part in self._parts.items():
                 for index, offsets, places in part.pieces(tile.columns[kept]):
@@ -190,7 +204,8 @@ class MembersInChunks:
         return changes, tallies
 
     def _moment(self, which: int) -> Arrays:
-        graph, blocks = ChunkGraph(*self.arrays.values()), {name: dict[Index, Any]() for name in self._parts}
+        graph = ChunkGraph(*self.arrays.values())
+        blocks = {name: dict[Index, Any]() for name in self._parts}
         for name, index, offsets, _ in chunks_of(self._parts):
             moment = partial(_chunk_tasks.moment, which, graph.once(offsets), self._working)
             blocks[name][index] = graph.add(moment, chunk_key(self.arrays[name], index))

@@ -160,7 +160,8 @@ class Tiling:
 
     def held(self, tile: Tile) -> Ints:
         """The rows of H that lie wholly in a tile."""
-        obs, columns = self._obs, self.columns(tile)
+        obs = self._obs
+        columns = self.columns(tile)
         rows = obs.touching(columns)
         whole = np.diff(submatrix(obs.H, rows, columns).indptr) == obs.H.indptr[rows + 1] - obs.H.indptr[rows]
         if (cut := np.intersect1d(rows[~whole], obs.touching(self.columns(tile, tile.weights == 1)))).size:

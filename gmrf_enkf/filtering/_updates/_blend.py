@@ -115,7 +115,8 @@ class Blend:
 @kernel
 def _see_regions(K: Csr, regions: Csr, data: Floats, ends: Ints, last: Ints, rows: Ints, values: Floats) -> None:
     """Append each row of K V_r to those of its region, at `ends`. Without room for `rows`, it only counts them."""
-    (k_start, k_columns, k), (w_start, w_regions, w) = K, regions
+    k_start, k_columns, k = K
+    w_start, w_regions, w = regions
     for i in range(len(k_start) - 1):
         for p in range(k_start[i], k_start[i + 1]):
             for q in range(w_start[k_columns[p]], w_start[k_columns[p] + 1]):

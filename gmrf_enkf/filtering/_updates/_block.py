@@ -31,7 +31,9 @@ class BlockScheme(Scheme):
         return domain.memo.get("blocks", lambda: make_blocks(domain, self.size, self.u, self.v, self.partition), key)
 
     def move(self, field: Field, x: Floats, obs: LinearData, rng: np.random.Generator) -> Floats:
-        Q, mean, innovation = field.precision, field.mean, obs.values - obs.H @ field.mean
+        Q = field.precision
+        mean = field.mean
+        innovation = obs.values - obs.H @ field.mean
         updated = x.copy()
 
         def update(block: _Problem) -> None:
@@ -59,7 +61,8 @@ class _Problem:
 
     def __init__(self, sets: BlockSets, entries: sp.csr_array, obs: LinearData, domain: Domain) -> None:
         C, D, E = self.sets = sets
-        self.in_C, self.in_D = np.isin(E, C), np.isin(E, D).astype(float)
+        self.in_C = np.isin(E, C)
+        self.in_D = np.isin(E, D).astype(float)
         self._J = J = obs.touching(E)
         self._entries = submatrix(entries, E, E)
         noise = from_precision(submatrix(obs.noise.precision, J, J))

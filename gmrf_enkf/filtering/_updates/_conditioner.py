@@ -51,14 +51,18 @@ class Conditioner:
         members: Sequence[int] = (),
         spare: int = 0,
     ) -> None:
-        self._models, self._likelihood, self._blend, self._members = models, likelihood, blend, members
+        self._models = models
+        self._likelihood = likelihood
+        self._blend = blend
+        self._members = members
         self._dtype = models.matrices.diagonal.dtype
         self._K = likelihood.by_rows(models.structure, self._dtype)
         self._additions = blend.additions(self._K, members) if blend else Additions.none(self._dtype)
         self._krylov = Krylov(self._K, len(models.order), self._additions, spare)
         self._d = likelihood.d[:, None]
         self._misfit = _lanes.zeros(len(likelihood.d), self._dtype)
-        self._stalled, self._fallbacks = False, 0
+        self._stalled = False
+        self._fallbacks = 0
         self._direct_failure: Exception | None = None
 
     @property
@@ -140,16 +144,20 @@ class Conditioner:
 
     def _by_cholesky(self, deviations: Floats, roots: int, tol: float) -> Floats:
         """The unknowns are the sparse model's nodes, and then the white noise behind the blend's."""
-        models, blend, domain = self._models, self._blend, self._models.structure.domain
+        models = self._models
+        blend = self._blend
+        domain = self._models.structure.domain
 
         def solve(lane: int) -> Floats:
-            Q, likelihood = Sequential(models.structure, models.parameters(lane)).precision, self._likelihood
+            Q = Sequential(models.structure, models.parameters(lane)).precision
+            likelihood = self._likelihood
             both = sp.eye_array(len(domain), format="csr")
             if blend:
                 hidden = blend.columns()[models.structure.places()] @ blend.root(self._members[lane])
                 Q = sp.csr_array(sp.block_diag([Q / self._additions.scale[0, lane], sp.eye_array(hidden.shape[1])]))
                 likelihood = likelihood.through(both := sp.csr_array(sp.hstack([both, hidden])))
-            system, given = likelihood.system(Q, domain), np.zeros(Q.shape[0])
+            system = likelihood.system(Q, domain)
+            given = np.zeros(Q.shape[0])
             if lane >= roots:
                 return both @ system.solver(Q, tol).solve(given, self._misfit[:, lane])
             given[models.order] = deviations[:, lane]

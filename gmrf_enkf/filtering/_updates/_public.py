@@ -113,8 +113,10 @@ class _Checked(Stored):
             raise TypeError(f"field must be a GMRF, not {type(field).__name__}")
         if (prior := field_of(field)).constraints:
             raise ValueError("An update would break this field's constraints. Use field.posterior(obs).sample().")
-        domain, given = prior.domain, in_order(prior.domain, x, "x", prior.frame)
-        state, data = one_state(domain, given, "x"), combine(obs, domain, prior.frame or frame_of(domain, x, "x"))
+        domain = prior.domain
+        given = in_order(prior.domain, x, "x", prior.frame)
+        state = one_state(domain, given, "x")
+        data = combine(obs, domain, prior.frame or frame_of(domain, x, "x"))
         state = self._scheme().apply(prior, state, data, np.random.default_rng(rng))
         if isinstance(domain, Grid) and np.shape(given) == domain.shape:
             state = np.where(domain.mask, domain.to_grid(state), as_floats(given, "x"))

@@ -69,7 +69,8 @@ class LaneScheme(Scheme):
 
 class WhitenedScheme(LaneScheme):
     def move_directly(self, field: Field, x: Floats, likelihood: Likelihood, rng: np.random.Generator) -> Floats:
-        Q, shift = field.precision, gain(field, likelihood, likelihood.d - likelihood.K @ field.mean, self.tol)
+        Q = field.precision
+        shift = gain(field, likelihood, likelihood.d - likelihood.K @ field.mean, self.tol)
         return field.mean + shift + likelihood.system(Q, field.domain).relative_root(Q, x - field.mean, self.tol)
 
     def move_lanes(self, conditioner: Conditioner, states: Floats, rngs: Sequence[np.random.Generator]) -> None:
@@ -96,7 +97,8 @@ class OptimalScheme(Scheme):
         )
 
     def move(self, field: Field, x: Floats, obs: LinearData, rng: np.random.Generator) -> Floats:
-        likelihood, Q = obs.likelihood(), field.precision
+        likelihood = obs.likelihood()
+        Q = field.precision
         misfit = likelihood.d - likelihood.K @ field.mean
         system = likelihood.system(Q, field.domain)
         return field.mean + transport(system, Q, x - field.mean, misfit, np.ones(len(x)), self.tol)

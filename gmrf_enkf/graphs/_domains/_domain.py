@@ -62,7 +62,8 @@ class Domain:
         dimensions: Axes = (),
         weights: sp.csr_array | None = None,
     ) -> None:
-        self.lengths, self.coordinates = lengths, None if coordinates is None else read_only(coordinates)
+        self.lengths = lengths
+        self.coordinates = None if coordinates is None else read_only(coordinates)
         self.labels = range(lengths.shape[0]) if labels is None else labels
         self._set(lengths.shape[0], space, source, dimensions, weights)
 
@@ -70,8 +71,13 @@ class Domain:
         """The part of the constructor for the kinds that work out their edges and coordinates on demand."""
         if size == 0:
             raise ValueError("A graph needs at least one node")
-        self._size, self.space, self.spherical, self.memo = size, space, space.spherical, Memo()
-        self.source, self.dimensions, self.weights = source, dimensions, weights
+        self._size = size
+        self.space = space
+        self.spherical = space.spherical
+        self.memo = Memo()
+        self.source = source
+        self.dimensions = dimensions
+        self.weights = weights
 
     @property
     def nodes(self) -> list[Any]:
@@ -209,7 +215,8 @@ class Domain:
 
     def subdomain(self, columns: Ints) -> Domain:
         points = None if self.coordinates is None else self.coordinates[columns]
-        lengths, labels = self.lengths[columns][:, columns], self.labels_of(columns)
+        lengths = self.lengths[columns][:, columns]
+        labels = self.labels_of(columns)
         source = tuple(axis.taken(columns) for axis in self.source if len(axis.labels or ()) == len(self))
         source = source if len(self.source) == 1 else ()
         weights = among(self.weights, columns)
@@ -244,7 +251,8 @@ class Domain:
 
     def edges(self) -> tuple[Ints, Ints]:
         """The tail and the head of each edge, once."""
-        tails, heads = rows_of(self.lengths.indptr), self.lengths.indices
+        tails = rows_of(self.lengths.indptr)
+        heads = self.lengths.indices
         return tails[tails < heads], heads[tails < heads]
 
     def shortcuts(self) -> tuple[Ints, Ints] | None:

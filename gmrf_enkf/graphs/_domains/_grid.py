@@ -37,9 +37,14 @@ class Grid(Domain):
         places: Places | None = None,
         weights: sp.csr_array | None = None,
     ) -> None:
-        self.mask, self.shape, self.periodic, self.spacing = read_only(mask), mask.shape, periodic, spacing
+        self.mask = read_only(mask)
+        self.shape = mask.shape
+        self.periodic = periodic
+        self.spacing = spacing
         size = int(np.count_nonzero(mask)) if any(mask.strides) else mask.size
-        self.edited, self.places, self.has_barriers = edited, places, size < mask.size
+        self.edited = edited
+        self.places = places
+        self.has_barriers = size < mask.size
         periods = np.where(periodic, np.multiply(mask.shape, spacing), np.inf) if any(periodic) else None
         space = Space(False, periods) if places is None else Space(places.spherical, places.periods(periodic))
         self._set(size, space, source, () if places is None else places.names, weights)
@@ -218,7 +223,8 @@ class Grid(Domain):
         if not self.spherical or (embedding := self.embedding()) is None:
             return np.empty(0, np.int64), np.empty(0, np.int64)
         outer = ((self.cells == 0) | (self.cells == np.array(self.shape) - 1)) & ~np.array(self.periodic)
-        border, longest = np.flatnonzero(outer[:, -2:].any(axis=1)), embedding.longest_edges(*self.edges())
+        border = np.flatnonzero(outer[:, -2:].any(axis=1))
+        longest = embedding.longest_edges(*self.edges())
         distances, nearest = cKDTree(embedding.points[border]).query(embedding.points[border], range(1, 7))
         tails, slots = np.nonzero(distances <= 1.2 * longest[border, None])
         tails, heads = border[tails], border[nearest[tails, slots]]
@@ -265,7 +271,8 @@ class Grid(Domain):
 
     def offsets(self, tails: Ints, heads: Ints) -> Ints:
         """The steps from one node to another, the short way round."""
-        steps, shape = self.cells[heads] - self.cells[tails], np.array(self.shape)
+        steps = self.cells[heads] - self.cells[tails]
+        shape = np.array(self.shape)
         return np.where(self.periodic, (steps + shape // 2) % shape - shape // 2, steps)
 
     def labels_of(self, columns: Ints) -> list[Any]:

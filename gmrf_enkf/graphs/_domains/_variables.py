@@ -60,7 +60,8 @@ class Variables(Domain):
             places.setdefault(label[0], []).append(place)
         columns = np.empty(len(labels), np.int64)
         for name, chosen in places.items():
-            part, inner = self.parts[name], [labels[place][1] for place in chosen]
+            part = self.parts[name]
+            inner = [labels[place][1] for place in chosen]
             if part is None and (wrong := [label for label in inner if label is not None]):
                 raise ValueError(f"{name!r} is one number, whose label is None and not {wrong[0]!r}")
             columns[chosen] = self.spans[name].start + (0 if part is None else part.find(inner))
@@ -72,7 +73,8 @@ class Variables(Domain):
     def labels_of(self, columns: Ints) -> list[Any]:
         labels: list[Any] = [None] * len(columns)
         for name, span in self.spans.items():
-            places, part = np.flatnonzero((columns >= span.start) & (columns < span.stop)), self.parts[name]
+            places = np.flatnonzero((columns >= span.start) & (columns < span.stop))
+            part = self.parts[name]
             inner = [None] * len(places) if part is None else part.labels_of(columns[places] - span.start)
             for place, label in zip(places.tolist(), inner, strict=True):
                 labels[place] = name, label
@@ -113,7 +115,8 @@ class Variables(Domain):
         """Each variable's own edges, and one of length 0 from each of its nodes to the largest variable's."""
         edges = [np.empty((3, 0))]
         for name, part in self.fields.items():
-            first, own = self.spans[name].start, part.lengths.tocoo()
+            first = self.spans[name].start
+            own = part.lengths.tocoo()
             hosts = self.anchors(name, self.main)
             linked = np.flatnonzero(hosts >= 0)
             edges.append(np.array([own.row + first, own.col + first, own.data]))

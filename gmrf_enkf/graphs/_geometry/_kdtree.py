@@ -38,7 +38,8 @@ def build(points: Floats, period: Floats, ties: Ints) -> KdTree:
     n = len(points)
     index = ties[tour(points[ties])].astype(np.int64)
     leaves = 1 << max(0, int(np.ceil(np.log2(n / _LEAF))))
-    bounds, points = np.arange(leaves + 1) * n // leaves, points[index]
+    bounds = np.arange(leaves + 1) * n // leaves
+    points = points[index]
     low, high = [np.minimum.reduceat(points, bounds[:-1])], [np.maximum.reduceat(points, bounds[:-1])]
     while len(low[0]) > 1:
         low.insert(0, np.minimum(low[0][::2], low[0][1::2]))
@@ -68,7 +69,8 @@ def nearest_earlier(tree: KdTree, order: Ints, k: int, skipped: int = 0) -> tupl
     """
     rank = inverse_of(order)
     start = offsets_of(np.minimum(rank, k) * (rank >= skipped))
-    parents, ranks = np.empty(start[-1], np.int32), rank[tree.numbers]
+    parents = np.empty(start[-1], np.int32)
+    ranks = rank[tree.numbers]
     earliest = [np.minimum.reduceat(ranks, tree.bounds[:-1])]
     while len(earliest[0]) > 1:
         earliest.insert(0, np.minimum(earliest[0][::2], earliest[0][1::2]))
@@ -137,7 +139,9 @@ def _search(tree: KdTree, ranks: Ints, earliest: Ints, start: Ints, out: Ints, k
     """Write the ranks of the nearest earlier points, for the points first:stop."""
     points, index, bounds, centre, radius, period = tree
     leaves = len(bounds) - 1
-    stack, reach, distances = np.empty(128, np.int64), np.empty(128), np.empty(k)
+    stack = np.empty(128, np.int64)
+    reach = np.empty(128)
+    distances = np.empty(k)
     for i in range(first, stop):
         best = out[start[index[i]] : start[index[i] + 1]]
         last = len(best) - 1

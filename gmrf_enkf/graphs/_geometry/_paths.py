@@ -33,7 +33,8 @@ def nearest_earlier(lengths: sp.csr_array, order: Ints, k: int) -> tuple[Ints, I
     rank[order] = np.arange(len(order))
     indptr, indices = index_arrays(lengths)
     edges = np.lexsort((rank[indices], lengths.data, rows_of(indptr)))
-    graph, found = (indptr, indices[edges], lengths.data[edges]), np.full((n, k), -1, np.int32)
+    graph = (indptr, indices[edges], lengths.data[edges])
+    found = np.full((n, k), -1, np.int32)
     far = np.empty((n, k))
     thread_map(lambda span: _search(*graph, rank, found, far, *span), spans(n, max(1024, n // 64)))
     return offsets_of((found >= 0).sum(axis=1)), found[found >= 0], far[found >= 0]
@@ -41,8 +42,10 @@ def nearest_earlier(lengths: sp.csr_array, order: Ints, k: int) -> tuple[Ints, I
 
 def between(lengths: sp.csr_array, sources: Ints, targets: Ints) -> Floats:
     """The length of the shortest path for each pair, or infinity. One search serves all the pairs of a source."""
-    n, pairs = lengths.shape[0], np.argsort(sources, kind="stable")
-    wanted, far = (offsets_of(np.bincount(sources, minlength=n)), targets[pairs].astype(np.int64)), np.empty(len(pairs))
+    n = lengths.shape[0]
+    pairs = np.argsort(sources, kind="stable")
+    wanted = (offsets_of(np.bincount(sources, minlength=n)), targets[pairs].astype(np.int64))
+    far = np.empty(len(pairs))
     graph = (*index_arrays(lengths), lengths.data)
     thread_map(lambda span: _reach(*graph, *wanted, far, *span), spans(n, max(1024, n // 64)))
     return far[inverse_of(pairs)]
@@ -54,7 +57,8 @@ def _reach(
 ) -> None:
     """Dijkstra's search from each source, for as long as a target may still come nearer."""
     n = len(start) - 1
-    visitor, reached = np.full(n, -1, np.int64), np.empty(n)
+    visitor = np.full(n, -1, np.int64)
+    reached = np.empty(n)
     for source in range(first, stop):
         visitor[source], reached[source], frontier = source, 0.0, [(0.0, source)]
         for pair in range(start[source], start[source + 1]):
@@ -71,7 +75,8 @@ def _reach(
 
 @kernel
 def _farthest_first(indptr: Ints, indices: Ints, lengths: Floats, wanted: Bools, count: int) -> Ints:
-    gap, order = np.full(len(wanted), np.inf), np.empty(count, np.int64)
+    gap = np.full(len(wanted), np.inf)
+    order = np.empty(count, np.int64)
     waiting = [(-np.inf, node) for node in range(len(wanted)) if wanted[node]]
     for rank in range(count):
         claimed, node = heapq.heappop(waiting)
@@ -99,7 +104,9 @@ def _search(
     It passes over an edge to a node that has had as good an offer.
     """
     n, k = found.shape
-    visitor, offered, reached = np.full(n, -1, np.int64), np.full(n, -1, np.int64), np.empty(n)
+    visitor = np.full(n, -1, np.int64)
+    offered = np.full(n, -1, np.int64)
+    reached = np.empty(n)
     for source in range(first, stop):
         if rank[source] == n:
             continue
@@ -131,7 +138,8 @@ def _offer(
     """Queue the tail's next useful edge. `offered` marks the nodes for which `reached` belongs to this search."""
     indptr, indices, lengths = graph
     for edge in range(first, indptr[tail + 1]):
-        head, distance = indices[edge], reached[tail] + lengths[edge]
+        head = indices[edge]
+        distance = reached[tail] + lengths[edge]
         if offered[head] != offered[tail] or distance < reached[head]:
             offered[head], reached[head] = offered[tail], distance
             heapq.heappush(frontier, (distance, rank[head], edge, tail))

@@ -15,7 +15,8 @@ def undirected(n: int, tails: Ints, heads: Ints, lengths: Floats) -> sp.csr_arra
     """The symmetric matrix of edge lengths, without loops. Of repeated edges, the shortest counts."""
     real = tails != heads
     ends = np.array([tails[real], heads[real]], np.int32)  # Older SciPy's graph routines take no wider type.
-    rows, columns = ends.ravel(), ends[::-1].ravel()
+    rows = ends.ravel()
+    columns = ends[::-1].ravel()
     lengths = np.tile(lengths[real], 2)
     matrix = sp.csr_array((lengths, (rows, columns)), shape=(n, n))
     if matrix.nnz < len(lengths):  # It has summed the repeated ones.

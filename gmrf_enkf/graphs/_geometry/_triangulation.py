@@ -38,7 +38,8 @@ def in_space(points: Floats, places: Floats) -> Located:
     """Points on a line or in a plane are triangulated within it."""
     from scipy.spatial import Delaunay, QhullError
 
-    found, centre = _nowhere(len(places), points.shape[1] + 1), points.mean(axis=0)
+    found = _nowhere(len(places), points.shape[1] + 1)
+    centre = points.mean(axis=0)
     _, extents, directions = np.linalg.svd(points - centre, full_matrices=False)
     rank = int(np.count_nonzero(extents > _FLAT * extents[0]))
     basis = directions[:rank].T if rank < points.shape[1] else np.eye(rank)
@@ -92,7 +93,8 @@ def _walk(points: Floats, places: Floats, faces: Ints, neighbours: Ints, real: B
     touching = np.full(len(points), -1)
     touching[faces[real]] = np.flatnonzero(real)[:, None]
     used = np.flatnonzero(touching >= 0)
-    current, weights = touching[used[cKDTree(points[used]).query(places)[1]]], np.zeros((len(places), 3))
+    current = touching[used[cKDTree(points[used]).query(places)[1]]]
+    weights = np.zeros((len(places), 3))
     moving = np.arange(len(places))
     for _ in range(len(faces)):  # On a Delaunay triangulation such a walk never returns to a face.
         found = _along_corners(points[faces[current[moving]]], places[moving])
@@ -108,6 +110,7 @@ def _walk(points: Floats, places: Floats, faces: Ints, neighbours: Ints, real: B
 
 def _along_corners(corners: Floats, places: Floats) -> Floats:
     """Each place as a sum of its three corners, by Cramer's rule on differences, which keeps small triangles exact."""
-    offsets, (a, b, c) = corners - places[:, None], corners.transpose(1, 0, 2)
+    offsets = corners - places[:, None]
+    a, b, c = corners.transpose(1, 0, 2)
     volumes = np.einsum("pi,pki->pk", places, np.cross(np.roll(offsets, -1, 1), np.roll(offsets, -2, 1)))
     return volumes / np.einsum("pi,pi->p", a, np.cross(b - a, c - a))[:, None]

@@ -70,8 +70,10 @@ def _neutral(domain: Mesh | Grid, coordinates: Floats) -> Floats:
 
 def in_mesh(mesh: Mesh, places: Floats) -> tuple[Ints, Floats]:
     """The corners of each place's cell and their weights. A place slightly outside takes the nearest cell's rim."""
-    points, places = _neutral(mesh, np.asarray(mesh.coordinates)), _neutral(mesh, places)
-    columns, weights = np.zeros((len(places), 4), np.int64), np.zeros((len(places), 4))
+    points = _neutral(mesh, np.asarray(mesh.coordinates))
+    places = _neutral(mesh, places)
+    columns = np.zeros((len(places), 4), np.int64)
+    weights = np.zeros((len(places), 4))
     best = np.full(len(places), np.inf)
     for cells, shape in ((mesh.simplices, _simplex), (mesh.quads[:, [0, 1, 3, 2]], _box)):
         if len(cells) == 0:
@@ -88,7 +90,8 @@ def in_mesh(mesh: Mesh, places: Floats) -> tuple[Ints, Floats]:
         order = np.lexsort((misses, which))
         chosen = order[np.diff(which[order], prepend=-1) > 0]
         chosen = chosen[misses[chosen] < best[which[chosen]]]
-        rows, width = which[chosen], cells.shape[1]
+        rows = which[chosen]
+        width = cells.shape[1]
         best[rows], columns[rows, :width], weights[rows, :width] = misses[chosen], cells[cell[chosen]], found[chosen]
     return columns, weights
 
@@ -97,9 +100,11 @@ def _near(corners: Floats, places: Floats) -> tuple[Ints, Ints, Floats]:
     """Each pair of a place and a cell that may hold it, with the cell's radius. Cells are searched size by size."""
     from scipy.spatial import cKDTree
 
-    centres, tree = corners.mean(axis=1), cKDTree(places)
+    centres = corners.mean(axis=1)
+    tree = cKDTree(places)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-    sizes, pairs = np.frexp(radii)[1], []
+    sizes = np.frexp(radii)[1]
+    pairs = []
     for size in np.unique(sizes):
         cells = np.flatnonzero(sizes == size)
         found = tree.sparse_distance_matrix(cKDTree(centres[cells]), np.ldexp(1 + _REACH, size), output_type="ndarray")
@@ -129,7 +134,8 @@ def in_lattice(grid: Grid, known: Places, places: Floats) -> Floats:
 
 def straight_axes(lattice: Grid, known: Places) -> list[tuple[int, Floats]] | None:
     """For each coordinate, the one axis along which it changes and its values there, if the grid is like that."""
-    grid, found = lattice.in_one_piece(known.grid), []
+    grid = lattice.in_one_piece(known.grid)
+    found = []
     for column in range(grid.shape[-1]):
         for axis in range(grid.ndim - 1):
             rows = np.moveaxis(grid[..., column], axis, 0).reshape(grid.shape[axis], -1)
@@ -147,7 +153,8 @@ def straight_axes(lattice: Grid, known: Places) -> list[tuple[int, Floats]] | No
 def _along(line: Floats, values: Floats, period: float, wraps: bool) -> Floats:
     """Fractional indices on a monotonic line, which goes on for one more step at each end."""
     line, values = (line, values) if line[1] > line[0] else (-line, -values)
-    first, last = 2 * line[0] - line[1], 2 * line[-1] - line[-2]
+    first = 2 * line[0] - line[1]
+    last = 2 * line[-1] - line[-2]
     if period < np.inf:
         start = (line[0] + line[-1] - period) / 2
         values = start + (values - start) % period

@@ -137,11 +137,13 @@ def _describe_lost(domain: Domain, place: Floats) -> str:
         return f"is outside the graph's levels, which run from {points[:, level].min():g} to {points[:, level].max():g}"
     if domain.spherical:
         chord = np.linalg.norm(on_unit_sphere(points[:, :2]) - on_unit_sphere(place[:2]), axis=1).min()
-        distance, hint = f"{degrees_apart(chord):.4g} degrees", "(longitude, latitude)"
+        distance = f"{degrees_apart(chord):.4g} degrees"
+        hint = "(longitude, latitude)"
         hint += " and then a level within the lattice's" * (len(place) > 2)
     else:
         gaps = domain.space.steps(place[None], points)
-        distance, hint = f"{np.linalg.norm(gaps, axis=1).min():.4g}", "in the graph's order and units"
+        distance = f"{np.linalg.norm(gaps, axis=1).min():.4g}"
+        hint = "in the graph's order and units"
     where = "the mesh's cells" if isinstance(domain, Mesh) else "the graph's points"
     if domain.array is not None:
         where = "the lattice or among masked cells"
@@ -153,7 +155,8 @@ def _describe_lost(domain: Domain, place: Floats) -> str:
 def _multilinear(grid: Grid, places: Floats) -> tuple[Ints, Floats]:
     """The corners of each place's cell. A place up to half a cell beyond the border takes the border's value."""
     position = places / grid.spacing if grid.places is None else in_lattice(grid, grid.places, places)
-    shape, found = np.array(grid.shape), ~np.isnan(position)
+    shape = np.array(grid.shape)
+    found = ~np.isnan(position)
     inside = (found & grid.periodic | (np.abs(position - (shape - 1) / 2) <= shape / 2 + _SLACK)).all(axis=1)
     position = np.where(found, position, 0.0)
     position = np.where(grid.periodic, position % shape, np.clip(position, 0, shape - 1))
@@ -166,7 +169,8 @@ def _multilinear(grid: Grid, places: Floats) -> tuple[Ints, Floats]:
 
 def _scattered(domain: Domain, places: Floats) -> tuple[Ints, Floats]:
     """Linear within a simplex, by inverse squared distance slightly outside them, and nothing further out."""
-    points, nodes = np.asarray(domain.coordinates), np.arange(len(domain))
+    points = np.asarray(domain.coordinates)
+    nodes = np.arange(len(domain))
     if domain.spherical and domain.width > 2:
         raise ValueError(
             "Scattered points on the sphere with a further coordinate cannot be interpolated. Use Observation.at."
@@ -178,7 +182,8 @@ def _scattered(domain: Domain, places: Floats) -> tuple[Ints, Floats]:
     for axis, period in enumerate(() if domain.space.periods is None else domain.space.periods):
         if period < np.inf:  # Copies on both sides join the seam.
             shift, places[:, axis] = period * np.eye(points.shape[1])[axis], places[:, axis] % period
-            points, nodes = np.vstack([points, points - shift, points + shift]), np.tile(nodes, 3)
+            points = np.vstack([points, points - shift, points + shift])
+            nodes = np.tile(nodes, 3)
     # Coincident points, such as a grid's at a pole, count once.
     distinct = np.sort(np.unique(np.rint(points * (2.0**44 / (np.abs(points).max() or 1))) + 0.0, True, axis=0)[1])
     points, nodes = points[distinct], nodes[distinct]

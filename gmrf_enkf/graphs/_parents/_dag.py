@@ -23,14 +23,17 @@ class Dag(NamedTuple):
 
 def from_stencil(domain: Grid, offsets: Any) -> Dag:
     """Parents at fixed offsets, in C order. One that wraps round to a later cell becomes that cell's child."""
-    steps, n = _checked_offsets(offsets, len(domain.shape)), len(domain)
+    steps = _checked_offsets(offsets, len(domain.shape))
+    n = len(domain)
     _memory.require(24.0 * n * len(steps), f"A stencil of {len(steps):,} parents", "Use a smaller stencil.")
     steps = steps[np.argsort(np.square(steps * domain.spacing).sum(axis=1), kind="stable")]
-    columns, own = np.empty((n, len(steps)), np.int32), np.arange(n, dtype=np.int32)
+    columns = np.empty((n, len(steps)), np.int32)
+    own = np.arange(n, dtype=np.int32)
     for slot, step in enumerate(steps):
         columns[:, slot] = domain.at(domain.cells + step)
     real = (columns >= 0) & (columns != own[:, None])
-    start, parents = offsets_of(real.sum(axis=1)), columns[real]
+    start = offsets_of(real.sum(axis=1))
+    parents = columns[real]
     if not any(domain.periodic):
         return Dag(start, parents, own)
     children = rows_of(start)
@@ -75,7 +78,8 @@ def renumbered(domain: Domain, dag: Dag, scales: Floats | None) -> Dag:
 
     A max-min order would scatter neighbours over memory. The rows instead tour the graph, as far as the edges allow.
     """
-    space, in_order = domain.search_points(scales), bool((dag.parents < rows_of(dag.start)).all())
+    space = domain.search_points(scales)
+    in_order = bool((dag.parents < rows_of(dag.start)).all())
     tour = np.arange(len(domain)) if space is None or in_order else _kdtree.tour(space[0])
     work = np.empty((2, len(domain)), np.int32)
     order = list_ancestors(dag.start, dag.parents, tour.astype(np.int64), np.zeros(len(domain), np.int32), work).copy()

@@ -55,7 +55,8 @@ def _stretch(tails: Floats, heads: Floats, steps: Floats) -> Floats:
     """Regress the log of the members' change for each unit of length on how far the edge runs in each direction."""
     change = np.square(_standardised(tails) - _standardised(heads)).mean(axis=0)
     squares = np.square(steps).sum(axis=1)
-    rates, shares = np.log2((change + 1e-9) / squares) / 2, np.square(steps) / squares[:, None]
+    rates = np.log2((change + 1e-9) / squares) / 2
+    shares = np.square(steps) / squares[:, None]
     known = shares.sum(axis=0) >= _FEWEST_EDGES
     doublings = np.linalg.lstsq(shares, rates - rates.mean(), rcond=None)[0] * known
     return 2.0 ** np.rint(np.clip(doublings - doublings[known.argmax()], -_LONGEST, _LONGEST) * known)

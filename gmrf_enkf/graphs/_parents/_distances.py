@@ -46,7 +46,8 @@ def _check(domain: Domain, rows: Any, columns: Any, values: Floats) -> None:
 
 
 def _farthest_first(matrix: Floats) -> Ints:
-    order, gaps = np.empty(len(matrix), np.int32), np.full(len(matrix), np.inf)
+    order = np.empty(len(matrix), np.int32)
+    gaps = np.full(len(matrix), np.inf)
     for rank in range(len(matrix)):
         order[rank] = node = gaps.argmax()
         gaps[node] = -1.0
@@ -66,15 +67,20 @@ def _among_all(matrix: Floats, k: int, order: Ints) -> Dag:
 
 def _among_stored(entries: sp.coo_array, k: int, order: str | Ints) -> Dag:
     """A pair that is stored one way counts both ways. The max-min order follows chains of stored pairs."""
-    n, real = entries.shape[0], entries.row != entries.col
+    n = entries.shape[0]
+    real = entries.row != entries.col
     rows, columns, values = (part[real] for part in (entries.row, entries.col, entries.data))
     if isinstance(order, str):
         order = _paths.maxmin_order(
             undirected(n, rows, columns, values), np.ones(n, bool), np.arange(n), scrambled=False
         )
-    rank, children, parents = inverse_of(order), np.append(rows, columns), np.append(columns, rows)
+    rank = inverse_of(order)
+    children = np.append(rows, columns)
+    parents = np.append(columns, rows)
     once = np.unique(children.astype(np.int64) * n + parents, return_index=True)[1]
-    children, parents, values = children[once], parents[once], np.tile(values, 2)[once]
+    children = children[once]
+    parents = parents[once]
+    values = np.tile(values, 2)[once]
     ranked = np.lexsort((rank[parents], values, children))
     ranked = ranked[((rank[parents] < rank[children]) & (values < np.inf))[ranked]]
     kept = ranked[np.arange(len(ranked)) - np.searchsorted(children[ranked], children[ranked]) < k]

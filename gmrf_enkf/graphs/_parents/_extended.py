@@ -25,8 +25,11 @@ def extended(structure: Structure, places: Ints, varying: Bools) -> Structure:
 
     `places` is sorted. Only the first few at a place have children, so that a node's parents are not all at one.
     """
-    base, (start, parents, order), (detours, scales) = structure.domain, structure.dag, structure.distance
-    domain, count = Extended(base, places), len(base)
+    base = structure.domain
+    start, parents, order = structure.dag
+    detours, scales = structure.distance
+    domain = Extended(base, places)
+    count = len(base)
     leading = np.logical_and.accumulate(domain.variable_index().everywhere[order])
     main = np.arange(len(places)) - np.searchsorted(places, places) < _NEAREST
     unplaced = count + np.flatnonzero(places < 0)
@@ -34,7 +37,8 @@ def extended(structure: Structure, places: Ints, varying: Bools) -> Structure:
     placed = placed[np.argsort(inverse_of(order)[domain.hosts[placed]], kind="stable")]
     placed = np.random.default_rng(0).permutation(placed)
     sequence = np.concatenate([order[leading], unplaced, placed, minor, order[~leading]])
-    rank, wanted = inverse_of(sequence), np.append(varying, np.ones(len(places), bool))
+    rank = inverse_of(sequence)
+    wanted = np.append(varying, np.ones(len(places), bool))
     edges = [(rows_of(start), parents)]
     if len(placed):
         near = placed[_nearest(base, domain.hosts[placed], min(_FOR_THE_FIRST, len(placed)), scales)][domain.hosts]
@@ -59,7 +63,8 @@ def _nearest(domain: Domain, sources: Ints, k: int, scales: Floats | None) -> In
         return periodic_tree(points[sources], periods if np.isfinite(periods).any() else None).query(
             points, range(1, k + 1)
         )[1]
-    distances, nearest = np.empty((len(domain), 0)), np.empty((len(domain), 0), np.int64)
+    distances = np.empty((len(domain), 0))
+    nearest = np.empty((len(domain), 0), np.int64)
     for first, stop in spans(len(sources), _FOR_THE_FIRST):
         distances = np.hstack([distances, dijkstra(domain.lengths, indices=sources[first:stop]).T])
         nearest = np.hstack([nearest, np.broadcast_to(np.arange(first, stop), (len(domain), stop - first))])

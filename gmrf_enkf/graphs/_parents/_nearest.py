@@ -76,10 +76,12 @@ def _straight(
 
 def path_lengths(domain: Domain, scales: Floats | None) -> tuple[sp.csr_array, Embedding | None, float]:
     """The steps that paths may take. Where these are measured in an embedding: that, and the lengths' unit."""
-    shortcuts, embedding = domain.shortcuts(), domain.embedding()
+    shortcuts = domain.shortcuts()
+    embedding = domain.embedding()
     if embedding is None or shortcuts is None:
         return domain.lengths, None, 1.0
-    embedding, (tails, heads) = embedding.scaled(scales), np.hstack([domain.edges(), shortcuts])
+    embedding = embedding.scaled(scales)
+    tails, heads = np.hstack([domain.edges(), shortcuts])
     steps = embedding.lengths(tails, heads)
     unit = (steps.max(initial=0) or 1.0) / 2**24  # Whole numbers break ties alike in any units.
     return undirected(len(domain), tails, heads, np.rint(steps / unit) + 1), embedding, unit

@@ -137,7 +137,9 @@ class Structure:
 
     def cropped(self, domain: Domain, columns: Ints) -> Structure:
         """On the graph of these columns, without the parents that lie outside."""
-        (start, parents, order), (detours, scales), sorter = self.dag, self.distance, np.argsort(columns)
+        start, parents, order = self.dag
+        detours, scales = self.distance
+        sorter = np.argsort(columns)
         counts = start[columns + 1] - start[columns]
         theirs = parents[ranges(start[columns], counts)]
         inside = np.isin(theirs, columns)

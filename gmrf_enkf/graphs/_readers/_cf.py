@@ -91,7 +91,8 @@ def choose_coordinates(array: Any, named: Names, dims: list[Hashable], others: A
 
 def _on_the_earth(role: str, coordinates: dict[Hashable, Any], named: Names, array: Any) -> Any:
     """The longitude or the latitude in degrees, or None."""
-    found, listed = [part for part in coordinates.values() if geographic(part) == role], named_in(array, "coordinates")
+    found = [part for part in coordinates.values() if geographic(part) == role]
+    listed = named_in(array, "coordinates")
     lost = [name for name in listed if describe(name)[1:3] == (role, GEOGRAPHIC) and name not in array.coords]
     if lost and not any(part.name in (*named, *listed) for part in found):
         raise ValueError(
@@ -130,7 +131,8 @@ def in_degrees(coordinate: Any) -> Any:
 def _in_units_of(first: Any, coordinate: Any) -> Any:
     """Distances between scattered points mix their lengths."""
     units = describe_variable(first).units
-    (wanted, unit), (measure, size) = unit_of(units), unit_of(describe_variable(coordinate).units)
+    wanted, unit = unit_of(units)
+    measure, size = unit_of(describe_variable(coordinate).units)
     if not wanted == measure == LENGTH or size == unit:
         return coordinate
     return coordinate.copy(data=coordinate.values * (size / unit)).assign_attrs(units=units)

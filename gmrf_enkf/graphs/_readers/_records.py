@@ -87,7 +87,8 @@ def as_recorded(record: Record, plain: Domain, edges_matter: bool) -> Domain:
         if count == len(plain) and plain.weights is None and edges_matter:
             plain.weights = sp.csr_array((np.array(values, float), (rows, columns)), shape=(count, count))
     with suppress(TypeError, ValueError):
-        plain.dimensions, source = _axes(record, "dimensions"), _axes(record, "axes")
+        plain.dimensions = _axes(record, "dimensions")
+        source = _axes(record, "axes")
         if (
             len(source) == 1
             and "shape" not in record
@@ -107,7 +108,8 @@ def _axes(record: Record, key: str) -> Axes:
 
 
 def _layers(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
-    axis, cells = record["unstructured"], _grid(record, plain, False)
+    axis = record["unstructured"]
+    cells = _grid(record, plain, False)
     if cells is None:
         return None
     faces = np.array(record["faces"], np.int64) if "faces" in record else None
@@ -132,7 +134,8 @@ def _grid(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
 
 
 def _places(record: Record, mask: Bools, plain: Domain) -> Places:
-    points, masked = np.asarray(plain.coordinates), np.array(record["masked_places"], float)
+    points = np.asarray(plain.coordinates)
+    masked = np.array(record["masked_places"], float)
     grid = np.full((*mask.shape, points.shape[1]), np.nan)
     grid[mask] = points
     if masked.size == grid[~mask].size:  # It is not, once a user has removed nodes.
@@ -157,9 +160,12 @@ def _same(first: sp.csr_array, second: sp.csr_array) -> bool:
 
 def _product(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
     (_, width, first), (size, other, second) = record["factors"]
-    rows, labels, parts = (slice(None, None, size), slice(size)), plain.nodes, []
+    rows = (slice(None, None, size), slice(size))
+    labels = plain.nodes
+    parts = []
     for side, columns in enumerate(factor_columns(width, other, dict(second).get("spherical", False))):
-        own, nodes = dict((first, second)[side]), rows[side]
+        own = dict((first, second)[side])
+        nodes = rows[side]
         inner = [(label[side],) if len(own.get("shape", ())) == 1 else label[side] for label in labels[nodes]]
         points = None if plain.coordinates is None else np.array(plain.coordinates[nodes, columns])
         parts.append(
@@ -187,7 +193,8 @@ def _variables(record: Record, plain: Domain, edges_matter: bool) -> Domain | No
 def _part(plain: Domain, name: Hashable, width: int, record: Record) -> Domain:
     labels = plain.nodes
     columns = np.array([column for column, label in enumerate(labels) if label[0] == name], np.int64)
-    inner, points = [labels[column][1] for column in columns], None
+    inner = [labels[column][1] for column in columns]
+    points = None
     if plain.coordinates is not None:
         points = plain.coordinates[columns][:, slice(width) if plain.spherical else slice(-width, None)]
     return _plain_part(plain.lengths[columns][:, columns], inner, points, plain.spherical, record)

@@ -36,7 +36,8 @@ def geography_of(domain: Domain, lengths_of: Callable[[Domain], sp.csr_array], r
     """`rows` lists the node of each row, and `order` the nodes in the sequential order."""
     hosts = np.arange(len(domain))
     while (found := domain.collocation()) is not None and found.base is not domain:
-        domain, hosts = found.base, np.where(hosts < 0, -1, found.hosts[hosts])
+        domain = found.base
+        hosts = np.where(hosts < 0, -1, found.hosts[hosts])
     hosts = np.full(len(hosts), -1) if found is not None else hosts  # There is no field.
     lengths = lengths_of(domain)
     step = float(np.median(steps)) if len(steps := lengths.data[lengths.data > 0]) else np.inf
@@ -55,7 +56,8 @@ def balls(geography: Geography, centres: Ints, reach: float, separation: float =
 
 def regions_of(geography: Geography, radius: float) -> sp.csr_array:
     """A column of weights for each region, whose squares sum to 1 in each row. A row without a place is in all."""
-    hosts, count = geography.hosts, len(geography.paths[0]) - 1
+    hosts = geography.hosts
+    count = len(geography.paths[0]) - 1
     if radius == np.inf:
         return sp.csr_array(np.ones((len(hosts), 1)))
     start, nodes, distances = balls(geography, geography.order, _REACH * radius, _SEPARATION * radius)
@@ -73,7 +75,9 @@ def _balls(paths: Csr, shortest: Floats, centres: Ints, reach: float, separation
     far = np.zeros(len(shortest))
     visitor = np.zeros(len(shortest), np.int64)
     covered = np.zeros(len(shortest), np.int64)
-    start, nodes, distances = [0], [0][:0], [0.0][:0]
+    start = [0]
+    nodes = [0][:0]
+    distances = [0.0][:0]
     for centre in centres:
         if covered[centre] and separation >= 0:
             continue
@@ -104,6 +108,7 @@ def _balls(paths: Csr, shortest: Floats, centres: Ints, reach: float, separation
 def taper(distance: Any, radius: float) -> Floats:
     """Gaspari and Cohn's correlation, which reaches 0 at twice the radius."""
     r = np.abs(np.asarray(distance, float)) / radius
-    inner, outer = np.minimum(r, 1), np.clip(r, 1, 2)
+    inner = np.minimum(r, 1)
+    outer = np.clip(r, 1, 2)
     near = 1 + inner**2 * (-5 / 3 + inner * (5 / 8 + inner * (1 / 2 - inner / 4)))
     return np.where(r <= 1, near, (2 - outer) ** 4 * (outer**2 + 2 * outer - 1 / 2) / (12 * outer))

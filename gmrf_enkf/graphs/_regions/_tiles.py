@@ -62,7 +62,8 @@ def _cut_variables(state: Variables, size: int, halo: int) -> Iterator[Tile]:
     main = state.fields[state.main]
     guests = {part: _Guest.of(state, name) for name, part in state.fields.items() if part is not main}
     for columns, weights in _regions(main, size, halo, uncut=np.ptp([*map(state.depth, state.fields)])):
-        centre, own = _centre(main, columns, weights), dict[Domain, Tile]()
+        centre = _centre(main, columns, weights)
+        own = dict[Domain, Tile]()
         held = {main: (columns, weights)} | {part: guest.among(columns, weights) for part, guest in guests.items()}
         for part, (nodes, shares) in held.items():
             if len(nodes):
@@ -85,13 +86,15 @@ class _Guest(NamedTuple):
 
     @staticmethod
     def of(state: Variables, name: Hashable) -> "_Guest":
-        hosts, count = state.anchors(name, state.main, near=False), len(state.fields[state.main])
+        hosts = state.anchors(name, state.main, near=False)
+        count = len(state.fields[state.main])
         hosted = sp.csr_array((np.ones(len(hosts)), (hosts, np.arange(len(hosts)))), (count, len(hosts)))
         return _Guest(hosted, state.anchors(state.main, name) if state.depth(name) < state.depth(state.main) else None)
 
     def among(self, columns: Ints, weights: Floats) -> tuple[Ints, Any]:
         """Its sorted nodes in a tile, and their weights. Those that only lie above the tile have none."""
-        hosted, above = sp.coo_array(self.hosted[columns]), columns[:0] if self.above is None else self.above[columns]
+        hosted = sp.coo_array(self.hosted[columns])
+        above = columns[:0] if self.above is None else self.above[columns]
         nodes = np.union1d(hosted.col, above[above >= 0])
         return nodes, np.bincount(np.searchsorted(nodes, hosted.col), weights[hosted.row], len(nodes))
 
@@ -106,7 +109,8 @@ def _regions(domain: Domain, size: int, halo: int, uncut: int = 0) -> Iterator[t
     if isinstance(domain, Grid):
         sizes = np.where(np.arange(len(domain.shape)) < min(uncut, len(domain.shape) - 1), domain.shape, size)
         for corner in np.ndindex(*-(-np.array(domain.shape) // sizes)):
-            low, high = np.multiply(corner, sizes), np.minimum(np.add(corner, 1) * sizes, domain.shape) - 1
+            low = np.multiply(corner, sizes)
+            high = np.minimum(np.add(corner, 1) * sizes, domain.shape) - 1
             cells = domain.cells_of(columns := domain.box(low - halo, high + halo))
             before, after = (np.where(domain.periodic, gap % domain.shape, gap) for gap in (low - cells, cells - high))
             distances = np.where(domain.periodic, np.minimum(before, after), np.maximum(before, after))

@@ -30,7 +30,8 @@ def state_shapes(domain: Domain) -> list[tuple[int, ...]]:
 
 def spare_axes(domain: Domain, data: Labelled, members: list[int]) -> list[int]:
     """Axes of length 1 that are no part of a state, such as a file's time."""
-    shapes, known = state_shapes(domain), {axis.name for axis in domain.source} - {None}
+    shapes = state_shapes(domain)
+    known = {axis.name for axis in domain.source} - {None}
     rest = {dim: size for dim, size in enumerate(data.array.shape) if dim not in members}
     spare = [dim for dim, size in rest.items() if size == 1 and not (data.axes and data.axes[dim].name in known)]
     for count in range(len(spare) + 1):
@@ -58,10 +59,12 @@ def _restacked(grid: Grid, known: Axes, state: Axes) -> Axes:
     if len(state) == 1 and len(known) == len(grid.shape) > 1 and all(axis.labels for axis in known):
         names = [axis.name for axis in known]
         if set(state[0].levels) == set(names):
-            cells, parts = _cells(grid, state[0]), [names.index(level) for level in state[0].levels]
+            cells = _cells(grid, state[0])
+            parts = [names.index(level) for level in state[0].levels]
             return (Axis(None, list(zip(*(known[i].taken(cells[i]).labels or () for i in parts), strict=True))),)
     if len(known) == 1 and len(state) == len(known[0].levels) == len(grid.shape):
-        axes, cells = [], _cells(grid, known[0]).tolist()
+        axes = []
+        cells = _cells(grid, known[0]).tolist()
         for part, (level, size) in enumerate(zip(known[0].levels, grid.shape, strict=True)):
             labels = dict(zip(cells[part], (label[part] for label in known[0].labels or ()), strict=False))  # type: ignore[index]
             axes.append(Axis(level, [labels[index] for index in range(size)] if len(labels) == size else None))
@@ -76,7 +79,8 @@ def _cells(grid: Grid, stacked: Axis) -> Ints:
 
 def member_axes(domain: Domain, data: Labelled) -> list[int]:
     """The axes that may hold the members. It is only one if its name, the other axes' labels or the shape tell."""
-    axes, shape = data.axes, data.array.shape
+    axes = data.axes
+    shape = data.array.shape
 
     def fits(dim: int) -> bool:
         left = [dim, *spare_axes(domain, data, [dim])]
@@ -100,7 +104,8 @@ def member_axes(domain: Domain, data: Labelled) -> list[int]:
 
 def arrangement_of(domain: Domain, data: Labelled, name: str, frame: Axes = ()) -> Arrangement:
     """The arrangement of one state, or of several along other axes."""
-    shape, shapes = data.array.shape, state_shapes(domain)
+    shape = data.array.shape
+    shapes = state_shapes(domain)
     leading = named_members(data.axes) if len(shape) > 1 else []
     if data.axes and not leading and len(shape) > 1 and sorted(shape) != sorted(shapes[0]):
         candidates = member_axes(domain, data)

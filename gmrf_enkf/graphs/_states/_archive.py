@@ -21,7 +21,9 @@ class GivenArchive:
     """It is read once, and its `memo` lasts as long as it does."""
 
     def __init__(self, given: Any, domain: Domain) -> None:
-        self.given, self._domain, self.memo = given, domain, Memo()
+        self.given = given
+        self._domain = domain
+        self.memo = Memo()
 
     def opened(self, frame: Axes, form: Callable[[Layout], Opened]) -> Opened:
         """What `form` makes of the layout under which it lies as the members do."""

@@ -18,11 +18,13 @@ class ChunkedPart(Part):
     """`array` is the arranged dask array, with all members in each chunk."""
 
     def _take(self, given: Any) -> None:
-        source, name = da.asanyarray(given), self.name
+        source = da.asanyarray(given)
+        name = self.name
         if source.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers, not {source.dtype}")
         self.array: Any = self.arrangement.apply(source)
-        self._grid, self._chunks = masked_grid(self.array.shape, self.domain, name), source.chunks
+        self._grid = masked_grid(self.array.shape, self.domain, name)
+        self._chunks = source.chunks
 
     def cut(self, side: int) -> None:
         """Choose the chunks. A lattice's are boxes of this side."""
@@ -57,7 +59,8 @@ class ChunkedPart(Part):
 
     def as_state(self, state: Any, is_difference: bool) -> Any:
         """In the chunks that a member came in."""
-        dim, found = self.arrangement.dims[0], super().as_state(state, is_difference)
+        dim = self.arrangement.dims[0]
+        found = super().as_state(state, is_difference)
         chunks = self._chunks[:dim] + self._chunks[dim + 1 :]
         return found.rechunk(chunks) if self.labelled is None else found.copy(data=found.data.rechunk(chunks))
 

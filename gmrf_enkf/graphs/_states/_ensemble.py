@@ -95,7 +95,8 @@ class ArrayForm(AnyMembers):
     def holding(self, values: Floats, working: Ints) -> "ArrayForm":
         """The same form, with other values and only these members at work."""
         form = copy.copy(self)
-        form.values, form.working = values, working
+        form.values = values
+        form.working = working
         return form
 
     def only_working(self) -> Any:

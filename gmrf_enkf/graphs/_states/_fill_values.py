@@ -45,7 +45,8 @@ def without_fills(predictions: Floats, values: Floats, noise: Floats) -> Floats:
     found = np.where(np.isfinite(predictions), predictions, np.nan)
     suspects = _are_usual(found)
     others = np.vstack([np.where(suspects, np.nan, found), values - noise, values + noise])
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    low = np.fmin.reduce(others)
+    high = np.fmax.reduce(others)
     found[suspects & (np.fmax(low - found, found - high) > _IF_USUAL * (high - low))] = np.nan
     median = _median(found)
     distances = np.abs(found - median)

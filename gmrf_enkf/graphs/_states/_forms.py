@@ -27,7 +27,9 @@ class Part(ABC):
     """
 
     def __init__(self, entry: Entry, data: Labelled, layout: ArrayLayout, members: Axis, columns: slice) -> None:
-        (self.domain, given, self.name), self.columns, arrangement = entry, columns, layout.arrangement
+        self.domain, given, self.name = entry
+        self.columns = columns
+        arrangement = layout.arrangement
         self.members = data.axes[arrangement.dims[0]] if data.axes else Axis()
         order = order_of(self.members, [members], f"the members of {self.name}", "the other variables")
         self.arrangement = arrangement._replace(orders=(order, *arrangement.orders[1:])[: data.array.ndim])
@@ -95,12 +97,17 @@ class Form(Generic[OnePart]):
         kind: type[OnePart],
         lazily: bool,
     ) -> None:
-        self._given, self.domain, self.members, self.parts = ensemble, domain, Axis(), dict[Hashable, OnePart]()
+        self._given = ensemble
+        self.domain = domain
+        self.members = Axis()
+        self.parts = dict[Hashable, OnePart]()
         if isinstance(domain, Variables) and isinstance(ensemble, Mapping):
             layout = layout or JointLayout(ensemble, domain, member_dim)
-            entries, spans = entries_of(domain, ensemble, "ensemble"), domain.spans
+            entries = entries_of(domain, ensemble, "ensemble")
+            spans = domain.spans
         else:
-            entries, spans = {None: (domain, ensemble, "ensemble")}, {None: slice(0, len(domain))}
+            entries = {None: (domain, ensemble, "ensemble")}
+            spans = {None: slice(0, len(domain))}
         for key, entry in entries.items():
             data = read(*entry[1:], lazily)
             self.layout = layout or ArrayLayout(data, domain, member_dim)

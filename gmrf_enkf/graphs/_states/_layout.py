@@ -34,7 +34,8 @@ class ArrayLayout:
             (member_dim,) = further
         members = _member_axis(data, domain, member_dim, name) if data.axes else 0
         leading = [members, *spare_axes(domain, data, [members])]
-        self.shape, self.arrangement = data.array.shape, onto(domain, data, leading, name, frame)
+        self.shape = data.array.shape
+        self.arrangement = onto(domain, data, leading, name, frame)
         self.frame: Axes = data.axes and self.arrangement.of_axes(data.axes)[len(leading) :]
         self._axes = tuple(Axis(axis.name) if dim == members else axis for dim, axis in enumerate(data.axes))
 
@@ -68,7 +69,8 @@ class JointLayout:
     """That of a dict or a Dataset."""
 
     def __init__(self, ensemble: Mapping[Any, Any], state: Variables, member_dim: str | None, frame: Axes = ()) -> None:
-        entries, self._state = entries_of(state, ensemble, "ensemble"), state
+        entries = entries_of(state, ensemble, "ensemble")
+        self._state = state
         for part, values, _ in entries.values():  # A global variable has no other dimension than the members'.
             if member_dim is None and isinstance(part, Number) and is_dataset(ensemble) and values.ndim == 1:
                 member_dim = values.dims[0]

@@ -50,7 +50,9 @@ def _parents(indptr: Ints, indices: Ints, order: Ints, place: Ints) -> Ints:
 def _postorder_places(parent: Ints, siblings: Ints) -> Ints:
     """Each node's place in the postorder that visits siblings as they come in `siblings`."""
     n = len(parent)
-    size, before, places = np.ones(n + 1, np.int64), np.zeros(n + 1, np.int64), np.empty_like(parent)
+    size = np.ones(n + 1, np.int64)
+    before = np.zeros(n + 1, np.int64)
+    places = np.empty_like(parent)
     for j in range(n):
         size[parent[j]] += size[j]  # A parent of -1 is the spare last slot, a root above all roots.
     for j in siblings:
@@ -71,8 +73,10 @@ def _column_counts(indptr: Ints, indices: Ints, order: Ints, place: Ints, parent
     root makes the sum over any column's descendants the number of rows that hold that column.
     """
     n = len(order)
-    counts, first = np.zeros(n + 1, np.int64), np.arange(n + 1)
-    last_leaf, group = np.full(n, -1, np.int64), np.arange(n)
+    counts = np.zeros(n + 1, np.int64)
+    first = np.arange(n + 1)
+    last_leaf = np.full(n, -1, np.int64)
+    group = np.arange(n)
     for j in range(n):
         first[parent[j]] = min(first[parent[j]], first[j])
         counts[j] += first[j] == j
@@ -98,7 +102,9 @@ def _column_counts(indptr: Ints, indices: Ints, order: Ints, place: Ints, parent
 def _count_in_bins(indptr: Ints, indices: Ints, order: Ints, place: Ints, parent: Ints, bins: int) -> Floats:
     """Row i holds the columns on the tree's paths from its entries up to i."""
     n = len(order)
-    counts, last_row, bin_of = np.zeros((bins, bins)), np.arange(n), np.arange(n) * bins // n
+    counts = np.zeros((bins, bins))
+    last_row = np.arange(n)
+    bin_of = np.arange(n) * bins // n
     for i in range(n):
         counts[bin_of[i], bin_of[i]] += 1
         for p in span(indptr[order[i]], indptr[order[i] + 1]):

@@ -36,7 +36,9 @@ class Factor:
     """A[p][:, p] = L Lᵀ. `values` holds the supernodes' panels. Make one with `factorise`."""
 
     def __init__(self, symbolic: Symbolic, values: Floats) -> None:
-        self.symbolic, self.values, self._nodes = symbolic, values, symbolic.storage.supernodes
+        self.symbolic = symbolic
+        self.values = values
+        self._nodes = symbolic.storage.supernodes
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,9 +48,11 @@ class Factor:
     @property
     def L(self) -> sp.csr_array:
         """The lower triangular factor of the permuted matrix."""
-        nodes, n = self._nodes, self.shape[0]
+        nodes = self._nodes
+        n = self.shape[0]
         width, below = np.diff(nodes.columns), np.diff(nodes.row_start)
-        inside, beneath = np.repeat(nodes.columns[1:], width) - np.arange(n), np.repeat(below, width)
+        inside = np.repeat(nodes.columns[1:], width) - np.arange(n)
+        beneath = np.repeat(below, width)
         indptr = offsets_of(inside + beneath)
         rows = np.empty(indptr[-1], np.int32)
         rows[ranges(indptr[:-1], inside)] = ranges(np.arange(n), inside)
@@ -71,7 +75,8 @@ class Factor:
     def inverse_on_pattern(self) -> sp.csr_array:
         """The entries of A⁻¹ where A has its own."""
         storage, pattern = self.symbolic.storage, self.symbolic.pattern
-        values, count = np.zeros(pattern.nnz), storage.entry_start[-1]
+        values = np.zeros(pattern.nnz)
+        count = storage.entry_start[-1]
         values[storage.source[:count]] = self._inverted()[storage.target[:count]]
         mirrored = with_data(pattern, values).T.tocsr().data
         return with_data(pattern, np.where(values != 0, values, mirrored))
@@ -105,7 +110,8 @@ class Factor:
 def factorise(symbolic: Symbolic, data: Floats, describe: Callable[[int], str] = describe_row) -> Factor:
     """The factor of the matrix with these entries. `describe` words the error for a row at which that fails."""
     storage = symbolic.storage
-    values, work = np.empty(storage.supernodes.panel[-1]), np.empty(storage.workspace)
+    values = np.empty(storage.supernodes.panel[-1])
+    work = np.empty(storage.workspace)
     floor = np.empty(len(symbolic.order))
     for first, stop in _stages(symbolic):
         checkpoint()

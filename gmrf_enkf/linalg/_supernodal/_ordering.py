@@ -50,7 +50,8 @@ def minimum_degree(indptr: Ints, indices: Ints) -> Ints:
     peeled = _peel(indptr, indices, order, degree)
     crowded = degree > max(16, 10 * np.sqrt(n))
     weight = ((degree > 1) & ~crowded).astype(np.int32)
-    length, alone = np.diff(indptr).astype(np.int32) * weight, np.arange(n, dtype=np.int32)
+    length = np.diff(indptr).astype(np.int32) * weight
+    alone = np.arange(n, dtype=np.int32)
     pool = np.concatenate([indices, filled(0, len(indices) // 2 + 2 * n)]).view(np.uint32)
     graph = _Quotient(pool, indptr[:-1].copy(), length, filled(0), weight, degree, filled(-1), filled(0), alone)
     buckets = _Buckets(filled(-1, n + 1), filled(-1), filled(-1), filled(0))
@@ -97,7 +98,8 @@ def _eliminate_all(g: _Quotient, buckets: _Buckets, free: int, order: Ints, bins
                 i,
                 min(g.degree[i] + g.degree[i] // _UNTOUCHED, n),
             )
-    done, lowest = 0, wide(0)
+    done = 0
+    lowest = wide(0)
     while done < len(order):
         while buckets.head[lowest] < 0:
             lowest += 1
@@ -130,7 +132,8 @@ def _insert(head: Ints, after: Ints, before: Ints, scores: Ints, node: int, scor
 @kernel
 def _compact(g: _Quotient) -> int:
     """Close the gaps that dead lists left in the pool, and return where its free part starts."""
-    old, free = g.pool.copy(), 0
+    old = g.pool.copy()
+    free = 0
     for i in range(len(g.start)):
         for p in range(g.length[i]):
             g.pool[free + p] = old[g.start[i] + p]
@@ -151,10 +154,12 @@ def _form_element(g: _Quotient, buckets: _Buckets, pivot: int, free: int) -> Int
     for k in range(elements[pivot] + 1):
         if k < elements[pivot]:
             element = pool[start[pivot] + k]
-            first, stop = start[element], start[element] + length[element]
+            first = start[element]
+            stop = start[element] + length[element]
             length[element], degree[element] = 0, -1
         else:
-            first, stop = start[pivot] + k, start[pivot] + length[pivot]
+            first = start[pivot] + k
+            stop = start[pivot] + length[pivot]
         for p in span(first, stop):
             i = pool[p]
             if weight[i] and seen[i] != pivot:
@@ -236,7 +241,8 @@ def _merge_twins(g: _Quotient, clique: Ints, digest: Ints, bins: Ints, chain: In
             tag[pool[p]] = i
         while j >= 0:
             if weight[j] and length[j] == length[i] and elements[j] == elements[i]:
-                p, stop = start[j], start[j] + length[j]
+                p = start[j]
+                stop = start[j] + length[j]
                 while p < stop and tag[pool[p]] == i:
                     p += 1
                 if p == stop:
@@ -253,7 +259,8 @@ def _rescore(g: _Quotient, buckets: _Buckets, pivot: int, clique: Ints, remainin
     """Put the clique's variables back in the buckets, and return the lowest score among them."""
     _, _, length, _, weight, degree, _, outside, _ = g
     head, after, before, scores = buckets
-    lowest, kept = len(weight), 0
+    lowest = len(weight)
+    kept = 0
     for i in clique:
         if weight[i]:
             degree[i] = min(outside[i] + degree[pivot], remaining) - weight[i]

@@ -51,7 +51,10 @@ class Symbolic:
 
     def __init__(self, pattern: sp.csr_array, order: Ints, columns: Ints, counts: Ints, positive: Ints) -> None:
         self.pattern = with_data(pattern, np.ones(pattern.nnz, bool))
-        self.order, self.columns, self.counts, self.positive = order, columns, counts, positive
+        self.order = order
+        self.columns = columns
+        self.counts = counts
+        self.positive = positive
         self.place = inverse_of(order)
         self.nnz = int(counts.sum())
         self.flops = float(np.square(counts, dtype=float).sum())
@@ -82,7 +85,8 @@ class Symbolic:
         Each supernode doubles: its columns of A, then its columns of B. With the analysis comes, for each entry of
         the doubled matrix, its place in the concatenated values of A, -B and D.
         """
-        n, nnz = len(self.order), self.pattern.nnz
+        n = len(self.order)
+        nnz = self.pattern.nnz
         first, second = (with_data(self.pattern, np.arange(nnz) + shift) for shift in (1, nnz + 1))
         diagonal = sp.csr_array((np.arange(n) + 2 * nnz + 1, np.arange(n), np.arange(n + 1)))
         pattern = sp.csr_array(sp.bmat([[first, diagonal], [diagonal, second]], format="csr"))
@@ -163,7 +167,8 @@ def _find_supernodes(parent: Ints, counts: Ints) -> Ints:
     columns = np.zeros(n + 1, np.int64)
     runs = entries = j = 0
     while j < n:
-        stop, own = j + 1, counts[j]
+        stop = j + 1
+        own = counts[j]
         while stop < n and parent[stop - 1] == stop and counts[stop - 1] == counts[stop] + 1:
             own += counts[stop]
             stop += 1
@@ -173,7 +178,8 @@ def _find_supernodes(parent: Ints, counts: Ints) -> Ints:
         if j > 0 and j <= parent[j - 1] < stop and stored - entries - own <= share * stored:
             entries += own
         else:
-            runs, entries = runs + 1, own
+            runs = runs + 1
+            entries = own
         columns[runs] = j = stop
     return columns[: runs + 1].copy()
 
@@ -186,7 +192,8 @@ def _find_rows(nodes: Supernodes, indptr: Ints, indices: Ints, order: Ints, plac
     """
     columns, _, row_start, rows, _, _, _, child, sibling = nodes
     count = len(child)
-    owner, filled = np.empty_like(order), row_start[:-1].copy()
+    owner = np.empty_like(order)
+    filled = row_start[:-1].copy()
     parent, last_row = np.full(count, -1, np.int64), np.full(count, -1, np.int64)
     for own in range(count):
         for i in range(columns[own], columns[own + 1]):
@@ -209,7 +216,9 @@ def _map_entries(nodes: Supernodes, indptr: Ints, indices: Ints, order: Ints, pl
     columns, _, row_start, rows, relative, panel, _, child, sibling = nodes
     entry_start = np.zeros(len(columns), np.int64)
     source = np.empty((len(indices) + len(order)) // 2, np.int64)
-    target, local, count = np.empty_like(source), np.empty_like(order), 0
+    target = np.empty_like(source)
+    local = np.empty_like(order)
+    count = 0
     for s in range(len(child)):
         width = columns[s + 1] - columns[s]
         height = width + row_start[s + 1] - row_start[s]
@@ -237,7 +246,9 @@ def _stack_updates(nodes: Supernodes) -> int:
     Two stacks serve alternate depths of the tree, so a parent's update is built where it stays.
     """
     _, _, row_start, _, _, _, update, child, sibling = nodes
-    side, top, peak = np.zeros(len(child), np.int64), np.zeros(2, np.int64), np.zeros(2, np.int64)
+    side = np.zeros(len(child), np.int64)
+    top = np.zeros(2, np.int64)
+    peak = np.zeros(2, np.int64)
     for s in range(len(child) - 1, -1, -1):
         c = child[s]
         while c >= 0:
