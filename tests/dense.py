@@ -32,6 +32,13 @@ def whitened(x, mu, Q, y, H, R):
     return posterior_mean(mu, Q, y, H, R) + np.linalg.solve(G, root @ G @ (x - mu))
 
 
+def whitened_by_root(x, mu, G, y, H, std):
+    """From Q = GᵀG without forming it, which would square the conditioning."""
+    U, singular, Vt = np.linalg.svd(np.linalg.solve(G.T, H.T).T / std, full_matrices=False)
+    pull = singular / (1 + singular**2) * ((y - H @ mu) / std @ U)
+    return x + np.linalg.solve(G, (pull + ((1 + singular**2) ** -0.5 - 1) * (Vt @ G @ (x - mu))) @ Vt)
+
+
 def block(x, mu, Q, y, H, R, blocks):
     """Algorithm 2, step by step, on the joint Gaussian of (x, y)."""
     n, updated = len(x), x.copy()

@@ -89,7 +89,8 @@ def test_noise_of_any_size(kind, observed, std, rng):
     x, truth = pomm.sample(2, rng)
     H = np.unique(observe(rng, observed, truth)[2], axis=0)
     y = rng.normal(H @ truth, std)
-    expected = dense.whitened(x, pomm.mean, pomm.precision.toarray(), y, H, np.eye(len(y)) / std**2)
+    G = (np.eye(len(x)) - pomm.weights.toarray()) / np.sqrt(pomm.conditional_variances)[:, None]
+    expected = dense.whitened_by_root(x, pomm.mean, G, y, H, std)
     found = ge.Whitened().apply(pomm, x, ge.Observation(y, H, std=std))
     assert dense.relative_error(found - x, expected - x) < 1e-5
     assert np.abs(H @ (found - expected)).max() < 0.01 * std
