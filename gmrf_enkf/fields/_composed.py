@@ -113,7 +113,7 @@ def separable(first: GMRF, second: GMRF) -> GMRF:
         field = _product(one, two, domain)
         return GMRF(field.mean, field.precision, graph=graph_of(domain))
     which = min((0, 1), key=lambda i: (len((one, two)[i]), (one, two)[i].constraints is None))
-    if (one, two)[which].constraints is None:
+    if (one, two)[which].constraints is None or 0 in (one.dimensions, two.dimensions):
         return gmrf_of(_product(one, two, domain))
     field = _in_free_directions(one, two, which, domain)
     return gmrf_of(field.at(np.add.outer(one.mean, two.mean).ravel()) if one.mean.any() or two.mean.any() else field)
@@ -125,8 +125,6 @@ def _in_free_directions(first: Field, second: Field, which: int, domain: Domain)
     short = fields[which]
     rows = _constraints(short).rows
     free = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
-    if free.size == 0:
-        raise ValueError("The constraints of a factor leave it nothing to vary")
     precisions, axes = np.linalg.eigh(free.T @ (short.precision @ free))
     numbers = Domain(sp.csr_array((len(precisions),) * 2))
     fields[which] = Field(numbers, 0 * precisions, sp.diags_array(precisions, format="csr"))
@@ -141,11 +139,14 @@ def _in_free_directions(first: Field, second: Field, which: int, domain: Domain)
 
 
 def _product(first: Field, second: Field, domain: Domain) -> Field:
-    """At most one of them has constraints, so the rows that these give are independent."""
+    """At most one of them has constraints, so their rows are independent. Or else one fixes every node."""
     require_room(len(domain) - first.dimensions * second.dimensions, len(domain))
     of_first = _kronecker(sp.csr_array(_constraints(first).rows), sp.eye_array(len(second)))
     of_second = _kronecker(sp.eye_array(len(first)), sp.csr_array(_constraints(second).rows))
-    constraints = Constraints(sp.vstack([of_first, of_second]).toarray(), _pins(first, second))
+    varies = first.dimensions and second.dimensions
+    constraints = Constraints(
+        sp.vstack([of_first, of_second]).toarray() if varies else np.eye(len(domain)), _pins(first, second)
+    )
     mean = np.add.outer(first.mean, second.mean).ravel()
     field = Field(domain, mean, _kronecker(first.precision, second.precision), constraints)
     field.terms = [(second.dimensions, first), (first.dimensions, second)]

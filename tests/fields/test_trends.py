@@ -200,3 +200,10 @@ def test_a_prior_tames_covariates_that_are_all_but_collinear(std, rng):
     found = models.iid(60).posterior(ge.Observation(y, H, std=std))
     assert_allclose(found.mean, (y @ left * sizes / (sizes**2 + std**2)) @ right, atol=1e-9 / std)
     assert_allclose(found.variances(), 1 - sizes**2 / (sizes**2 + std**2) @ right**2, atol=1e-9 / std)
+
+
+@pytest.mark.parametrize("other", [*FACTORS, models.random_walk(2)])
+def test_a_factor_that_cannot_vary_gives_a_product_that_cannot(other):
+    fixed = models.icar(nx.empty_graph(3))
+    for field in models.separable(fixed, other), models.separable(other, fixed):
+        assert_allclose(field.variances(), 0, atol=1e-12)
