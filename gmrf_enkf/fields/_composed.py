@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Floats
 from gmrf_enkf._labels._axes import Axes, Frames
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf.fields._constraints import Constraints, require_room, unconstrained
+from gmrf_enkf.fields._constraints import Constraints, require_room
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._gmrf import GMRF, field_of, gmrf_of
-from gmrf_enkf.fields._rebased import Basis, Rebased, unwrapped
-from gmrf_enkf.graphs._domains._domain import Domain
+from gmrf_enkf.fields._rebased import Basis, Rebased, inner_of
+from gmrf_enkf.graphs._domains._domain import Domain, without_edges
 from gmrf_enkf.graphs._domains._product import product
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._graph import graph_of
@@ -58,7 +58,7 @@ def stack(fields: Mapping[Hashable, GMRF]) -> GMRF:
     frame = Frames({name: part.frame for name, part in parts.items()})
     if not any(isinstance(part, Rebased) for part in parts.values()):
         return gmrf_of(_joined([*parts.values()], domain, frame))
-    inners, bases = zip(*map(unwrapped, parts.values()), strict=True)
+    inners, bases = zip(*map(inner_of, parts.values()), strict=True)
     *matrices, pins = zip(*bases, strict=True)
     inner = _joined(inners, Variables({name: part.domain for name, part in zip(parts, inners, strict=True)}), ())
     basis = Basis._make([*map(_block_diagonal, matrices), np.concatenate(pins)])
@@ -66,7 +66,7 @@ def stack(fields: Mapping[Hashable, GMRF]) -> GMRF:
 
 
 def _joined(parts: Sequence[Field], domain: Domain, frame: Axes) -> Field:
-    rows, pins = zip(*map(_constraints, parts), strict=True)
+    rows, pins = zip(*(part.all_constraints() for part in parts), strict=True)
     require_room(sum(map(len, rows)), len(domain))
     constraints = Constraints(scipy.linalg.block_diag(*rows), np.concatenate(pins))
     mean = np.concatenate([part.mean for part in parts])
@@ -123,17 +123,16 @@ def _in_free_directions(first: Field, second: Field, which: int, domain: Domain)
     """The shorter factor's constraints would be repeated most often, so it is put in a basis that meets them."""
     fields = [first, second]
     short = fields[which]
-    rows = _constraints(short).rows
+    rows = short.all_constraints().rows
     free = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
     precisions, axes = np.linalg.eigh(free.T @ (short.precision @ free))
-    numbers = Domain(sp.csr_array((len(precisions),) * 2))
-    fields[which] = Field(numbers, 0 * precisions, sp.diags_array(precisions, format="csr"))
+    fields[which] = Field(without_edges(len(precisions)), 0 * precisions, sp.diags_array(precisions, format="csr"))
     fields[1 - which] = other = fields[1 - which].at(np.zeros(len(fields[1 - which])))
 
     def repeated(block: Floats) -> sp.csr_array:
         return _kronecker(*[sp.csr_array(block), sp.eye_array(len(other))][:: 1 - 2 * which])
 
-    inner = _product(fields[0], fields[1], Domain(sp.csr_array((len(precisions) * len(other),) * 2)))
+    inner = _product(fields[0], fields[1], without_edges(len(precisions) * len(other)))
     basis = Basis(repeated(free @ axes), repeated((free @ axes).T), repeated(rows), _pins(first, second))
     return Rebased(inner, basis, domain, _kronecker(first.precision, second.precision))
 
@@ -141,8 +140,8 @@ def _in_free_directions(first: Field, second: Field, which: int, domain: Domain)
 def _product(first: Field, second: Field, domain: Domain) -> Field:
     """At most one of them has constraints, so their rows are independent. Or else one fixes every node."""
     require_room(len(domain) - first.dimensions * second.dimensions, len(domain))
-    of_first = _kronecker(sp.csr_array(_constraints(first).rows), sp.eye_array(len(second)))
-    of_second = _kronecker(sp.eye_array(len(first)), sp.csr_array(_constraints(second).rows))
+    of_first = _kronecker(sp.csr_array(first.all_constraints().rows), sp.eye_array(len(second)))
+    of_second = _kronecker(sp.eye_array(len(first)), sp.csr_array(second.all_constraints().rows))
     varies = first.dimensions and second.dimensions
     constraints = Constraints(
         sp.vstack([of_first, of_second]).toarray() if varies else np.eye(len(domain)), _pins(first, second)
@@ -154,13 +153,9 @@ def _product(first: Field, second: Field, domain: Domain) -> Field:
 
 
 def _pins(first: Field, second: Field) -> Floats:
-    one, two = _constraints(first), _constraints(second)
+    one, two = first.all_constraints(), second.all_constraints()
     units = np.outer(one.units(first.precision), two.units(second.precision))
     return ((np.add.outer(one.pins, two.pins) > 0) / units**2).ravel()
-
-
-def _constraints(field: Field) -> Constraints:
-    return field.constraints or unconstrained(len(field))
 
 
 def _kronecker(first: sp.sparray, second: sp.sparray) -> sp.csr_array:

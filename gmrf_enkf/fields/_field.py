@@ -99,7 +99,7 @@ class Field:
         return field.shifted(-field.factor().solve_rows(submatrix(self.precision, rest, known) @ moved), gaps)
 
     def constrain(self, matrix: sp.csr_array, values: Floats) -> Field:
-        old = self.constraints or unconstrained(len(self))
+        old = self.all_constraints()
         require_room(len(old.rows) + len(values), len(self))
         rows = np.vstack([old.rows, matrix.toarray()])
         gaps = np.append(np.zeros(len(old.rows)), values - matrix @ self.mean)
@@ -141,6 +141,10 @@ class Field:
     def dimensions(self) -> int:
         """How many directions the constraints leave free."""
         return len(self) - (len(self.constraints.rows) if self.constraints else 0)
+
+    def all_constraints(self) -> Constraints:
+        """Without any, they have no rows."""
+        return self.constraints or unconstrained(len(self))
 
     def flat(self) -> Bools:
         """The nodes that have no prior."""

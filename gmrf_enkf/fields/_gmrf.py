@@ -20,9 +20,9 @@ from gmrf_enkf.fields._constraints import Constraints
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._inference._held_out import leave_one_out
 from gmrf_enkf.fields._inference._posterior import Inference
-from gmrf_enkf.fields._rebased import Basis, Rebased, unwrapped
+from gmrf_enkf.fields._rebased import Basis, Rebased, inner_of
 from gmrf_enkf.fields._variances import row_variances
-from gmrf_enkf.graphs._domains._domain import Domain
+from gmrf_enkf.graphs._domains._domain import Domain, without_edges
 from gmrf_enkf.graphs._geometry._space import undirected
 from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
 from gmrf_enkf.graphs._states._alignment import as_state, at_each_node, at_nodes, by_nodes, frame_of
@@ -433,7 +433,7 @@ class GMRF(Stored):
 
     def _saved(self) -> dict[str, Any]:
         own = self._field
-        inner, basis = unwrapped(own)
+        inner, basis = inner_of(own)
         state = {"graph": self.graph, "frame": plain_axes(own.frame), "mean": inner.mean, "precision": inner.precision}
         state |= {"ordering": inner.ordering, "constraints": inner.constraints and tuple(inner.constraints)}
         return state if inner is own else {**state, "rebased": (tuple(basis), own.precision)}
@@ -442,7 +442,7 @@ class GMRF(Stored):
         domain = domain_of(value["graph"])
         frame = axes_from(value["frame"])
         constraints = value["constraints"] and Constraints(*value["constraints"])
-        labels = domain if len(domain) == len(value["mean"]) else Domain(sp.csr_array(value["precision"].shape))
+        labels = domain if len(domain) == len(value["mean"]) else without_edges(len(value["mean"]))
         field = Field(labels, value["mean"], value["precision"], constraints, value["ordering"], frame)
         if "rebased" in value:
             basis, precision = value["rebased"]

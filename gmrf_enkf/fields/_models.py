@@ -19,7 +19,7 @@ from gmrf_enkf.fields._inference._covariates import orthogonalise
 from gmrf_enkf.fields._spde import matern_field
 from gmrf_enkf.fields._weights import weighted
 from gmrf_enkf.graphs._constructors import lattice
-from gmrf_enkf.graphs._domains._domain import Domain
+from gmrf_enkf.graphs._domains._domain import Domain, without_edges
 from gmrf_enkf.graphs._graph import as_graph, domain_of, graph_of, is_graph
 from gmrf_enkf.graphs._readers._arrays import read_adjacency
 from gmrf_enkf.graphs._states._alignment import as_state, at_each_node
@@ -347,7 +347,7 @@ def _constrained(domain: Domain, Q: sp.csr_array, rows: Floats, message: str, ro
 def _nodes(given: Any, name: str) -> Domain:
     """From their number, their labels or a graph."""
     if isinstance(given, Real):
-        return Domain(sp.csr_array((as_count(given, name, 1),) * 2))
+        return without_edges(as_count(given, name, 1))
     if is_graph(given) or isinstance(given, str) or np.ndim(given) != 1:
         return domain_of(given)
     return read_adjacency(sp.csr_array((len(given),) * 2), given)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Floats
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime._threads import Memo
-from gmrf_enkf.fields._constraints import MET, Constraints, require_room, unconstrained
+from gmrf_enkf.fields._constraints import MET, Constraints, require_room
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._variances import row_variances
 from gmrf_enkf.graphs._domains._domain import Domain
@@ -48,7 +48,7 @@ class Rebased(Field):
         if self.dimensions == len(self):
             return None
         require_room(len(self) - self.dimensions, len(self))
-        rows = (self.inner.constraints or unconstrained(len(self.inner))).rows @ self.basis.inverse
+        rows = self.inner.all_constraints().rows @ self.basis.inverse
         return Constraints(np.vstack([rows, self.basis.fixed.toarray()]), self.basis.pins)
 
     @property
@@ -77,9 +77,9 @@ class Rebased(Field):
         return np.where(met, self.inner.logpdf(rows @ self.basis.inverse.T), -np.inf).reshape(states.shape[:-1])[()]
 
 
-def unwrapped(field: Field) -> tuple[Field, Basis]:
+def inner_of(field: Field) -> tuple[Field, Basis]:
     """The field of z and the basis, which is the identity unless the field is rebased."""
     if isinstance(field, Rebased):
         return field.inner, field.basis
     eye = sp.eye_array(len(field), format="csr")
-    return field, Basis(eye, eye, eye[:0], (field.constraints or unconstrained(len(field))).pins)
+    return field, Basis(eye, eye, eye[:0], field.all_constraints().pins)

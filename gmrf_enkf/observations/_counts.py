@@ -11,6 +11,12 @@ from gmrf_enkf._arrays import Floats, Ints
 _NODES = 64  # of the Gauss-Hermite rule. Measured: a probability's mean is within 1e-5 up to a spread of 4 in η.
 
 
+def gauss_hermite(count: int) -> tuple[Floats, Floats]:
+    """The nodes and the weights that give a mean under the standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
 @dataclass(frozen=True, eq=False)
 class Counts(ABC):
     """Each of the `values` has a size: its exposure, or its trials. One of size 0 tells nothing."""
@@ -42,9 +48,8 @@ class Counts(ABC):
 
     def of_expected(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance of each expected count, where η is Gaussian with these."""
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        nodes, weights = gauss_hermite(_NODES)
         expected = self.expected(mean + np.sqrt(variance) * nodes[:, None])
-        weights = weights / weights.sum()
         return weights @ expected, weights @ np.square(expected - weights @ expected)
 
     @abstractmethod

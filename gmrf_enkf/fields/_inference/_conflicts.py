@@ -12,7 +12,7 @@ from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._inference._covariates import isolated
-from gmrf_enkf.fields._rebased import unwrapped
+from gmrf_enkf.fields._rebased import inner_of
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.observations._data import LinearData, Placed
 from gmrf_enkf.observations._likelihood import Likelihood
@@ -92,14 +92,14 @@ def warn_of_conflicts(prior: Field, shifts: Shifts) -> None:
 
 
 def _constraints(prior: Field) -> sp.csr_array:
-    inner, basis = unwrapped(prior)
+    inner, basis = inner_of(prior)
     own = [sp.csr_array(inner.constraints.rows) @ basis.inverse] if inner.constraints else []
     return sp.csr_array(sp.vstack([*own, basis.fixed]))
 
 
 def _coefficients(prior: Field) -> sp.csr_array:
     """A unit row for each node of the small variables whose nodes are all independent, and have a prior."""
-    inner, basis = unwrapped(prior)
+    inner, basis = inner_of(prior)
     alone = (isolated(inner) @ abs(basis.inverse) > 0) & (np.diff(prior.precision.indptr) == 1)
     alone &= prior.precision.diagonal() > 0
     spans = prior.domain.spans.values() if isinstance(prior.domain, Variables) else [slice(0, len(prior))]

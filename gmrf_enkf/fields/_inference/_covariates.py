@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from gmrf_enkf._arrays import Bools, Floats, Ints, sum_keeping_zeros
 from gmrf_enkf.errors import NotPositiveDefiniteError
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._rebased import Basis, unwrapped
+from gmrf_enkf.fields._rebased import Basis, inner_of
 from gmrf_enkf.linalg._supernodal._factor import checked, rounding_of
 from gmrf_enkf.linalg._supernodal._symbolic import shared_analysis
 from gmrf_enkf.observations._data import Placed
@@ -58,7 +58,7 @@ def with_orthogonal_covariates(field: Field, parts: list[Placed]) -> tuple[Field
         T = _embedded(mixing, nodes, len(field))
         inverse = _embedded(scipy.linalg.solve_triangular(mixing, np.eye(len(nodes))), nodes, len(field))
         Q = sum_keeping_zeros(sp.csr_array(T.T @ field.precision @ T), 0 * field.precision)
-        found = field.with_precision(Q, inverse @ field.mean), unwrapped(field)[1]._replace(matrix=T, inverse=inverse)
+        found = field.with_precision(Q, inverse @ field.mean), inner_of(field)[1]._replace(matrix=T, inverse=inverse)
         H = H @ T
     _check_flat(field, H, np.flatnonzero(flat))
     return found

@@ -15,7 +15,7 @@ from gmrf_enkf.fields._field import Field
 from gmrf_enkf.fields._variances import row_variances
 from gmrf_enkf.linalg._csr import gram, places_in
 from gmrf_enkf.linalg._supernodal._factor import factorise
-from gmrf_enkf.observations._counts import Counts
+from gmrf_enkf.observations._counts import Counts, gauss_hermite
 from gmrf_enkf.observations._data import LinearData, Placed, stacked
 from gmrf_enkf.observations._likelihood import pattern_of_gram
 from gmrf_enkf.observations._noise import independent
@@ -25,9 +25,9 @@ _CONVERGED = 1e-8  # The curvature is then right to this share, which leaves the
 _ROUNDING = 1e-4  # A step below this that is no shorter than the last is rounding.
 _SAFE = 0.5  # The curvature changes by under exp(0.5) < 2 over such a step, so Newton's step gains.
 _NEAR = 0.1  # After such a step the last factor still gains a digit with each solve, at far less cost than a new one.
-_WIDEST = 3.0  # The largest spread that is averaged over. Measured: beyond it, a count of 0 has its mean put too low.
+_WIDEST = 3.0  # the largest spread to average over. Measured: unlimited, it gives a count of 0 the mean −30 for −16.
 
-_NODES = 9  # of the Gauss-Hermite rule. Measured: up to that spread, the mean of exp(η) is within 0.1%.
+_NODES = 9  # of the Gauss-Hermite rule. Measured: up to that spread, the mean of exp(η) is within 0.3%.
 _STEPS = 200  # A judgement: it takes about ten.
 _LONGER = 1.5  # Far above its mode, a rate's logarithm falls by only 1 in Newton's step. A judgement.
 _ARMIJO = 1e-4  # the share of its first-order gain that a step must reach: Nocedal and Wright's choice
@@ -75,9 +75,9 @@ class Laplace:
 
     @functools.cached_property
     def _shift(self) -> Floats:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        nodes, weights = gauss_hermite(_NODES)
         spreads = np.minimum(np.sqrt(row_variances(self._curved, self._H)), _WIDEST)
-        self._rule = np.outer(nodes, spreads), weights / weights.sum()
+        self._rule = np.outer(nodes, spreads), weights
         with serial_blas():
             return self._find_mode(self._mode, self._curved, exact=False)[0]
 

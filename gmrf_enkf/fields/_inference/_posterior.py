@@ -11,7 +11,7 @@ from gmrf_enkf.fields._inference._conflicts import Shifts, warn_of_conflicts
 from gmrf_enkf.fields._inference._covariates import with_orthogonal_covariates
 from gmrf_enkf.fields._inference._informed import Informed
 from gmrf_enkf.fields._inference._laplace import Laplace
-from gmrf_enkf.fields._rebased import Rebased, unwrapped
+from gmrf_enkf.fields._rebased import Rebased, inner_of
 from gmrf_enkf.observations._data import LinearData, Placed, stacked
 
 
@@ -21,7 +21,7 @@ class Inference:
     def __init__(self, prior: Field, parts: list[Placed]) -> None:
         self._prior = prior
         self._parts = parts = [part for part in parts if len(part.data)]
-        self.inner, self._basis = unwrapped(prior)
+        self.inner, self._basis = inner_of(prior)
         if self.inner is not prior:
             parts = _through(parts, self._basis.matrix)
         if better := with_orthogonal_covariates(self.inner, parts):

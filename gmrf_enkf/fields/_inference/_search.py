@@ -1,7 +1,7 @@
 """A search for a maximum that spends few evaluations: BFGS within bounds, on differences.
 
 It starts from the measured curvature of each parameter. With seven parameters, SciPy's L-BFGS-B and COBYQA both took
-over twice as many evaluations.
+about twice as many evaluations.
 """
 
 from collections.abc import Callable

@@ -275,6 +275,10 @@ class Domain:
         return None if embedding is None else embedding.scaled(scales).rounded()
 
 
+def without_edges(count: int) -> Domain:
+    return Domain(sp.csr_array((count, count)))
+
+
 def among(matrix: sp.csr_array | None, columns: Ints) -> sp.csr_array | None:
     """The rows and columns of some nodes."""
     return None if matrix is None else matrix[columns][:, columns]
