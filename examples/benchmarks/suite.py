@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import aquifer
+import mixed_states
 import numpy as np
 import states
 import walks
@@ -141,6 +142,22 @@ def iterated_averages(seed, std=0.05):
     return scores_of(ge.EnKF(graph, workers=1).analyse(members, obs, iterations=4).ensemble @ H.T, H @ truth)
 
 
+def mixed(analyse, *kinds, seeds=16):
+    """Score one part of a state of `mixed_states`."""
+    return Case(lambda seed: scores_of(*analyse(*kinds, seed)), seeds)
+
+
+def small_zones(rng):
+    """Draw a field whose cells are equal within each square of 2 × 2."""
+    coarse = gallery.awkward_fields("gaussian", 12, rng=rng).reshape(-1, 12, 12)
+    return coarse.repeat(2, axis=1).repeat(2, axis=2).reshape(len(coarse), -1)
+
+
+def wrong_forcing(every, seeds):
+    """Score Lorenz-96 with the forcing 7 for 8, of which one node in `every` is observed."""
+    return filtered(lambda seed: gallery.lorenz96(20, 400, forcing=7, every=every, rng=seed), seeds, 100)
+
+
 def chaotic(make, seeds):
     return filtered(lambda seed: make(steps=700, rng=seed), seeds, 100, scores.rmse)
 
@@ -169,15 +186,30 @@ CASES = {
     "Coast": synthetic(coast, 16),
     "Patchwork": filtered(patchwork, 16),
     "Biased": filtered(biased, 16),
+    "Small zones": synthetic(small_zones, 16, noise=0.1),
+    "Field alone": mixed(mixed_states.as_variables, "matern", None),
+    "Field beside zones": mixed(mixed_states.as_variables, "matern", "zones"),
+    "Field beside modes": mixed(mixed_states.as_variables, "matern", "modes"),
+    "Field beside a storm": mixed(mixed_states.as_variables, "matern", "storm"),
+    "Storm alone": mixed(mixed_states.as_variables, "storm", None),
+    "Storm beside a field": mixed(mixed_states.as_variables, "storm", "matern"),
+    "Half field, half field": mixed(mixed_states.as_halves, "matern"),
+    "Half field, half zones": mixed(mixed_states.as_halves, "zones"),
+    "Half field, half storm": mixed(mixed_states.as_halves, "storm"),
     "Towns": filtered(towns, 16),
     "Towns over time": filtered(walks.towns, 4, 20),
     "Gauges": filtered(walks.gauged, 4, 35),
     "Temperature": filtered(walks.tendencies, 2, 25),
     "Area averages": filtered(walks.averaged, 3, 20),
+    "Gauges, 500 steps": filtered(walks.long_walk, 1, 250),
+    "Lasting bias": filtered(walks.lasting_bias, 3, 30),
+    "Noise left out": filtered(walks.noise_left_out, 3, 30),
+    "Noise left out, 500 steps": filtered(functools.partial(walks.noise_left_out, steps=500), 1, 250),
     "Iterated averages": Case(iterated_averages, 16),
     "Lorenz-96, 7 members: RMSE": chaotic(functools.partial(gallery.lorenz96, 7), 3),
     "Lorenz-96, 20 members: RMSE": chaotic(functools.partial(gallery.lorenz96, 20), 2),
-    "Lorenz-96, forcing 7: RMSE": chaotic(functools.partial(gallery.lorenz96, 20, forcing=7), 1),
+    "Lorenz-96, forcing 7": wrong_forcing(1, 2),
+    "Lorenz-96, forcing 7, half observed": wrong_forcing(2, 2),
     "Kuramoto-Sivashinsky: RMSE": chaotic(gallery.kuramoto_sivashinsky, 2),
     "Turbulence, 8 members": turbulent(8, 3),
     "Turbulence, 25 members": turbulent(25, 2),

@@ -1,4 +1,7 @@
-"""States that persist: x ← ρ x + noise, with a perfect model, and seen in the same places at every step."""
+"""States that persist: x ← ρ x + noise, seen in the same places at every step.
+
+The members follow the truth's own model, except in `lasting_bias` and `noise_left_out`.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -71,3 +74,26 @@ def towns(seed):
     scales = np.exp(rng.standard_normal(len(cells)))
     H = _gauges(len(cells), 35, rng)
     return _walk(ge.Graph.from_points(places), scales * _two_scales(40, rng)[..., cells], H, 0.3 * H @ scales, rng)
+
+
+def long_walk(seed):
+    """A walk of 500 steps with ρ = 0.98, and 35 gauges."""
+    rng = np.random.default_rng(seed)
+    return _walk(ge.lattice((SIDE, SIDE)), _two_scales(500, rng), _gauges(SIDE**2, 35, rng), 0.3, rng, 0.98)
+
+
+def lasting_bias(seed, steps=60):
+    """A walk whose truth gets the same smooth push at every step, which the members lack. It has 90 gauges."""
+    rng = np.random.default_rng(seed)
+    noise = 0.3 * _two_scales(steps, rng)
+    noise[1:, -1] += 0.3 * _two_scales(1, rng)[0, 0] + 0.3
+    return _walk(ge.lattice((SIDE, SIDE)), noise, _gauges(SIDE**2, 90, rng), 0.3, rng, 0.9)
+
+
+def noise_left_out(seed, steps=60):
+    """A walk whose truth gets noise at every step, while the members get none. It has 90 gauges."""
+    rng = np.random.default_rng(seed)
+    noise = _two_scales(steps, rng)
+    noise[1:] *= 0.3
+    noise[1:, :-1] = 0
+    return _walk(ge.lattice((SIDE, SIDE)), noise, _gauges(SIDE**2, 90, rng), 0.3, rng, 0.95)
