@@ -8,6 +8,8 @@ from gmrf_enkf._runtime._threads import over_spans
 
 _ROUNDING = 8 * np.finfo(float).eps  # A node whose values differ by no more than this share has no spread.
 _SINGLE_ROUNDING = 2.001 * float(np.finfo(np.float32).eps)  # The same in single precision: a rounding up and one down.
+# Below this a spread is none: its last digits would be subnormal numbers, and dividing by it could overflow.
+LEAST_SPREAD = float(np.finfo(float).tiny / np.finfo(float).eps)
 
 
 def moments(values: Floats) -> tuple[Floats, Floats]:
@@ -61,7 +63,7 @@ def has_spread(values: Floats) -> Bools:
     A column that single precision holds exactly is taken to have been rounded to that.
     """
     ranges, sizes = np.ptp(values, axis=0), np.abs(values[0])
-    varying = ranges > _ROUNDING * sizes
+    varying = ranges > np.maximum(_ROUNDING * sizes, LEAST_SPREAD)
     if (close := varying & (ranges <= _SINGLE_ROUNDING * sizes) & (sizes < np.finfo(np.float32).max)).any():
         varying[close] = (values[:, close].astype(np.float32) != values[:, close]).any(axis=0)
     return varying

@@ -35,6 +35,8 @@ class Rules:
     simulated_share: float = 0.4
     # How sharply cross-validation sets its share over the whole domain. Measured: 4 and 6 are within 3% on every case.
     cross_validation: float = 5.0
+    # Whether variables that the members show to be unrelated get their own radius and shares.
+    groups: bool = True
 
     # What the observations say against the covariance.
     # The weight of an outlier's excess as a further member. Measured: 1 costs rain and the plume 2%.
@@ -48,7 +50,10 @@ class Rules:
     # Inflation against inbreeding (Houtekamer and Mitchell, 1998), for the regions and for the sparse model.
     # Measured: 0.8 for the first costs Kuramoto-Sivashinsky 5%. The second calibrates real fields with 10 members.
     regional_inbreeding: float = 0.45
-    sparse_inbreeding: float = 0.9
+    sparse_inbreeding: float = 0.65
+    # The same where the observations remove little, which matters between fixed gauges.
+    # Measured: 0.5 leaves the spread there at 0.76 of the error, and 0.85 costs a run of 500 steps 5%.
+    chance_inbreeding: float = 0.7
     # Whether the members get the variance that the innovations show them to lack.
     shortfall: bool = True
     # Whether precise sums, relations and exact balances are restored.

@@ -18,8 +18,8 @@ class TooLargeError(MemoryError):
 
 
 class FailedMemberWarning(UserWarning):
-    """A member that is missing at every node was left out of an analysis."""
+    """A member that is NaN or a fill value at every node was left out of an analysis."""
 
 
 class OutlierWarning(UserWarning):
-    """An observation or a member's value is absurdly far from the rest, as a fill value would be."""
+    """An observed value was left out as absurd or had no effect, or a member's value is far from all the rest."""

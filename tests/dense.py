@@ -70,7 +70,8 @@ def regression(values, parents, alpha, beta, zeta, sigma):
 
 
 def default_filter(members, y, H, R, S, L, b, adjacency, nearest):
-    """The default analysis as docs/method.md states it, where no average is narrow and no constraint acts.
+    """The default analysis as docs/method.md states it, where no average is narrow, no constraint acts, and the state
+    is of one kind throughout.
 
     S is the sparse model's covariance with the factor G of its inverse, L the localisation, and b its share. R is the
     noise's precision, and `nearest` each node's first parent, or −1. Also return which of the rules acted.
@@ -83,7 +84,7 @@ def default_filter(members, y, H, R, S, L, b, adjacency, nearest):
     errors = np.sqrt((1 - P[children, nearest[children]] ** 2) / (M - 2))
     steps = np.minimum(np.abs(logs[children] - logs[nearest[children]]), np.log(4))
     roughness = np.exp(np.log((steps / errors) ** 2).mean() + 1.27)
-    filled, closed = min(1.5 / roughness, 1), logs
+    filled, closed = min(3 / roughness, 1), logs
     for sign in (1, 1, 1, -1, -1, -1):
         closed = sign * np.where(adjacency + eye, sign * closed, -np.inf).max(axis=1)
     D = np.minimum(np.exp(closed - logs), 4) ** filled
@@ -104,6 +105,7 @@ def default_filter(members, y, H, R, S, L, b, adjacency, nearest):
         return covariance @ H.T @ np.linalg.inv(H @ covariance @ H.T + np.linalg.inv(R))
 
     errors, outside, white = np.diag(gain(P) @ np.linalg.inv(R) @ gain(P).T).copy(), 0, Z / D @ G.T
+    white /= np.linalg.norm(white, axis=0)
     for m in range(M):
         others = np.delete(Z, m, 0)
         errors += (
@@ -115,7 +117,7 @@ def default_filter(members, y, H, R, S, L, b, adjacency, nearest):
         own = white[m] - white[m - 1]
         outside += np.sum((own - others.T @ np.linalg.lstsq(others.T, own, rcond=1e-9)[0]) ** 2)
     unspanned = min(outside / np.sum(white**2) * (1 - 1 / M) ** 2 + M / n, 1)
-    ratio = np.median((update(0)[1] ** 2).sum(axis=0) / (M - 1) / errors)
+    ratio = np.sum(update(0)[1] ** 2) / (M - 1) / errors.sum()
     g = np.clip(1 - unspanned / (1 + (ratio / unspanned) ** 5) / (1 - max(b, 0.15)), 0, 0.9995)
     g *= np.clip(3 - 2 * (1 + b) * np.trace(P) ** 2 / np.sum(P**2) / (0.4 * (M + 1)), 0, 1)
 
@@ -129,11 +131,12 @@ def default_filter(members, y, H, R, S, L, b, adjacency, nearest):
     correlations = (V + np.eye(len(V))) / np.sqrt(np.outer(1 + V.diagonal(), 1 + V.diagonal()))
     surplus = p @ (np.minimum((root @ d) ** 2 / (1 + V.diagonal()), 25) - 1) - 2 * np.sqrt(2 * p @ correlations**2 @ p)
     overall = min(np.sqrt(1 + regional * max(surplus, 0) / (p @ p)), 1 + M**-0.5)
-    inbreeding = 0.45 * min(regional / 0.4, 1) * (1 - left) + 0.9 * (1 - regional - g) * (1 - left) ** 3
+    inbreeding = 0.45 * min(regional / 0.4, 1) * (1 - left) + 0.65 * (1 - regional - g) * (1 - left) ** 3
     direct = H**2 / noise[:, None] * ((H != 0).sum(axis=1) == 1)[:, None]
     best = direct.sum(axis=0) if np.count_nonzero(R) == len(R) else direct.max(axis=0)
     ceiling = (left * (overall**-2 + best)) ** -0.5
-    factor = np.min([overall * (1 + inbreeding / np.sqrt(M)), ceiling, left**-0.5], axis=0)
+    by_chance = 0.7 * (1 - min(regional / 0.4, 1)) * (1 - g) * np.minimum(left, 1) ** 4 * np.clip(1 - left, 0, 1 / M)
+    factor = np.min([overall * (1 + inbreeding / np.sqrt(M) + by_chance), ceiling, left**-0.5], axis=0)
     acted = {
         "holes": D.max() > 1.2,
         "outliers": E.any(),

@@ -11,7 +11,7 @@ import gmrf_enkf as ge
 
 LINES = Path(__file__).with_name("released.txt").read_text("utf-8").splitlines()
 # The library chooses these when they are left out. A value that a user gives keeps its meaning.
-CHOSEN = {"gibbs_iterations", "gibbs_tol", "variables"}
+CHOSEN = {"gibbs_iterations", "gibbs_tol", "inflation", "variables"}
 
 
 def parameters_of(text):

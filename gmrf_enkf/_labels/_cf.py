@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 RANGES = "valid_range", "valid_min", "valid_max"
+_FILLS = "_FillValue", "missing_value"
 # The attributes that name variables which only describe another, or its grid.
 REFERENCES = "coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables", "mesh"
 _OF_A_MESH = re.compile(r"\w+_(coordinates|connectivity)")
@@ -52,21 +53,43 @@ def _plain(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def is_valid(variable: Any) -> Any:
-    """Where a DataArray is not NaN, no undecoded fill value, and within its valid range."""
-    valid = variable.notnull()
-    if variable.dtype.kind not in "iuf":
+class Validity(NamedTuple):
+    """What a variable's attributes say of its values: its undecoded fill values, and the ends of its valid range."""
+
+    fills: tuple[Any, ...]
+    lowest: float
+    highest: float
+
+    def allows(self, values: Any) -> Any:
+        """Mark the values, in an array or a DataArray, that are neither NaN nor a fill value, and are in range."""
+        valid = (values >= self.lowest) & (values <= self.highest)
+        for fill in self.fills:
+            valid = valid & (values != fill)
         return valid
-    for key in "_FillValue", "missing_value":
-        for fill in np.ravel(variable.attrs.get(key, ())):
-            valid = valid & (variable != fill)
+
+
+def validity_of(variable: Any) -> Validity | None:
+    """Read a DataArray's fill values and valid range. Return None if it states neither, or holds no numbers."""
     attrs = variable.attrs
+    if variable.dtype.kind not in "iuf" or not {*RANGES, *_FILLS} & {*attrs}:
+        return None
+    limits = [-np.inf, np.inf]
     ends = np.ravel(attrs["valid_range"]) if "valid_range" in attrs else [attrs.get(key) for key in RANGES[1:]]
-    for sign, end in zip((1, -1), ends, strict=False):
+    for is_upper, end in zip((False, True), ends, strict=False):
         if np.asarray(end).dtype.kind in "iuf":
             limit, scale = _unpacked(end, variable.encoding)
-            valid = valid & (sign * np.sign(scale) * (variable - limit) >= -1e-6 * max(abs(limit), abs(scale)))
-    return valid
+            is_upper ^= scale < 0  # Unpacking with a negative scale swaps the ends.
+            limits[is_upper] = limit + (1e-6 if is_upper else -1e-6) * max(abs(limit), abs(scale))
+    fills = [fill for key in _FILLS for fill in np.ravel(attrs.get(key, ())) if isinstance(fill, np.number)]
+    if variable.dtype.kind == "f":  # They are compared with values that were rounded to the variable's type.
+        fills = [variable.dtype.type(fill) for fill in fills]
+    return Validity(tuple(fills), *limits)
+
+
+def is_valid(variable: Any) -> Any:
+    """Mark where a DataArray is not NaN, no undecoded fill value, and within its valid range."""
+    validity = validity_of(variable)
+    return validity.allows(variable) if validity else variable.notnull()
 
 
 def _unpacked(limit: Any, encoding: Mapping[str, Any]) -> tuple[float, float]:
@@ -79,5 +102,4 @@ def _unpacked(limit: Any, encoding: Mapping[str, Any]) -> tuple[float, float]:
 
 def valid_values(variable: Any) -> Any:
     """A DataArray with NaN where it is not valid."""
-    marked = {*RANGES, "_FillValue", "missing_value"} & {*variable.attrs}
-    return variable.where(is_valid(variable)) if marked and variable.dtype.kind in "iuf" else variable
+    return variable.where(is_valid(variable)) if validity_of(variable) else variable

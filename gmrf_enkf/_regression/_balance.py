@@ -23,6 +23,7 @@ _GAIN = 0.02  # the part of the held-out error that each term must remove. A jud
 _PATCH_TERMS = 5  # Fitting by patches must remove as much as this many terms. A judgement.
 _POOLED = 0.1  # the weight of the whole variable in a patch's fit, where an average patch has 1. A judgement.
 _FEWEST_FOR_PATCHES = 8  # members. A judgement: with fewer, the folds cannot tell a local fit from noise.
+_LARGEST = 10.0  # times the usual spread, up to which a node counts in full. Measured: 5 and 15 are within 2%.
 _EXACT = 1e-6  # A residual that is this small beside its node's spread is rounding.
 
 
@@ -62,7 +63,13 @@ def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Boo
             rows := _regress(sources, residuals, residuals[span], patches(state.fields[name]), fitted[span])
         ) is not None:
             before = np.square(residuals[span]).sum(axis=1)
-            residuals[span] -= rows @ residuals
+            explained = rows @ residuals
+            # A node at which the stencil would add far more than all there is to explain does not follow it.
+            if (unlike := np.square(explained).sum(axis=1) > _LARGEST**2 * before).any():
+                rows = scaled_rows(rows, 1.0 * ~unlike).copy()
+                rows.eliminate_zeros()
+                explained[unlike] = 0
+            residuals[span] -= explained
             varying[span] &= np.square(residuals[span]).sum(axis=1) > _EXACT**2 * before
             residuals[span] *= varying[span, None]
             blocks[name] = rows
@@ -75,8 +82,23 @@ def _roughness(state: Variables, name: Hashable, deviations: Floats) -> float:
     values = deviations[state.spans[name]]
     tails, heads = state.fields[name].edges()
     every = 1 + len(tails) // 10_000
-    change = np.square(values[tails[::every]] - values[heads[::every]]).sum() / max(len(tails[::every]), 1)
-    return round(float(change / np.square(values).sum() * len(values)), 9)
+    changes = np.square(values[tails[::every]] - values[heads[::every]]).sum(axis=1)
+    squares = np.einsum("im,im->i", values, values)
+    change, square = (each @ _weights_of_rows(each[:, None]) ** 2 / max(len(each), 1) for each in (changes, squares))
+    return round(float(change / square), 9)
+
+
+def _weights_of_rows(squares: Floats) -> Floats:
+    """Return a weight for each row of a table of sums of squares, under which no few rows outweigh all the others.
+
+    The weight is 1, unless one of the row's entries has a root above _LARGEST times the median in its column.
+    """
+    if len(squares) == 0:
+        return np.ones(0)
+    ordered = np.sort(squares, axis=0)
+    middle = np.minimum((len(squares) + (ordered == 0).sum(axis=0)) // 2, len(squares) - 1)  # of the positive entries
+    medians = ordered[middle, np.arange(squares.shape[1])]
+    return np.maximum((squares / (_LARGEST**2 * medians + 1e-300)).max(axis=1), 1) ** -0.5
 
 
 class _Source(NamedTuple):
@@ -147,6 +169,8 @@ def _regress(
         nodes = np.where(fitted[groups], groups, -1).ravel()
         own = target[nodes, None] * (nodes >= 0)[:, None, None]
         found = np.concatenate([*(source.at(nodes, residuals) for source in sources), own], axis=1)
+        weights = _weights_of_rows(np.einsum("itm,itm->it", found, found))
+        found[weights < 1] *= weights[weights < 1, None, None]
         return found.reshape(*groups.shape, *found.shape[1:]).transpose(0, 2, 1, 3)
 
     alive = groups[np.where(groups >= 0, (fitted & target.any(axis=1))[groups], False).any(axis=1)]

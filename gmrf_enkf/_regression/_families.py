@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
-from gmrf_enkf._regression._evidence import FIRST_STEP, TERMS, Sample, Settings, evidence
+from gmrf_enkf._regression._evidence import FIRST_STEP, TERMS, Sample, Settings, Surroundings, evidence
 from gmrf_enkf._runtime._compile import kernel, wide
 from gmrf_enkf._runtime._threads import checkpoint
 from gmrf_enkf.linalg._lanes import store
@@ -85,14 +85,14 @@ def _family(correlated: bool, others: Ints, axes: Ints, unit: float, settings: S
     return Family(correlated, len(limits), np.array(limits + further, float).T.copy(), others, axes, unit, settings)
 
 
-def best_family(sample: Sample, space: FlatSpace, ranks: int, tested: Bools) -> Fit:
+def best_family(sample: Sample, unit: float, space: FlatSpace, ranks: int, tested: Bools) -> Fit:
     """The family and settings with the highest marginal likelihood.
 
-    `tested` marks each variable whose nodes count as parents in another only if they prove useful.
+    `unit` is the sample's `typical_distance`. `tested` marks each variable whose nodes count as parents in another only
+    if they prove useful.
     """
-    first, attributes, gaps = sample.around
+    first, attributes, _ = sample.around
     span = slice(first[0], first[-1])
-    unit = _typical_distance(gaps[span], first)
     others = np.unique(attributes.variables[span][attributes.blocks[span] > 0]).astype(np.int64)
     fits = []
     shut = np.flatnonzero(tested[others])
@@ -142,8 +142,10 @@ def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:
     }
 
 
-def _typical_distance(gaps: Floats, first: Ints) -> float:
-    """From a node to its nearest parent of the same variable that is not at the same place."""
+def typical_distance(around: Surroundings) -> float:
+    """Return the median distance from a node to its nearest parent of the same variable at another place."""
+    first = around.first
+    gaps = around.gaps[first[0] : first[-1]]
     squares = np.square(gaps[:, :-1]).sum(axis=1)
     nearest = np.minimum.reduceat(np.where((gaps[:, -1] == 0) & (squares > 0), squares, np.inf), first[:-1] - first[0])
     nearest = np.sort(nearest[nearest < np.inf])

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, offsets_of
+from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of
 from gmrf_enkf._moments import moments, standardised_rows
 from gmrf_enkf._regression._attributes import surroundings
 from gmrf_enkf._regression._evidence import Sample, Settings, Surroundings, add_grams, add_nuggets, fill_matrices
-from gmrf_enkf._regression._families import FlatSpace, best_family
+from gmrf_enkf._regression._families import FlatSpace, best_family, typical_distance
 from gmrf_enkf._regression._posterior import Posterior, checked_members
 from gmrf_enkf._regression._tables import TableLayout, factor_all
 from gmrf_enkf._regression._texture import texture
@@ -23,6 +23,8 @@ _GROWTH = 4  # from one level to the next. On a plane, the nodes' spacing then h
 LEAVE_OUT = 0.5  # Measured on the snapshot tests: the spread over the error is 0.92 at 0, 0.96 here, and 1.01 at 1.
 _LEARNT_PARENTS = 48  # The settings are learnt from this many at most, since the cost is their cube. A judgement.
 _SAMPLE = 32  # nodes that a class learns from, and in the first level. Measured: 200 gain under 0.5% on real fields.
+_VAGUE = 2.0  # the degrees of freedom ν of φ's prior at a row without parents, the least that any class may have
+_IDENTICAL = 1e-6  # standard deviations, by which a copy of a node may differ from it. It allows for single precision.
 
 
 class Level(NamedTuple):
@@ -59,7 +61,7 @@ def fit_adaptive(structure: Structure, ensemble: Any, leave_out: float = LEAVE_O
     """The posterior under the settings that the ensemble makes most likely, with a `Level` for each class."""
     members = checked_members(structure, ensemble)
     offset, scale = moments(members)
-    scale[scale == 0] = 1.0
+    scale[scale < np.finfo(float).tiny] = 1.0
     data = standardised_rows(members, offset, 1 / scale, structure.rows().order)
     settings, learnt = _learn(structure, data, rules)
     return Posterior(structure, data, offset, scale, settings, learnt, leave_out)
@@ -75,55 +77,66 @@ def _learn(structure: Structure, data: Floats, rules: Rules) -> tuple["LearntSet
     index = structure.domain.variable_index()
     tested = np.array([name != "predictions" for name in (index.names if index else ())], bool)
     error = 2 / np.sqrt(data.shape[1] - 1)  # of log (1 − ρ), which is nearly that of a ratio of two variances
+    copies = _copies(structure, data) & (nuggets < _IDENTICAL)
     classes = [
         group._replace(variable=variable)
         for variable, sequence in _sequences(structure)
-        for group in _classes(structure.places()[sequence], counts, roughness, rules.classes, error)
+        for group in _classes(structure.places()[sequence], counts, roughness, copies, rules.classes, error)
     ]
     samples = _samples(structure, classes, data, nuggets, space.points)
     ranks = int(counts.max()) + 1
-    fits = thread_map(lambda sample: best_family(sample, space, ranks, tested), samples)
+    fits = thread_map(lambda sample: best_family(*sample, space, ranks, tested), samples)
     of_row = np.empty(len(data), np.int64)
     for number, group in enumerate(classes):
         of_row[group.rows] = number
+    # Without parents φ is a marginal variance, which is 1. A scale that was learnt from regressions says nothing of it.
+    of_row[counts == 0] = len(fits)
+    marginal = Settings.zeros(len(space.axes), ranks, len(tested))
+    marginal.strength[:] = 1.0
+    marginal.rate[:] = _VAGUE
     # α is ν/2, less the half that the vague intercept gives back.
-    alpha = np.array([(fit.described["degrees"] - 1) / 2 for fit in fits])[of_row]
+    alpha = (np.array([*(fit.described["degrees"] for fit in fits), _VAGUE])[of_row] - 1) / 2
     levels = (
         Level(group.ranks, len(group.rows), fit.family, {**group.variable, **fit.described})
         for group, fit in zip(classes, fits, strict=True)
     )
-    fields = zip(*(fit.settings for fit in fits), strict=True)
+    fields = zip(*(fit.settings for fit in fits), marginal, strict=True)
     by_level = Settings(*(np.hstack([lanes[:, :1] for lanes in field]) for field in fields))
     return LearntSettings(structure, space.points, by_level, of_row, alpha, nuggets), tuple(levels)
 
 
 def _samples(
     structure: Structure, classes: list["_Class"], data: Floats, nuggets: Floats, points: Floats
-) -> list[Sample]:
-    """Each class's sample. They share one layout, in which each fills whole groups of lanes."""
-    padded = [
-        np.append(group.sample, np.full(-len(group.sample) % _lanes.WIDTH, group.sample[-1])) for group in classes
-    ]
-    layout = TableLayout(*structure.rows()[:2], np.concatenate(padded), _LEARNT_PARENTS)
+) -> list[tuple[Sample, float]]:
+    """Return each class's sample and typical distance. They share one layout, in which each fills groups of lanes."""
+
+    def laid_out() -> tuple[TableLayout, list[tuple[Ints, Surroundings, float]]]:
+        padded = [
+            np.append(group.sample, group.sample[-1:].repeat(-len(group.sample) % _lanes.WIDTH)) for group in classes
+        ]
+        layout = TableLayout(*structure.rows()[:2], np.concatenate(padded), _LEARNT_PARENTS)
+        whole = surroundings(structure, layout, points)
+        parts = []
+        for a, b in pairwise(offsets_of(np.array([*map(len, padded)])) // _lanes.WIDTH):
+            around = whole._replace(first=layout.first[a : b + 1])
+            parts.append((layout.offsets[a : b + 1], around, typical_distance(around)))
+        return layout, parts
+
+    layout, parts = structure.memo.get("samples' layout", laid_out, [group.sample.tobytes() for group in classes])
     grams = _lanes.zeros(layout.offsets[-1])
-    around = surroundings(structure, layout, points)
     add_grams(grams, layout.offsets, layout.families, layout.first, data)
     add_nuggets(grams, layout.offsets, layout.families, layout.first, nuggets)
-    ends = offsets_of(np.array([*map(len, padded)])) // _lanes.WIDTH
     return [
-        Sample(
-            grams,
-            layout.offsets[a : b + 1],
-            around._replace(first=layout.first[a : b + 1]),
-            len(group.sample),
-            data.shape[1] - 1,
-        )
-        for group, (a, b) in zip(classes, pairwise(ends), strict=True)
+        (Sample(grams, offsets, around, len(group.sample), data.shape[1] - 1), unit)
+        for group, (offsets, around, unit) in zip(classes, parts, strict=True)
     ]
 
 
 class LearntSettings(NamedTuple):
-    """For each row: its place, its class's number, α and its nugget. Each class has a column of `by_level`."""
+    """For each row: its place, its class's number, α and its nugget. Each class has a column of `by_level`.
+
+    A last column serves the rows without parents.
+    """
 
     structure: Structure
     points: Floats
@@ -199,24 +212,47 @@ def levels_by_row(structure: Structure) -> Ints:
     return levels
 
 
-def _classes(sequence: Ints, counts: Ints, roughness: Floats, most: int, error: float) -> list[_Class]:
+def _copies(structure: Structure, data: Floats) -> Bools:
+    """Mark the rows that equal their nearest parent, or its negative, in every standardised member."""
+    start, parents, _ = structure.rows()
+    rows = np.flatnonzero(np.diff(start))
+    first = np.abs(data[:, 0])
+    rows = rows[np.abs(first[rows] - first[parents[start[rows]]]) < _IDENTICAL]  # One member rules out most.
+    copies = np.zeros(len(data), bool)
+    if len(rows) == 0:
+        return copies
+    own, nearest = data[rows], data[parents[start[rows]]]
+    copies[rows] = np.minimum(np.abs(own - nearest).max(axis=1), np.abs(own + nearest).max(axis=1)) < _IDENTICAL
+    return copies
+
+
+def _classes(sequence: Ints, counts: Ints, roughness: Floats, copies: Bools, most: int, error: float) -> list[_Class]:
     """Cut the rows, given in the sequential order, into levels and those into classes.
 
-    A level has one more class for each sampling `error` in the standard deviation of its roughness.
+    A level has one more class for each sampling `error` in the standard deviation of its roughness. Its `copies` form
+    a class of their own, since their likelihood has no bound and would decide the settings for all.
     """
+
+    def class_of(ranks: range, rows: Ints, pool: Ints) -> _Class:
+        size = min(len(pool), _SAMPLE)
+        return _Class(ranks, rows, pool[np.arange(size) * len(pool) // size])
+
     classes = []
     for first, stop in pairwise(level_ends(len(sequence), int(np.count_nonzero(counts[sequence])))):
         rows = sequence[first:stop]
+        if len(copied := rows[copies[rows]]):
+            classes.append(class_of(range(first, stop), copied, copied))
+            if len(rows := rows[~copies[rows]]) == 0:
+                continue
         telling = counts[rows] > 0 if counts[rows].any() else np.ones(len(rows), bool)
         own = roughness[rows[telling]]
-        borders = _borders(own, min(most, len(own) // (most * _SAMPLE), 1 + int(own.std() / error)))
+        if (room := min(most, len(own) // (most * _SAMPLE))) < 2:
+            classes.append(class_of(range(first, stop), rows, rows[telling]))
+            continue
+        borders = _borders(own, min(room, 1 + int(own.std() / error)))
         of_row = np.searchsorted(borders, roughness[rows])
         for number in range(len(borders) + 1):
-            pool = rows[telling & (of_row == number)]
-            size = min(len(pool), _SAMPLE)
-            classes.append(
-                _Class(range(first, stop), rows[of_row == number], pool[np.arange(size) * len(pool) // size])
-            )
+            classes.append(class_of(range(first, stop), rows[of_row == number], rows[telling & (of_row == number)]))
     return classes
 
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-VERSION = 4
+VERSION = 5
 _STAMP, _VALUE = "gmrf_enkf format", "gmrf_enkf value"
 _NEW = vars(copyreg)["__newobj__"]
 

@@ -9,7 +9,7 @@ from gmrf_enkf._moments import moments
 from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._threads import thread_map
 from gmrf_enkf._scoring import fair_crps
-from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._calibration._inflation import NO_INFLATION
 from gmrf_enkf.filtering._enkf import EnKF, settings_of
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._settings import Iteration
@@ -44,7 +44,7 @@ def held_out_crps(design: Structure, members: Floats, obs: LinearData, prior: Pr
         scores = []
         for truth in members[held]:
             seen = replace(obs, values=obs.H @ truth + _noise(obs, rng))
-            iteration = Iteration(seen, np.empty(0, np.int64), Fixed(1.0), np.random.SeedSequence(0))
+            iteration = Iteration(seen, np.empty(0, np.int64), NO_INFLATION, np.random.SeedSequence(0))
             with serial_blas():
                 updated = update_members(settings._replace(progress=False), others, iteration, Tally()).members
             errors = np.sort(updated - truth, axis=0)

@@ -12,7 +12,6 @@ from gmrf_enkf._labels._containers import is_chunked
 from gmrf_enkf._regression._levels import Level
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._warn import warn
-from gmrf_enkf.filtering._calibration._inflation import Fixed
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._screen import Screened
 from gmrf_enkf.filtering._tally import Tally
@@ -52,8 +51,8 @@ class Diagnostics(Stored):
     share : float
         The weight of the members' sample covariance in the hybrid, from 0 to 1. The rest is the sparse model's.
     screened : tuple of int
-        The values that the filter's ``screen`` left out. They count from 0 through all that were given, missing ones
-        too.
+        The values that were left out, as absurd or by the filter's ``screen``. They count from 0 through all that were
+        given, missing ones too.
     seam : float
         Under tiles, the root mean square gap between two tiles' means where they overlap, in units of the analysis's
         spread.
@@ -113,8 +112,8 @@ class Analysis(Stored):
     step : int
         The step's number.
     inflation : numpy.ndarray or None
-        The state of ``inflation="adaptive"``, to pass to the next analysis. Its first entry is the factor that was
-        learnt.
+        The state of the learnt inflation, which a restart takes as ``inflation=``. Its first entry is the factor on the
+        predictions' spread at this step, or the largest among several variables. It is None under a fixed inflation.
 
     Examples
     --------
@@ -139,8 +138,9 @@ class Analysis(Stored):
 
         "value" and "noise_std" are as given. "prior_mean" and "prior_std" are the members' predictions of the value
         before any inflation, and "mean" and "std" those after the analysis. "status" is "used", "missing", "outside",
-        "screened" or "withheld". What is unknown is NaN. The first reading calls a non-linear ``predict`` once more,
-        and if that is an array, "mean" and "std" are unknown.
+        "screened", "withheld" or "ignored". A value is ignored if it can have no effect, since all members agree at the
+        nodes that it sees. What is unknown is NaN. The first reading calls a non-linear ``predict`` once more, and if
+        that is an array, "mean" and "std" are unknown.
         """
         if (table := vars(self).get("_table")) is None:
             raise AttributeError("This analysis has no table, since it was made by hand or by an earlier release")
@@ -172,7 +172,7 @@ class Analysis(Stored):
                 f"mean {found.innovations.mean():.2f}, rms {np.sqrt(np.mean(found.innovations**2)):.2f}"
             )
         rows["spread"] = f"{found.spread_ratio:.2f} of the prior's"
-        if self.inflation is not None:
+        if self.inflation is not None and self.inflation[0] > 1:
             rows["inflation"] = f"{self.inflation[0]:.2f}"
         rows["covariance"] = f"{1 - found.share:.1%} the sparse model's, {found.share:.1%} the members' own"
         if found.share and found.radius < np.inf:
@@ -202,7 +202,7 @@ def diagnose(
     sums: Mapping[Any, Floats],
     observed: Augmented,
     seen: Screened,
-    inflation: Fixed,
+    innovations: Floats,
     tally: Tally,
 ) -> Diagnostics:
     """`sums` holds `narrowing` for each variable, summed over its nodes."""
@@ -212,7 +212,7 @@ def diagnose(
             "the observations tell. Give Tiles a larger halo."
         )
     diagnostics = Diagnostics(
-        innovations=seen.innovations.normalised(inflation.factor),
+        innovations=innovations[~seen.idle],
         missing_observations=missing,
         failed_members=tuple(failed.tolist()),
         **_of_spread(*sum(sums.values(), np.zeros(3))),
@@ -231,7 +231,7 @@ def diagnose(
         levels = tuple(
             level for level in tally.learnt if isinstance(level, Level) and level.settings.get("variable") == name
         )
-        own = {"innovations": diagnostics.innovations[rows], "prior": levels, **_of_spread(*sums[name])}
+        own = {"innovations": innovations[rows & ~seen.idle], "prior": levels, **_of_spread(*sums[name])}
         diagnostics.variables[name] = replace(diagnostics, variables={}, **own)
     return diagnostics
 

@@ -5,26 +5,26 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmrf_enkf._arrays import Seed, as_count, as_tolerance
+from gmrf_enkf._arrays import Floats, Seed, as_count, as_tolerance
 from gmrf_enkf._rules import RULES
 from gmrf_enkf._runtime._executors import check_executor
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._threads import Memo, use_workers
 from gmrf_enkf.filtering._analysis import Analysis
+from gmrf_enkf.filtering._calibration._adaptive import Learning, as_option
 from gmrf_enkf.filtering._calibration._bounds import Pair, bounds_on, ends_from, plain_ends, read_bounds
-from gmrf_enkf.filtering._calibration._inflation import as_inflation, resume
 from gmrf_enkf.filtering._calibration._transforms import read_transform, with_default_bounds
 from gmrf_enkf.filtering._driver import run_analysis
 from gmrf_enkf.filtering._methods._interface import Method
 from gmrf_enkf.filtering._methods._sampler import Sampler
-from gmrf_enkf.filtering._methods._shared import Shared
-from gmrf_enkf.filtering._observed._innovations import CusumTest
+from gmrf_enkf.filtering._methods._shared import TOLERANCE, Shared
 from gmrf_enkf.filtering._observed._screen import as_limit
 from gmrf_enkf.filtering._settings import Cycle, Settings
 from gmrf_enkf.filtering._updates._public import Update, Whitened, scheme_of
@@ -42,7 +42,9 @@ from gmrf_enkf.priors._protocols import Prior
 
 # The sampler's rounds and tolerance, and the update's tolerance.
 _PAPERS = 5, 1e-6, 1e-6  # the paper's rounds, with solves that are as good as exact
-_ENOUGH = 2, 0.1, 0.03  # Measured: under the adaptive prior, the paper's settings score within 1% of these.
+_ENOUGH = 2, 0.1, TOLERANCE  # Measured: under the adaptive prior, the paper's settings score within 1% of these.
+
+_REMEMBERED = 100  # steps for which a filter keeps what it learnt of the inflation, so that a loop can go back
 
 
 class EnKF(Stored):
@@ -70,18 +72,22 @@ class EnKF(Stored):
         The number of threads, by default one for each core. It never changes the result.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         What does the work in the place of those threads. It never changes the result.
-    inflation : float or "adaptive", default 1.0
-        The factor on the members' deviations from their mean, before each update. Where the model is wrong, let it be
-        "adaptive": it is then learnt from the innovations, step by step.
+    inflation : float, dict of float by variable, "adaptive" or None, default None
+        How the forecast is widened before each update. With None it is not, until the innovations of several steps show
+        the ensemble to be too narrow. From then on a factor is learnt, step by step. "adaptive" learns from the first
+        step on. A number multiplies the members' anomalies, so 1 never inflates. Variables that a dict lacks get 1.
     gibbs_tol : float, optional
         The tolerance of the sampler's solves. The default is 0.1 under `AdaptivePrior`, and otherwise 1e-6.
     progress : bool, default True
         Whether long work shows a bar, on a terminal or in a notebook.
     bounds : (lower, upper), or a dict of those by variable, optional
-        Every member comes back within these. Each end is a number, a value for each node, or None.
+        Every member comes back within these. Each end is a number, a value for each node, or None. A variable without
+        bounds keeps a floor or a ceiling on which many members lie exactly, unless the observed values contradict it.
+        ``(None, None)`` switches that off.
     screen : float, optional
         Observations whose normalised innovation is larger than this are left out. So are non-linear ones that are that
-        far from what the others at their place predict.
+        far from what the others at their place predict. Absurd values, such as −999, are left out in any case. With
+        ``math.inf``, the only ones that count as absurd are those spelt as fill values are.
     tiles : Tiles, optional
         Analyse the state in overlapping parts. A dask-backed ensemble then stays in chunks.
     transform : {"log", "logit", "censored"}, or a dict of those by variable, optional
@@ -105,6 +111,7 @@ class EnKF(Stored):
     screen: float | None = None
     tiles: Tiles | None = None
     transform: str | dict[Any, str | None] | None = None
+    _learnt: Mapping[int, Floats] = MappingProxyType({})  # the inflation's table after each of the latest steps
     _RULES = RULES
     _INTERNAL = ("_state", "_design", "_ends", "_method", "_defaults", "_cache", "executor")
 
@@ -118,7 +125,7 @@ class EnKF(Stored):
         gibbs_iterations: int | None = None,
         workers: int | None = None,
         executor: Any = None,
-        inflation: float | Literal["adaptive"] = 1.0,
+        inflation: float | Mapping[Any, float] | Literal["adaptive"] | None = None,
         gibbs_tol: float | None = None,
         progress: bool = True,
         bounds: Pair | Mapping[Any, Pair | None] | None = None,
@@ -139,12 +146,12 @@ class EnKF(Stored):
             raise ValueError(f'method must be "shared", "gibbs" or None, not {method!r}')
         self._method = method
         self._chosen_method()
-        self.inflation = as_inflation(inflation)
         self.screen = as_limit(screen)
         check_executor(executor)
         self.executor = executor
         self.progress = progress
         self._hold(graph_or_neighbourhood)
+        self.inflation = as_option(inflation, domain_of(self.graph))
         if not isinstance(tiles, Tiles | None):
             raise TypeError(f"tiles must be Tiles(size, halo) or None, not {tiles!r}")
         self.tiles = tiles
@@ -199,12 +206,12 @@ class EnKF(Stored):
         rng : int, numpy.random.Generator or None, default None
             The seed. None takes a fresh one.
         step : int, default 0
-            The step's number. One seed gives each step its own random streams, the same as in `run`.
+            The step's number. Give it in a loop of your own: the inflation then goes on from what this filter learnt at
+            the latest earlier step. One seed gives each step its own random streams, the same as in `run`.
         member_dim : str, optional
             The name of the members' dimension in an xarray object, where it is not a usual one such as "member".
         inflation : array_like, optional
-            The last step's ``analysis.inflation``, which an adaptive inflation goes on from. Without it, that starts
-            afresh.
+            An earlier ``analysis.inflation``, to go on from in the place of what this filter remembers.
         iterations : int, default 1
             Repeat the update this many times, each with fresh predictions and this many times the noise's variance.
         archive : array_like, optional
@@ -219,7 +226,8 @@ class EnKF(Stored):
         Raises
         ------
         ValueError
-            If a shape or a label is wrong, or a member is not finite or outside the bounds.
+            If a shape or a label is wrong, or a member is outside the bounds, or partly NaN or a fill value. If most
+            observed values are absurd, as in a wrong unit, or an interpolation mixes in land that is held as 0.
         ConvergenceError
             If a solve cannot reach its tolerance, or a drawn model is unstable.
         TooLargeError
@@ -228,9 +236,10 @@ class EnKF(Stored):
         Warns
         -----
         FailedMemberWarning
-            If a member is all NaN, or its predictions fail. It is left out, and returned as it was then.
+            If a member is all NaN or a fill value, or its predictions fail. It is left out, and returned as it was.
         OutlierWarning
-            If an observed value is absurdly far from the members, or the whole series at a place conflicts with them.
+            If an observed value is absurd and is left out, if it contradicts a node that has no spread, or if the whole
+            series at a place conflicts with the members.
 
         References
         ----------
@@ -246,8 +255,11 @@ class EnKF(Stored):
         0.5
         """
         count = as_count(iterations, "iterations", 1)
-        cycle = Cycle(as_seed(rng), as_count(step, "step"), resume(self.inflation, inflation), count)
-        return run_analysis(self._settings(), ensemble, obs, member_dim, cycle._replace(archive=self._given(archive)))
+        step = as_count(step, "step")
+        cycle = Cycle(as_seed(rng), step, self._learning_before(step, inflation), count, archive=self._given(archive))
+        analysis, learning = run_analysis(self._settings(), ensemble, obs, member_dim, cycle)
+        self._remember(step, learning)
+        return analysis
 
     def run(
         self,
@@ -266,7 +278,7 @@ class EnKF(Stored):
 
         Step 0 analyses the ensemble as it is, and every later step first calls the model. To go on after step t, pass
         its ensemble, the observations that remain, the same seed, ``start=t + 1`` and ``inflation=analysis.inflation``.
-        Unless the inflation is adaptive, a run warns once if the innovations stay too large.
+        A run warns once if the innovations stay too large and it does not inflate for them.
 
         Parameters
         ----------
@@ -284,7 +296,8 @@ class EnKF(Stored):
         member_dim : str, optional
             The name of the members' dimension in an xarray object, where it is not a usual one such as "member".
         inflation : array_like, optional
-            The ``analysis.inflation`` of the step before the first, which an adaptive inflation goes on from.
+            The ``analysis.inflation`` of the step before the first. Without it, the inflation goes on from what this
+            filter learnt before `start`, if anything.
         iterations : int, default 1
             The updates in each analysis: see `analyse`.
         archive : array_like, optional
@@ -307,9 +320,9 @@ class EnKF(Stored):
         if not isinstance(observations, Iterable):
             raise TypeError("observations must have an entry for each step. For a single step use analyse.")
         count = as_count(iterations, "iterations", 1)
-        cusum = None if self.inflation == "adaptive" else CusumTest()
-        first = Cycle(as_seed(rng), as_count(start, "start"), resume(self.inflation, inflation), count, cusum)
-        return self._run(ensemble, forecast, observations, member_dim, first._replace(archive=self._given(archive)))
+        start = as_count(start, "start")
+        first = Cycle(as_seed(rng), start, self._learning_before(start, inflation), count, archive=self._given(archive))
+        return self._run(ensemble, forecast, observations, member_dim, first)
 
     def _run(
         self,
@@ -325,11 +338,29 @@ class EnKF(Stored):
             for obs in observations:
                 if cycle.step > 0:  # The model gets a copy, so it may work in place.
                     ensemble = layout.conform(forecast(private_copy(ensemble), cycle.step), cycle.step)
-                analysis = run_analysis(self._settings(), ensemble, obs, member_dim, cycle)
-                cycle = cycle._replace(step=cycle.step + 1, inflation=resume(self.inflation, analysis.inflation))
+                analysis, learning = run_analysis(self._settings(), ensemble, obs, member_dim, cycle)
+                self._remember(cycle.step, learning)
+                cycle = cycle._replace(step=cycle.step + 1, learning=learning)
                 ensemble = analysis.ensemble
                 advance(1)
                 yield analysis
+
+    def _learning_before(self, step: int, given: ArrayLike | None) -> Learning:
+        """Return what is known of the inflation before this step: the `given` state, or else the latest one kept."""
+        fresh = Learning.start(self.inflation, domain_of(self.graph))
+        if given is not None:
+            return fresh.from_array(given)
+        learnt = self._learnt
+        earlier = [each for each in learnt if each < step]
+        return fresh._replace(table=learnt[max(earlier)]) if earlier else fresh
+
+    def _remember(self, step: int, learning: Learning) -> None:
+        """Keep what a step has taught, and forget the later steps, which belong to a course that was given up.
+
+        Step 0 forgets nothing, since any call without ``step=`` has that number.
+        """
+        kept = [each for each in self._learnt.items() if each[0] < step or step == 0]
+        self._learnt = {**dict(kept[-_REMEMBERED:]), step: learning.table}
 
     def _chosen_method(self) -> Method:
         """Settings that only the sampler can take choose it. A user's own prior may also ask for the default."""

@@ -12,7 +12,7 @@ from gmrf_enkf._arrays import Ints, Seed, as_count
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import FailedMemberWarning
-from gmrf_enkf.filtering._calibration._inflation import resume
+from gmrf_enkf.filtering._calibration._adaptive import Learning
 from gmrf_enkf.filtering._driver import Assimilation, equal_step
 from gmrf_enkf.filtering._enkf import EnKF, as_seed, settings_of
 from gmrf_enkf.filtering._in_memory import MembersInMemory
@@ -70,6 +70,7 @@ class HistoryMatch(Stored):
     0.5
     """
 
+    _ignored: tuple[int, ...] = ()  # the values in which the members have agreed in every round
     _INTERNAL = ("_enkf", "_prior", "_parts", "_options", "_form", "_rounds", "_fits", "_left_out", "_asked")
 
     def __init__(
@@ -138,12 +139,14 @@ class HistoryMatch(Stored):
     def table(self) -> dict[str, np.ndarray]:
         """As `Analysis.table`, from the first simulation and the latest, with each value's "misfit" in the latest."""
         if self._fits is None:
-            table = table_of(self._parts, (), [], list)
+            table = table_of(self._parts, (), (), [], list)
             return table | {"misfit": table["mean"].copy()}
         last = self._fits.last
         numbers = np.arange(len(self._fits.values))
         before = [predicted_by(self._fits.first, numbers)]
-        table = table_of(self._parts, self._left_out or (), before, lambda: [predicted_by(last, numbers)])
+        table = table_of(
+            self._parts, self._left_out or (), self._ignored, before, lambda: [predicted_by(last, numbers)]
+        )
         squares = ((last - table["value"]) / table["noise_std"]) ** 2
         return table | {"misfit": predicted_by(squares, numbers)[1]}
 
@@ -191,7 +194,7 @@ class HistoryMatch(Stored):
         FailedMemberWarning
             If members are dropped.
         OutlierWarning
-            If a value is absurd, or the whole series at a place conflicts with the members.
+            If a value is absurd and is left out, or the whole series at a place conflicts with the members.
         UserWarning
             If the final members do not match the history.
 
@@ -218,9 +221,8 @@ class HistoryMatch(Stored):
         settings = settings_of(self._enkf)
         seed = self._options["seed"]
         members = MembersInMemory(settings, form)
-        work = Assimilation(
-            settings, members, parts, Cycle(seed, 0, resume(self._enkf.inflation, None), 1), self._left_out
-        )
+        cycle = Cycle(seed, 0, Learning.start(self._enkf.inflation, settings.domain), 1)
+        work = Assimilation(settings, members, parts, cycle, self._left_out)
         fits.values[list(work.seen.left_out)] = np.nan
         misfits = fits.squares().mean(axis=1).filled(0)
         if (count := self._options["rounds"]) is None:
@@ -237,6 +239,7 @@ class HistoryMatch(Stored):
         self._fits = fits._replace(first=fits.last if self._fits is None else self._fits.first)
         self._rounds = [*self._rounds, found]
         self._left_out = work.seen.left_out
+        self._ignored = tuple(each for each in work.seen.ignored if number == 0 or each in self._ignored)
         self._asked = False
         if len(found.failed):
             warn(f"The members {found.failed.tolist()} failed in round {number}, and are dropped.", FailedMemberWarning)
@@ -277,7 +280,7 @@ class HistoryMatch(Stored):
     def _load(self, value: dict[str, Any]) -> None:
         self._enkf, self._prior, parts, self._options = value["given"]
         self._parts = [*map(Unplaced.from_plain, parts)]
-        with warnings.catch_warnings(action="ignore", category=FailedMemberWarning):  # They were named at the start.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # They were given at the start.
             form = ArrayForm(self._prior, domain_of(self._enkf.graph), self._options["member_dim"])
         self._form = form.holding(*value["members"])
         self._rounds = [Round(*each) for each in value["rounds"]]

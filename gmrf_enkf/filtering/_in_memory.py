@@ -10,13 +10,14 @@ from gmrf_enkf._arrays import Floats, Ints, index_arrays
 from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._runtime import _memory
+from gmrf_enkf.filtering._calibration._bounds import Bounded, Bounds
 from gmrf_enkf.filtering._calibration._transforms import Transform
 from gmrf_enkf.filtering._covariance._archive import Archive
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.filtering._observed._augmented import Augmented, simulated
-from gmrf_enkf.filtering._observed._innovations import Innovations
-from gmrf_enkf.filtering._observed._screen import Reach, compare_members, mixed_rows, warn_of_mixed
+from gmrf_enkf.filtering._observed._innovations import innovations_of
+from gmrf_enkf.filtering._observed._screen import Comparison, acting_rows, check_coast, coast_of
 from gmrf_enkf.filtering._report import predicted_by
 from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally, narrowing
@@ -24,7 +25,7 @@ from gmrf_enkf.filtering._tiling._tiled import update_tiles, without_inflation
 from gmrf_enkf.graphs._domains._variables import spans_of
 from gmrf_enkf.graphs._states._archive import GivenArchive
 from gmrf_enkf.graphs._states._ensemble import ArrayForm
-from gmrf_enkf.graphs._states._fill_values import find_fill, warn_of_fill
+from gmrf_enkf.graphs._states._extent import extent_of
 from gmrf_enkf.graphs._states._layout import private_copy
 from gmrf_enkf.graphs._states._predictions import Predictor
 from gmrf_enkf.linalg._products import times_each
@@ -40,42 +41,58 @@ class MembersInMemory:
         self._form = form
         self.values = form.values
         self.frame = form.layout.frame
-        bounded = settings.bounds(form.layout.frame)
-        self._limits = bounded and bounded.at(np.arange(len(settings.domain)))
+        self.bounded = settings.bounds(form.layout.frame)
+        self._limits = self.bounded and self.bounded.at(np.arange(len(settings.domain)))
         self._updated = False
-        for span in spans_of(settings.domain).values():
-            if fill := find_fill(form.values[:, span]):
-                warn_of_fill(form.working[fill.member], settings.domain.label(span.start + fill.column), fill.value)
-        if self._limits:
-            self._limits.check(form.values, form.working, settings.domain.label)
+        for span in spans_of(settings.domain).values() if self._limits else ():  # Each has its own rounding.
+            self._check_bounds(span)
         if settings.transform:
             transform = Transform.of(settings.transform, settings.domain, self._limits, len(settings.domain))
             transform.check(form.values, settings.domain.label, "ensemble")
         self._archive = Archive(archive.states(self.frame), archive.memo) if archive else None
 
+    def _check_bounds(self, span: slice) -> None:
+        assert self._limits is not None
+        label = self._settings.domain.label
+        limits = self._limits.at(np.arange(span.start, span.stop))
+        limits.check(self.values[:, span], self._form.working, lambda column: label(span.start + column))
+
     @property
     def failed(self) -> Ints:
         return np.flatnonzero(np.bincount(self._form.working, minlength=self._form.count) == 0)
 
+    @property
+    def count(self) -> int:
+        return len(self.values)
+
     def predict(self, observed: Augmented) -> None:
         self.values = observed.with_predictions(self._form, self.values)
 
-    def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
+    def compare(self, observed: Augmented) -> Comparison:
         self._compared = observed.obs
         if self._settings.tiles:
             size = 8.0 * len(self.values) * (3 * self.values.shape[1] + len(observed.obs))
             _memory.require(size, "An analysis of an ensemble in memory", "Give it as a dask array, in chunks.")
         else:
             self._settings.require_memory(len(self.values), len(observed.obs))
+        obs = observed.obs
+        innovations = innovations_of(self.values, obs)
+        extents = self._form.first_extents + [extent_of(self.values[:, span]) for span in observed.spans]
+        acting = acting_rows(obs.H, self.values, innovations)
+        comparison = Comparison(innovations, acting, extents, observed.kinds(obs.H.indices), self.count)
         if observed.interpolated.any():
-            warn_of_mixed(observed.obs.numbers[observed.interpolated & mixed_rows(observed.obs.H, self.values)])
-        return compare_members(self.values, observed.obs, observed.kinds)
+            check_coast(obs, observed.interpolated, coast_of(obs.H, self.values), comparison)
+        return comparison
+
+    def keep_within(self, found: Bounded) -> None:
+        count = len(self._settings.domain)
+        self._limits = Bounds(self._limits, found.at(np.arange(count))).on(self.values[:, :count])
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         obs = iteration.obs
         count = len(self._settings.domain)
         iteration = iteration._replace(limits=self._limits)
-        if iteration.inflation.factor != 1 and not has_spread(self.values)[obs.H.indices].any():
+        if not iteration.inflation.is_none and not has_spread(self.values)[obs.H.indices].any():
             iteration = without_inflation(iteration)
         if self._settings.tiles:
             updated = update_tiles(self._settings, self.values, iteration, tally, self._archive)

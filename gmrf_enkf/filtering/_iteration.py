@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats
-from gmrf_enkf._moments import has_spread
+from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._regression._balance import Balance, learn_balance
 from gmrf_enkf._runtime._threads import use_workers
 from gmrf_enkf.filtering._calibration._constraints import Constraints, find_constraints
 from gmrf_enkf.filtering._calibration._guard import Widening, guard, standardised
-from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._calibration._inflation import NO_INFLATION, Widened, scaled, widen_observed
 from gmrf_enkf.filtering._calibration._transforms import Transform
 from gmrf_enkf.filtering._covariance._archive import Archive, without_balance
 from gmrf_enkf.filtering._covariance._control import to_control_variables
 from gmrf_enkf.filtering._latent import latent_observations, non_linear_rows, with_predictions
 from gmrf_enkf.filtering._methods._interface import Proposal, Runner
+from gmrf_enkf.filtering._methods._shared import Shared, default_method
 from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.graphs._domains._domain import Domain
@@ -48,7 +49,7 @@ def update_members(
     for number, seed in enumerate(iteration.seed.spawn(_STEPS)):
         step = iteration._replace(
             obs=iteration.obs.tempered(_STEPS),
-            inflation=Fixed(1.0) if number else iteration.inflation,
+            inflation=NO_INFLATION if number else iteration.inflation,
             seed=seed,
             ahead=iteration.ahead * _STEPS - number,
         )
@@ -63,7 +64,7 @@ def _latent_update(
     domain = settings.domain
     transform = Transform.of(settings.transform, domain, iteration.limits, forecast.shape[1])
     latent = transform.latent(forecast, domain)
-    iteration = iteration._replace(obs=latent_observations(iteration, transform, forecast, latent))
+    iteration = iteration._replace(obs=latent_observations(iteration, domain, transform, forecast, latent))
     if not settings.transform:
         return _gaussian_update(settings, forecast, iteration, tally, archive)
     if archive:
@@ -91,17 +92,15 @@ def _gaussian_update(
         return members
 
     varying = has_spread(forecast)
-    if not varying[:count].any() or (iteration.inflation.factor == 1 and not varying[iteration.obs.H.indices].any()):
+    if not varying[:count].any() or (iteration.inflation.is_none and not varying[iteration.obs.H.indices].any()):
         return Updated(within_bounds(np.array(forecast, order="C")))
-    inflated = iteration.inflation.widen(forecast, varying)
-    balance = None
-    if method.rules.balance and isinstance(domain, Variables):
-        inner = np.ones(count, bool) if iteration.inner is None else iteration.inner
-        balance = learn_balance(domain, inflated[:, :count], varying[:count], inner)
+    inflated, widened = _inflated(settings, forecast, varying, iteration, archive)
+    balance = _balance_of(settings, inflated, varying, iteration)
     proposal, linear = _proposal(settings, balance, inflated, varying, iteration, tally, archive)
     updated = np.add(proposal.changes, inflated, out=proposal.changes)
     if not method.calibrated:
-        iteration.inflation.confine(updated, forecast, varying, iteration.obs)
+        if widened:
+            widened.give_back(updated)
         return Updated(within_bounds(updated))
 
     prior = standardised(inflated, varying, linear)
@@ -109,7 +108,8 @@ def _gaussian_update(
     slack = np.full(len(varying), 1.0 if method.rules.guard else np.inf)
     slack[:count] += proposal.filled
     members, spreads = guard(prior, updated, steady, slack, proposal.widening)
-    iteration.inflation.confine(members, forecast, varying, iteration.obs)
+    if widened:
+        widened.give_back(members)
     within_bounds(members)
     constraints = None
     if method.rules.constraints:
@@ -118,6 +118,54 @@ def _gaussian_update(
         constraints.restore(members)
         within_bounds(members)
     return Updated(members, constraints)
+
+
+def _balance_of(settings: Settings, members: Floats, varying: Bools, iteration: Iteration) -> Balance | None:
+    domain = settings.domain
+    if not (settings.method.rules.balance and isinstance(domain, Variables)):
+        return None
+    inner = np.ones(len(domain), bool) if iteration.inner is None else iteration.inner
+    return learn_balance(domain, members[:, : len(domain)], varying[: len(domain)], inner)
+
+
+def _inflated(
+    settings: Settings, forecast: Floats, varying: Bools, iteration: Iteration, archive: Archive | None
+) -> tuple[Floats, Widened | None]:
+    """Return the inflated forecast, and for a learnt inflation what it takes to give the unused part back."""
+    domain, inflation = settings.domain, iteration.inflation
+    if inflation.is_none:
+        return forecast, None
+    if inflation.learnt:
+
+        def update(obs: LinearData) -> Floats:
+            """The default filter finds the observed directions, since the sampler's would be noisy and dear."""
+            own = settings if isinstance(settings.method, Shared) else settings._replace(method=default_method())
+            plain = iteration._replace(obs=obs, inflation=NO_INFLATION, limits=None, ahead=1.0)
+            return _gaussian_update(own, forecast, plain, Tally(), archive).members
+
+        widened = widen_observed(inflation, forecast, varying, iteration.obs, domain, iteration.places, update)
+        if widened and (widened.growth != 1).any():
+            _restore_relations(settings, widened.members, forecast, varying, iteration)
+        return widened.members if widened else forecast, widened
+    factors = inflation.at(domain, np.append(np.arange(len(domain)), iteration.places))
+    members = scaled(forecast, varying, factors)
+    if isinstance(factors, np.ndarray):
+        _restore_relations(settings, members, forecast, varying, iteration)
+    return members, None
+
+
+def _restore_relations(
+    settings: Settings, inflated: Floats, forecast: Floats, varying: Bools, iteration: Iteration
+) -> None:
+    """Give members whose nodes were inflated unequally the forecast's exact relations and balances back, in place."""
+    if not (settings.method.calibrated and settings.method.rules.constraints):
+        return
+    nothing = stacked([], len(varying))
+    prior = standardised(forecast, varying, nothing)
+    balance = _balance_of(settings, forecast, varying, iteration)
+    widest = np.full(len(varying), (moments(inflated)[1] * prior.inverse).max())
+    if constraints := find_constraints(settings.domain, prior, balance, nothing, forecast, widest, None):
+        constraints.restore(inflated)
 
 
 def _proposal(

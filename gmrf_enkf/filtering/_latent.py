@@ -7,9 +7,11 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays, rows_of, scaled_rows, with_data
 from gmrf_enkf._moments import moments
+from gmrf_enkf.filtering._calibration._inflation import nodes_seen
 from gmrf_enkf.filtering._calibration._transforms import PLAIN, Transform
 from gmrf_enkf.filtering._observed._sites import Counted, sites
 from gmrf_enkf.filtering._settings import Iteration
+from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.linalg._products import times_each
 from gmrf_enkf.observations._counts import Counts
 from gmrf_enkf.observations._data import LinearData
@@ -33,7 +35,7 @@ def with_predictions(forecast: Floats, iteration: Iteration, bent: Bools) -> tup
     return members, iteration._replace(obs=replace(obs, H=H), places=places)
 
 
-def latent_observations(iteration: Iteration, transform: Transform, x: Floats, u: Floats) -> LinearData:
+def latent_observations(iteration: Iteration, domain: Domain, transform: Transform, x: Floats, u: Floats) -> LinearData:
     """`x` holds the members, and `u` their latent states.
 
     A row of H that is a multiple of a *mean* of like nodes sees the same mean of u, through the transform. What that
@@ -49,7 +51,7 @@ def latent_observations(iteration: Iteration, transform: Transform, x: Floats, u
     exact = np.where(link.back(linear) == seen, linear, link.forward(seen))  # The first keeps a censored value's depth.
     offsets, misses = moments(exact - linear)
     mean, spread = moments(exact)
-    spread *= iteration.inflation.factor
+    spread *= iteration.inflation.at(domain, nodes_seen(obs, domain, iteration.places))
 
     values = obs.values.copy()
     variances = obs.variance.copy()

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._labels._axes import Axes
+from gmrf_enkf.filtering._calibration._bounds import Bounded
 from gmrf_enkf.filtering._observed._augmented import Augmented
-from gmrf_enkf.filtering._observed._innovations import Innovations
-from gmrf_enkf.filtering._observed._screen import Reach
+from gmrf_enkf.filtering._observed._screen import Comparison
 from gmrf_enkf.filtering._settings import Iteration
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.observations._unplaced import Unplaced
@@ -24,14 +24,25 @@ class Members(Protocol):
         """The axes of one member."""
 
     @property
+    def bounded(self) -> Bounded | None:
+        """The user's bounds, and those that a transform implies."""
+
+    @property
     def failed(self) -> Ints:
         """The numbers of the members that are left out."""
+
+    @property
+    def count(self) -> int:
+        """How many members are at work."""
 
     def predict(self, observed: Augmented) -> None:
         """Give each member fresh predictions of the non-linear observations."""
 
-    def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
-        """How the members stand to the observed values."""
+    def compare(self, observed: Augmented) -> Comparison:
+        """Compare the members with the observed values. Refuse an interpolation that mixes in land."""
+
+    def keep_within(self, found: Bounded) -> None:
+        """Let every update keep these floors and ceilings, beside the user's bounds."""
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         """Update the members once, within their bounds."""

@@ -26,7 +26,11 @@ def predicted_by(predictions: Floats, numbers: Ints) -> Predicted:
 
 
 def table_of(
-    parts: list[Unplaced], screened: tuple[int, ...], before: list[Predicted], after: Callable[[], list[Predicted]]
+    parts: list[Unplaced],
+    screened: tuple[int, ...],
+    ignored: tuple[int, ...],
+    before: list[Predicted],
+    after: Callable[[], list[Predicted]],
 ) -> Table:
     firsts = first_numbers(part.data for part in parts)
     table = {
@@ -44,6 +48,7 @@ def table_of(
                 std,
                 word,
             )
+    status[list(ignored)] = "ignored"
     status[list(screened)] = "screened"
     for prefix, found in ("prior_", before), ("", after()):
         for numbers, mean, std in found:

@@ -8,11 +8,11 @@ import numpy as np
 from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime._threads import Memo, worker_count
+from gmrf_enkf.filtering._calibration._adaptive import Learning
 from gmrf_enkf.filtering._calibration._bounds import Bounded, Limits
-from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._calibration._inflation import Inflation
 from gmrf_enkf.filtering._calibration._transforms import Kinds
 from gmrf_enkf.filtering._methods._interface import Method
-from gmrf_enkf.filtering._observed._innovations import CusumTest, Innovations
 from gmrf_enkf.filtering._observed._sites import Counted
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._default import PARENTS, default_structure
@@ -32,7 +32,7 @@ class Iteration(NamedTuple):
 
     obs: LinearData
     places: Ints
-    inflation: Fixed
+    inflation: Inflation
     seed: np.random.SeedSequence
     limits: Limits | None = None
     inner: Bools | None = None
@@ -45,22 +45,14 @@ class Cycle(NamedTuple):
 
     seed: np.random.SeedSequence
     step: int
-    inflation: Fixed
+    learning: Learning
     iterations: int
-    cusum: CusumTest | None = None
     layout: Layout | None = None
     archive: GivenArchive | None = None
 
     def streams(self, iteration: int) -> np.random.SeedSequence:
         key = (self.step, iteration) if iteration else (self.step,)
         return np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *key))
-
-    def learn(self, innovations: Innovations) -> Fixed:
-        """The inflation for this step. A run also watches whether it is enough."""
-        inflation = self.inflation.learn(innovations)
-        if self.cusum:
-            self.cusum.see(innovations, inflation.factor, self.step)
-        return inflation
 
 
 class Settings(NamedTuple):

@@ -138,3 +138,21 @@ def test_what_cannot_use_an_archive_says_so(twin):
     bent = ge.Observation.nonlinear([1.0], lambda x: x[:, :1, 0] ** 2, [(0, 0)], std=1)
     with pytest.raises(ValueError, match="non-linear"):
         ge.EnKF(GRID).analyse(members, bent, archive=archive)
+
+
+def test_the_spread_of_a_state_that_persists_does_not_run_away(twin):
+    members, obs, archive = twin
+    spreads = [each.std for each in ge.EnKF(GRID).run(members, lambda x, t: x, [obs] * 60, archive=archive)]
+    assert np.nanmax(np.diff(spreads, axis=0)) < 1e-9
+
+
+def test_a_few_nodes_at_which_the_archive_is_unlike_the_members_do_not_spoil_it(rng):
+    grid, H, losses = ge.lattice((24, 24)), np.eye(576)[75::5], []
+    for _ in range(6):
+        truth, *states = ge.gallery.awkward_fields("gaussian", 24, 66, rng=rng).reshape(66, 24, 24)
+        spoilt = np.array(states[5:])
+        spoilt[:, :3] = spoilt[:, :3, :1]
+        for archive in spoilt, states[5:]:
+            found = ge.EnKF(grid).analyse(states[:5], ge.Observation(H @ truth.ravel(), H, std=0.2), archive=archive)
+            losses.append(ge.scores.crps(found.ensemble[:, 8:], truth[8:]))
+    assert np.mean(losses[::2]) < 1.06 * np.mean(losses[1::2])

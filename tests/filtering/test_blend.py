@@ -26,10 +26,12 @@ def blended(rng, share):
     models, extra = models_of(fields), np.where(rng.random(20) < 0.2, rng.uniform(0, 9, 20), 0)
     weights, regional = rng.random((20, 3)), (1 - share) / 3 * (share != 0.999)
     regions = sp.csr_array(weights[models.order]) if regional else None
-    blend = Blend(np.ascontiguousarray(Z.T[models.order]), extra[models.order], regional, regions, share)
+    in_blocks = rng.random((20, 2)) * (rng.random((20, 2)) < 0.7)
+    blocks = sp.csr_array(in_blocks[models.order]) if share else None
+    blend = Blend(np.ascontiguousarray(Z.T[models.order]), extra[models.order], regional, regions, share, blocks)
     gaussians = []
     for field, member in zip(fields, MEMBERS, strict=True):
-        P = np.cov(np.delete(Z, member, axis=0).T)
+        P = (in_blocks @ in_blocks.T) * np.cov(np.delete(Z, member, axis=0).T)
         C = (1 - share - regional) * np.linalg.inv(field.precision.toarray()) + share * P + np.diag(extra)
         C += regional * (weights @ weights.T) * np.cov(Z.T)
         gaussians.append((np.sqrt(1 - share - regional) * field.mean, C))

@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -19,7 +20,7 @@ def analyse(p, ensemble=None, **options):
 @pytest.mark.parametrize(("kind", "upper"), [("rain", None), ("front", 1), ("facies", 1)])
 def test_bounds_hold_and_beat_clipping(kind, upper):
     p = problem(kind)
-    bounded, free = analyse(p, bounds=(0, upper)), analyse(p).ensemble
+    bounded, free = analyse(p, bounds=(0, upper)), analyse(p, bounds=(None, None)).ensemble
     assert free.min() < 0 and bounded.ensemble.min() == 0 and bounded.ensemble.max() <= (upper or np.inf)
     np.testing.assert_allclose(bounded.mean, bounded.ensemble.mean(axis=0), atol=1e-12)
     for score in (scores.crps, scores.rmse):
@@ -76,3 +77,43 @@ def test_a_prior_may_overstep_by_rounding():
 def test_wrong_bounds(bounds, message):
     with pytest.raises(ValueError, match=message):
         ge.EnKF(GRAPH, bounds=bounds)
+
+
+@pytest.mark.parametrize(("kind", "upper"), [("rain", None), ("facies", 1)])
+def test_a_floor_or_a_ceiling_on_which_many_members_lie_is_kept(kind, upper):
+    p = problem(kind)
+    assert_array_equal(analyse(p).ensemble, analyse(p, bounds=(0, upper)).ensemble)
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_a_found_floor_holds_in_tiles_and_spares_land(chunked):
+    truth, *rain = gallery.awkward_fields("rain", 16, rng=0).reshape(-1, 16, 16)
+    rain = np.where(np.arange(16) < 2, -999, rain)
+    cells = np.argwhere(np.ones((4, 4))) * 4 + 2
+    obs = ge.Observation.at(cells, truth[*cells.T], std=0.2)
+    found = ge.EnKF(ge.lattice((16, 16)), tiles=ge.Tiles(8, 4)).analyse(da.from_array(rain) if chunked else rain, obs)
+    members = np.asarray(found.ensemble)
+    assert members[..., 2:].min() == 0 and (members[..., :2] == -999).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "is_kept"), [([-0.3] + [0] * 39, True), ([-1] + [0] * 39, False), ([-0.2] * 40, False)]
+)
+def test_values_beyond_a_floor_lift_it(values, is_kept):
+    p = problem("rain")
+    obs = ge.Observation(values, np.eye(256)[:240:6], std=0.1)
+    assert (ge.EnKF(p.graph).analyse(p.ensemble, obs).ensemble.min() == 0) == is_kept
+
+
+def test_a_duplicated_member_makes_no_floor(rng):
+    members = rng.normal(size=(20, 1)).repeat(8, axis=1)
+    members[0] = members.min()
+    value = members.min() - 0.3
+    assert ge.EnKF(ge.lattice(8)).analyse(members, ge.Observation.at([3], [value], std=0.1)).mean[3] < members.min()
+
+
+def test_a_large_variable_excuses_no_other(rng):
+    members = {"pressure": 1e14 * rng.uniform(1, 2, (5, 4)), "rain": rng.uniform(-1, 1, (5, 4))}
+    enkf = ge.EnKF(ge.variables(dict.fromkeys(members, ge.lattice(4))), bounds={"rain": (0, None)})
+    with pytest.raises(ValueError, match=r"at node \('rain', .* outside the bounds"):
+        enkf.analyse(members, None)

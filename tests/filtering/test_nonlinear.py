@@ -182,7 +182,7 @@ def test_the_simulator_only_sees_members_within_bounds(twin):
 def test_other_updates_and_priors(twin, options):
     obs = ge.Observation.nonlinear(squashed(twin[1]), squashed, CELLS, std=0.1)
     found, default = (ge.scores.rmse(analyse(twin[0], obs, **each).ensemble, twin[1]) for each in (options, {}))
-    assert found < 1.2 * default < ge.scores.rmse(*twin)
+    assert found < 0.56 and default < 0.46 and ge.scores.rmse(*twin) > 0.7
 
 
 def test_on_a_graph_without_coordinates(rng):

@@ -95,10 +95,10 @@ def test_the_default_matches_a_dense_one(rule, solver, rng, monkeypatch):
         monkeypatch.setattr(_krylov, "_FREE_STEPS", 1)
         monkeypatch.setattr(_conditioner, "_MOST_STEPS", 1)
     tol, obs = 1e-5 if solver == "single" else 1e-9, ge.Observation(y, H, covariance=noise)
-    found = ge.EnKF(design, update=ge.Whitened(tol=tol)).analyse(members, obs)
+    found = ge.EnKF(design, update=ge.Whitened(tol=tol), screen=np.inf).analyse(members, obs)
     assert (found.diagnostics.cholesky_fallbacks > 0) == (solver == "cholesky")
 
-    structure, regional = structure_of(design), Regional(design).analyse(members, obs).diagnostics
+    structure, regional = structure_of(design), Regional(design, screen=np.inf).analyse(members, obs).diagnostics
     model = Sequential(structure, centre_of(posterior_of(ge.AdaptivePrior().fit(design, members))))
     G = (np.eye(90) - model.weights().toarray()) / np.sqrt(model.parameters.phi[model.places, None])
     weights = regions_of(structure.geography(), regional.radius).toarray()[structure.places()]

@@ -264,5 +264,5 @@ def test_a_fill_value_in_some_members_is_named(fill, chunked, rng):
     members[:, 0, 0], enkf = fill, ge.EnKF(ge.lattice((8, 8)), tiles=ge.Tiles(8, 0))
     enkf.analyse(members, None)  # It does no harm where every member has it.
     members[4, 2, 7] = fill
-    with pytest.warns(ge.OutlierWarning, match=r"Member 4 of ensemble is .* at node \(2, 7\)"):
+    with pytest.raises(ValueError, match=r"Member 4 of ensemble is .* at node \(2, 7\), which is a fill value"):
         enkf.analyse(members.chunk() if chunked else members, None)

@@ -153,7 +153,7 @@ def test_a_packed_range_is_unpacked():
 
 
 @pytest.mark.parametrize("chunked", [False, True])
-def test_land_held_as_zero_is_warned_of_until_it_is_masked(chunked, rng):
+def test_land_held_as_zero_is_refused_until_it_is_masked(chunked, rng):
     def analyse(members, **options):
         graph = ge.Graph.from_xarray(members, **options)
         obs = ge.Observation.interpolate(graph, [[5.5, 42], [1.7, 42]], [0.5, 0.5], std=0.1)
@@ -161,7 +161,7 @@ def test_land_held_as_zero_is_warned_of_until_it_is_masked(chunked, rng):
         return len(graph)
 
     members = ice(rng, 0)
-    with pytest.warns(UserWarning, match=r"Observation 1 is interpolated in part.*mask="):
+    with pytest.raises(ValueError, match=r"Observation 1 is interpolated in part.*mask="):
         analyse(members)
     sea = members.lon > 1
     for mask in sea, sea[::-1], sea.values, (members[0] > 0).transpose():

@@ -80,6 +80,8 @@ def later_objects(grid, members, obs):
     edited.edges[(0, 0), (0, 1)].update(length=7.0, weight=3.0)
     wall = ge.lattice((4, 4), mask=np.arange(16).reshape(4, 4) % 4 != [[1], [1], [1], [9]])
     seen = ge.Observation.at((array[0] > 1).transpose(), np.arange(int((array[0] > 1).sum())), std=1)
+    running = ge.EnKF(grid, inflation="adaptive")
+    running.analyse(members / 10, obs, step=3)
     return {
         "mesh": mesh,
         "sphere": ge.Graph.from_xarray(array),
@@ -101,6 +103,8 @@ def later_objects(grid, members, obs):
         "joint regressions": ge.AdaptivePrior().fit(ge.Neighbourhood.nearest(state, 3), joint),
         "held-out comparison": ge.compare({"two": ge.Neighbourhood.nearest(grid, 2)}, members, obs=obs),
         "tiled filter": ge.EnKF(grid, tiles=ge.Tiles(3, 2), bounds=(-9, None), screen=5, inflation="adaptive"),
+        "filter by variable": ge.EnKF(state, inflation={"u": 1.2}),
+        "filter in a run": running,
         "bounded filter": ge.EnKF(state, bounds={"u": (0, 0 * array[0].fillna(0) + 50)}),
         "joint analysis": ge.EnKF(state, inflation="adaptive").analyse(
             joint, ge.Observation.at([("h", (0, 0))], [3.0], std=0.1), rng=0

@@ -1,5 +1,5 @@
-"""What follows the update: calibration, and limits.
+"""What surrounds the update: inflation, calibration, and limits.
 
-`_guard` and `_inflation` act node by node, and so do `_bounds`. One `_projection` then restores the `_constraints`:
-precise sums, exact balances and the `_relations` at a site.
+`_adaptive` learns the factors by which `_inflation` widens the forecast. After the update, `_guard` and `_bounds` act
+node by node. One `_projection` then restores the `_constraints`: precise sums, exact balances and `_relations`.
 """

@@ -1,4 +1,4 @@
-"""Keeping the members within bounds."""
+"""Keeping the members within bounds: those that the user gave, and those that the members themselves show."""
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
@@ -9,12 +9,19 @@ from numpy.typing import ArrayLike
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats
 from gmrf_enkf._labels._axes import Axes, own_frame
 from gmrf_enkf._labels._containers import Labelled, labelled_from, plain_labelled, read
+from gmrf_enkf.filtering._observed._screen import Screened, range_of_rows
 from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._variables import Variables, part_of
+from gmrf_enkf.graphs._domains._variables import Variables, part_of, spans_of
 from gmrf_enkf.graphs._states._alignment import as_one_state
+from gmrf_enkf.graphs._states._extent import End, Extent
 
 _SINGLE = 1e-6  # A prior may overstep a bound by this share of its node's size: a few roundings in single precision.
-_DOUBLE = 1e-12  # Or by this share of the largest value anywhere, as sums in double precision do.
+_DOUBLE = 1e-12  # Or by this share of its variable's largest value, as sums in double precision do.
+# The members that must hold a variable's lowest or highest value, at any nodes, for it to be a bound. Both are
+# judgements. Duplicated members or rounded values can give a few ties, and a continuous distribution gives none.
+_FEWEST_ON_A_BOUND = 3
+_SHARE_ON_A_BOUND = 0.2
+_NEVER = 5.0  # standard deviations of the noise, which chance exceeds on one side once in three million values
 
 
 class Limits(NamedTuple):
@@ -29,7 +36,7 @@ class Limits(NamedTuple):
     def check(self, members: Floats, numbers: Ints, label: Callable[[int], Any], largest: float = 0.0) -> None:
         """Refuse a prior that lies outside by more than rounding. `numbers` holds the user's number of each member.
 
-        `largest` is the size of the largest value in the rest of the state.
+        `largest` is the size of the largest value in the rest of the variable.
         """
         extremes = np.array([members.min(axis=0), members.max(axis=0)])
         outside = ~is_rounding(self.excess(extremes).max(axis=0), np.abs(extremes).max(initial=largest))
@@ -75,8 +82,71 @@ class Bounded(NamedTuple):
         return Limits(*(end[:1].copy() if (end == end[:1]).all() else end for end in ends))
 
 
+class Bounds(NamedTuple):
+    """The user's limits at some nodes, and the floors and ceilings that were `found` in the members."""
+
+    given: Limits | None
+    found: Limits | None = None
+
+    def on(self, forecast: Floats) -> Limits | None:
+        """Return both as one, for a forecast of the shape (members, nodes).
+
+        A found bound spares a node that lies beyond it already, such as land with a fill value in every member.
+        """
+        if self.found is None:
+            return self.given
+        lower, upper = self.found
+        if (below := forecast.min(axis=0) < lower).any():
+            lower = np.where(below, -np.inf, lower)
+        if (above := forecast.max(axis=0) > upper).any():
+            upper = np.where(above, np.inf, upper)
+        if self.given is None:
+            return Limits(lower, upper)
+        return Limits(np.maximum(lower, self.given.lower), np.minimum(upper, self.given.upper))
+
+
+def found_bounds(domain: Domain, extents: list[Extent | None], given: Bounded | None, seen: Screened) -> Bounded | None:
+    """Return the floors and ceilings on which many members lie exactly, as members of rain do on 0.
+
+    A variable for which the user has `given` bounds gets none. Nor is a bound kept that the observed values contradict.
+    """
+    parts = []
+    for span, extent in zip(spans_of(domain).values(), extents, strict=False):
+        if extent is None or (given and any(own.start <= span.start < own.stop for own, _ in given.parts)):
+            continue
+        lower, upper = -np.inf, np.inf
+        if _is_bound(extent.lowest) and not _is_contradicted(span, extent.lowest.value, upper, seen):
+            lower = extent.lowest.value
+        if _is_bound(extent.highest) and not _is_contradicted(span, -np.inf, extent.highest.value, seen):
+            upper = extent.highest.value
+        if (lower, upper) != (-np.inf, np.inf):
+            parts.append((span, Limits(np.array([lower]), np.array([upper]))))
+    return Bounded(parts) if parts else None
+
+
+def _is_bound(end: End) -> bool:
+    counts = end.held.counts
+    return int(np.count_nonzero(counts)) >= max(_FEWEST_ON_A_BOUND, _SHARE_ON_A_BOUND * len(counts))
+
+
+def _is_contradicted(span: slice, lower: float, upper: float, seen: Screened) -> bool:
+    """Whether values lie further beyond these bounds on a variable's columns than their noise explains.
+
+    At worst the truth is on the bound. A value's squared excess, in units of its noise, then has the mean ½ and the
+    variance 5/4. Both the largest excess and the sum of the squares are tested.
+    """
+    H, innovations = seen.obs.H, seen.innovations
+    inside = (H.indices >= span.start) & (H.indices < span.stop)
+    least, greatest = range_of_rows(H, np.where(inside, lower, -np.inf), np.where(inside, upper, np.inf))
+    values = innovations.predicted + innovations.differences
+    excess = (np.maximum(least - values, values - greatest) / innovations.noise)[~seen.idle]
+    squares = np.square(np.maximum(excess[np.isfinite(excess)], 0))
+    in_all = _NEVER**2 + len(squares) / 2 + _NEVER * np.sqrt(1.25 * len(squares))
+    return bool(squares.max(initial=0) > _NEVER**2 or squares.sum() > in_all)
+
+
 def is_rounding(excess: Floats, largest: float) -> Bools:
-    """Whether an `excess` is no more than sums in double precision leave, in a state with values this large."""
+    """Whether an `excess` is no more than sums in double precision leave, in a variable with values this large."""
     return excess <= _DOUBLE * largest
 
 

@@ -10,18 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays, scaled_rows, with_data
-from gmrf_enkf._moments import standardised_rows
+from gmrf_enkf._moments import moments, standardised_rows
 from gmrf_enkf._regression._balance import Balance
 from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf.filtering._calibration._bounds import Limits
 from gmrf_enkf.filtering._calibration._guard import Standardised
 from gmrf_enkf.filtering._calibration._projection import ROUNDING, project
-from gmrf_enkf.filtering._calibration._relations import find_relations
+from gmrf_enkf.filtering._calibration._relations import find_relations, find_totals
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.linalg._products import times_each
 from gmrf_enkf.observations._data import LinearData
 
 _OF_THE_NOISE = 0.03  # by which a sum may be missed, as in the update itself
+_NEGLIGIBLE = 0.03  # of the analysis's spread, by which the forecast may miss a relation. It is the update's tolerance.
 _FREE = 1e4  # prior variances or spreads, which stands for no restraint
 
 
@@ -55,8 +56,9 @@ class Constraints(NamedTuple):
         own = weights[self.nodes]
         origin = self._rows(forecast)
         change = self._rows(members) - origin
-        below = np.clip(origin - self.lower, ROUNDING, _FREE)
-        above = np.clip(self.upper - origin, ROUNDING, _FREE)
+        unit = origin.std(axis=1, keepdims=True)  # Tiles agree on the forecast's spread, but not on the inflated one.
+        below = np.clip(origin - self.lower, ROUNDING * unit, _FREE * unit)
+        above = np.clip(self.upper - origin, ROUNDING * unit, _FREE * unit)
         targets = self.G @ change
         targets *= _parts(self.G, own, targets > 0, below, above)
         change *= own[:, None]
@@ -84,7 +86,10 @@ def find_constraints(
     """`updated` holds the members after the Gaussian update, and `spreads` each node's part of its prior's by now."""
     varying = prior.spread > 0
     derived = np.zeros(len(varying))
-    exact = find_relations(domain, prior.members, varying)
+    exact = [_negligible(rows, prior, spreads) for rows in find_relations(domain, prior.members, varying)]
+    for column, row in find_totals(domain, prior.members, prior.spread):
+        derived[column] = 1 / (1 / _FREE + prior.precisions[column])
+        exact.append(_negligible(row, prior, spreads))
     if balance is not None and (columns := np.flatnonzero(varying[: len(domain)] & ~balance.varying)).size:
         derived[columns] = 1 / (1 / _FREE + prior.precisions[columns])
         rows = balance.inverse_rows(columns)
@@ -104,6 +109,17 @@ def find_constraints(
     ends = (-np.inf, np.inf) if limits is None else limits.at(nodes)
     lower, upper = (((end - prior.mean[nodes]) * prior.inverse[nodes])[:, None] for end in ends)
     return Constraints(prior, nodes, G, targets, spreads[nodes] ** 2 + ROUNDING**2, derived[nodes], lower, upper)
+
+
+def _negligible(relations: sp.csr_array, prior: Standardised, spreads: Floats) -> sp.csr_array:
+    """Keep the relations that the forecast misses by far less than the `spreads` that the update has left.
+
+    A relation is found by being tiny beside the forecast's spread. But so is the relief of a field whose common level
+    is very uncertain, and observations that fix the level must be free to change that relief.
+    """
+    entries = relations.data * prior.inverse[relations.indices]
+    misses = moments(times_each((*index_arrays(relations), entries), prior.members))[1]
+    return relations[np.flatnonzero(misses <= _NEGLIGIBLE * np.sqrt(relations.power(2) @ spreads**2))]
 
 
 def _precise_sums(

@@ -1,6 +1,6 @@
 """Shortening an update where the members contradict the model, and inflating against inbreeding."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,17 +46,36 @@ def standardised(members: Floats, varying: Bools, obs: LinearData) -> Standardis
 
 
 class Widening(NamedTuple):
-    """Where the part f of a node's variance was removed, deviations grow by overall (1 + linear f + steep f³).
+    """The inflation against inbreeding. Where the part f of a node's variance was removed, its anomalies grow by
 
-    No node ends wider than `most` times what its direct observations alone would leave, or the prior. That limit and
-    the guard go by the members alone, so both give way by the weight that is `borrowed` from an archive.
+        overall (1 + linear f + steep f³ + chance (1 − f)⁴ min(f, 1 / M))
+
+    The last term returns what a gain that is fitted to M members removes by chance, at nodes that the observations
+    hardly inform. On a state that persists between fixed gauges, that loss would add up from step to step.
+
+    No node ends wider than `most` times what its direct observations alone would leave, or the prior. The guard goes by
+    the members alone, so it gives way by the weight that is `borrowed` from an archive. The limit does not, since any
+    growth that it allowed would compound over a run.
     """
 
-    linear: float = 0.0
-    steep: float = 0.0
-    overall: float = 1.0
+    linear: Floats | float = 0.0
+    steep: Floats | float = 0.0
+    chance: Floats | float = 0.0
+    overall: Floats | float = 1.0
     most: float = 1.0
     borrowed: float = 0.0
+
+    def at(self, nodes: slice) -> "Widening":
+        """Return the widening of these nodes.
+
+        The first four fields are numbers, or else have an entry for each node. The columns of predictions, which follow
+        the nodes, then take the last entry. Their update is not kept.
+        """
+        if not isinstance(self.overall, np.ndarray):
+            return self
+        columns = np.arange(nodes.start, nodes.stop)
+        fields: list[Any] = [each.take(columns, mode="clip") if isinstance(each, np.ndarray) else each for each in self]
+        return Widening(*fields)
 
 
 def guard(
@@ -70,7 +89,6 @@ def guard(
     members = np.empty(updated.shape)
     spreads = np.empty(len(slack))
     before, after, steady = map(for_kernels, (prior.members, updated, steady))
-    ceilings = (widening.most + widening.borrowed) / np.sqrt(np.maximum(widening.overall**-2 + prior.precisions, 1))
 
     def of_nodes(nodes: slice) -> None:
         units = prior.mean[nodes], prior.inverse[nodes]
@@ -81,7 +99,9 @@ def guard(
         steps += widening.borrowed * (1 - steps)
         _, _, variances, shift = _products(before, after, nodes.start, *units, steps)
         left = np.sqrt(variances)
-        factors = np.where(left > 0, _widened(left, ceilings[nodes], widening), 1)
+        own = widening.at(nodes)
+        ceilings = own.most / np.sqrt(np.maximum(own.overall**-2 + prior.precisions[nodes], 1))
+        factors = np.where(left > 0, _widened(left, ceilings, own, len(members)), 1)
         spreads[nodes] = factors * left
         _move(before, after, nodes.start, steps, prior.mean[nodes] + steps * shift, factors - 1, members)
 
@@ -89,11 +109,12 @@ def guard(
     return members, spreads
 
 
-def _widened(left: Floats, ceilings: Floats, widening: Widening) -> Floats:
-    """The factor on each node's deviations, from the spread that is `left` of its prior's."""
+def _widened(left: Floats, ceilings: Floats, widening: Widening, count: int) -> Floats:
+    """Return the factor on each node's anomalies. `left` is its spread over its prior's, and `count` is M."""
     removed = np.maximum(1 - left**2, 0)
-    factors = widening.overall * (1 + removed * (widening.linear + widening.steep * removed ** (_POWER - 1)))
-    return np.minimum(factors, ceilings / np.maximum(left, 1e-100))
+    growth = removed * (widening.linear + widening.steep * removed ** (_POWER - 1))
+    growth += widening.chance * np.square(np.square(1 - removed)) * np.minimum(removed, 1 / count)
+    return np.minimum(widening.overall * (1 + growth), ceilings / np.maximum(left, 1e-100))
 
 
 @kernel

@@ -1,125 +1,166 @@
-"""Widening the ensemble before an update: by a fixed factor, or by one that is learnt from the innovations."""
+"""Inflation: widening the forecast before an update, by the user's factors or by learnt ones.
 
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any, Literal
+A user's factor multiplies every anomaly of its variable. A learnt factor says how much wider the *predictions* of the
+observed values should be, and the innovations say nothing of any other direction. So it widens the forecast mainly
+along the directions that the observations see, and afterwards each node gives back what the update did not use.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, as_floats, rows_of
-from gmrf_enkf._moments import moments
-from gmrf_enkf.filtering._observed._innovations import Innovations
+from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays
+from gmrf_enkf._moments import has_spread, moments
+from gmrf_enkf.graphs._domains._domain import Domain
+from gmrf_enkf.graphs._domains._variables import spans_of
+from gmrf_enkf.linalg._products import times_each
 from gmrf_enkf.observations._data import LinearData
+from gmrf_enkf.observations._noise import independent
 
-# The belief about θ, the log of the variance that the innovations ask for over the forecast's, is Gaussian.
-_FIRST_VARIANCE = 0.1  # at the start. A judgement: the factor is then known to about 16%.
-_DRIFT = 3e-4  # what each step adds to that variance. A judgement: in 100 steps the factor can drift by about 9%.
-_LOWEST = -0.5  # θ. A judgement: noise may cancel below 0, but a lucky stretch must not delay a later rise for long.
-_HIGHEST = 4.6  # θ, at which the factor is 10. A judgement.
-_LONGEST_STEP = 0.5  # of θ, since Fisher scoring overshoots when it is far off. A judgement.
-_MOST_INFORMATION = 20.0  # of a step, since a dense network's innovations are far from independent. A judgement.
-# A running mean follows the log variance that was applied. Between two of its values, a margin on θ sets in.
-_RARE = 0.02  # A judgement: a factor of 1.01, which sampling error alone asks for.
-_USUAL = 0.06  # A judgement: a factor of 1.03, which a right model seldom asks for.
-_FORGETTING = 0.01  # the weight of each step in that mean. A judgement: it remembers about 100 steps.
-_MARGIN = 0.3  # on θ, under the weakest observations. A judgement.
+# The part of a learnt factor that multiplies all anomalies, whether or not they are observed.
+# Measured: 1 costs a lasting bias 4%, and 1.1 does harm to towns and area averages under too little model noise.
+_EVERYWHERE = 1.04
+_REMOVED = 1 - 0.5**0.5  # the part of an anomaly that an update removes, if the noise is as large as the spread
+_LONGEST = 3.0  # times the β that independent values need, where the guard has left next to no δ. A judgement.
 
 
-def as_inflation(value: Any) -> float | Literal["adaptive"]:
-    if isinstance(value, str) and value == "adaptive":
-        return "adaptive"
-    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise ValueError(f'inflation must be a positive number or "adaptive", not {value!r}')
-    return float(value)
+class Inflation(NamedTuple):
+    """The factors on the spread, by variable, which are either the user's or `learnt`. Variables not named have 1."""
 
-
-@dataclass(frozen=True)
-class Fixed:
-    """Multiplies every deviation from the mean by `factor`."""
-
-    factor: float
+    factors: Mapping[Hashable, float]
+    learnt: bool = False
 
     @property
-    def state(self) -> Floats | None:
-        return None
+    def is_none(self) -> bool:
+        """Whether every factor is 1."""
+        return all(factor == 1 for factor in self.factors.values())
 
-    def learn(self, innovations: Innovations) -> "Fixed":
-        return self
+    def at(self, domain: Domain, nodes: Ints) -> Floats | float:
+        """Return the factor at each of these nodes, or one number if all variables agree.
 
-    def widen(self, members: Floats, varying: Bools) -> Floats:
-        if self.factor == 1:
-            return members
-        mean = members.mean(axis=0)
-        return np.where(varying, mean + self.factor * (members - mean), members)
-
-    def confine(self, posterior: Floats, forecast: Floats, varying: Bools, obs: LinearData) -> None:
-        """Take the inflation back, in place, where it had no business. A fixed one is meant for every node."""
-
-
-@dataclass(frozen=True)
-class Adaptive(Fixed):
-    """A factor that follows the innovations, by a Kalman filter on θ."""
-
-    mean: float
-    variance: float
-    running_mean: float
-
-    @property
-    def state(self) -> Floats:
-        return np.array([self.factor, self.mean, self.variance, self.running_mean])
-
-    def learn(self, innovations: Innovations) -> "Adaptive":
-        """One step of Fisher scoring. θ may be negative, though the factor is not below 1, so that noise cancels."""
-        squares, parts = innovations.squares(np.exp(self.mean / 2))
-        if not parts.any():
-            return self
-        score = float(parts @ (squares - 1)) / 2
-        information = float(parts @ parts) / 2
-        weight = _MOST_INFORMATION / max(information, _MOST_INFORMATION)
-        variance = 1 / (1 / min(self.variance + _DRIFT, _FIRST_VARIANCE) + weight * information)
-        step = np.clip(variance * weight * score, -_LONGEST_STEP, _LONGEST_STEP)
-        mean = float(np.clip(self.mean + step, _LOWEST, _HIGHEST))
-        # A model that needs inflation step after step is biased. Its errors persist, and weak observations then do
-        # better with more spread than the innovations ask for.
-        weakness = 1 - 2 * information / parts.sum()
-        logarithm = max(mean + weakness * _MARGIN * np.clip((self.running_mean - _RARE) / (_USUAL - _RARE), 0, 1), 0)
-        running_mean = self.running_mean + _FORGETTING * (min(logarithm, 2 * _USUAL) - self.running_mean)
-        return Adaptive(float(np.exp(logarithm / 2)), mean, float(variance), float(running_mean))
-
-    def confine(self, posterior: Floats, forecast: Floats, varying: Bools, obs: LinearData) -> None:
-        """A node keeps no more of the inflation than the update took away again, so its spread cannot run off.
-
-        One that is observed directly may keep the cube of that: as it widens, its observation holds it harder.
+        The node −1 stands for a prediction without a place. It gets the largest factor.
         """
-        if self.factor == 1:
-            return
-        mean, after = moments(posterior)
-        before = moments(forecast)[1]
-        narrowing = self.factor * before[varying] / np.maximum(after[varying], 1e-9 * before[varying])
-        allowed = narrowing * np.clip(narrowing, 1, self.factor) ** (2 * _directness(obs, before)[varying])
-        kept = np.minimum(allowed / self.factor, 1)
-        for member in posterior:
-            member[varying] = mean[varying] + kept * (member[varying] - mean[varying])
+        factors = [self.factors.get(name, 1.0) for name in spans_of(domain)]
+        if min(factors) == max(factors):
+            return factors[0]
+        return np.where(nodes < 0, max(factors), np.take(factors, variables_of(domain, nodes)))
 
 
-def resume(inflation: float | Literal["adaptive"], state: Any) -> Fixed:
-    """The inflation as it stood after the last analysis, whose `Analysis.inflation` is `state`."""
-    if inflation != "adaptive":
-        if state is not None:
-            raise ValueError('inflation= takes the state of EnKF(..., inflation="adaptive"), but this filter has none')
-        return Fixed(inflation)
-    if state is None:
-        return Adaptive(1.0, 0.0, _FIRST_VARIANCE, 0.0)
-    values = as_floats(state, "inflation")
-    if values.shape != (4,) or not (np.isfinite(values).all() and values[0] >= 1 and values[2] > 0):
-        raise ValueError(f"inflation must be the array that an earlier analysis.inflation gave, not {state!r}")
-    return Adaptive(*values.tolist())
+NO_INFLATION = Inflation({})
 
 
-def _directness(obs: LinearData, spread: Floats) -> Floats:
-    """For each node, the largest part that it has in any one observation."""
-    sizes = np.abs(obs.H.data) * spread[obs.H.indices]
-    rows = rows_of(obs.H.indptr)
-    parts = np.zeros(len(spread))
-    np.maximum.at(parts, obs.H.indices, sizes / np.maximum(np.bincount(rows, sizes), 1e-300)[rows])
-    return parts
+def variables_of(domain: Domain, nodes: Ints) -> Ints:
+    """Return the number of each node's variable. The node −1 counts as one of the first variable."""
+    return np.searchsorted([span.stop for span in spans_of(domain).values()], nodes, "right")
+
+
+def nodes_seen(obs: LinearData, domain: Domain, places: Ints) -> Ints:
+    """Return the first node that each value sees, or −1. A prediction counts as its node in `places`."""
+    H = obs.H
+    nodes = np.append(H.indices, -1)[H.indptr[:-1]].astype(np.int64, copy=False)
+    nodes[H.indptr[:-1] == H.indptr[1:]] = -1
+    predicted = nodes >= len(domain)
+    nodes[predicted] = places[nodes[predicted] - len(domain)]
+    return nodes
+
+
+def scaled(members: Floats, varying: Bools, factors: Floats | float) -> Floats:
+    """Return the members, of the shape (members, columns), with each varying column's anomalies times its factor."""
+    mean = members.mean(axis=0)
+    return np.where(varying & (factors != 1), mean + factors * (members - mean), members)
+
+
+class Widened(NamedTuple):
+    """A forecast under a learnt inflation, and what `give_back` needs to know of that.
+
+    `growth` is the factor on each column's spread along the observed directions. `inflated` holds the values whose
+    predictions were to be widened, and `variables` the number of each column's variable.
+    """
+
+    members: Floats
+    forecast: Floats
+    growth: Floats
+    inflated: LinearData
+    variables: Ints
+
+    def give_back(self, analysed: Floats) -> None:
+        """Narrow, in place, the nodes at which the inflation would otherwise pile up from step to step.
+
+        As a rule no node may end wider than its forecast. But under a model that lacks noise the spread has to grow in
+        each analysis. So a node may grow as much as the predictions that see its variable have, as far as it took part
+        in widening them. A node that is observed directly has no limit, since its own observation holds it.
+        """
+        H = self.inflated.H
+        before = moments(self.forecast)[1]
+        mean, after = moments(analysed)
+        net = np.log(_spreads_of(H, analysed) / _spreads_of(H, self.forecast) + 1e-300)
+        seen = self.variables[H.indices[H.indptr[:-1]]]
+        count = self.variables.max() + 1
+        of_predictions = np.exp(np.bincount(seen, net, count) / np.maximum(np.bincount(seen, minlength=count), 1))
+        limits = before * np.maximum(np.minimum(of_predictions[self.variables], self.growth), 1)
+        limits[H.indices[H.indptr[:-1][np.diff(H.indptr) == 1]]] = np.inf
+        wide = np.flatnonzero(after > limits)
+        analysed[:, wide] = mean[wide] + limits[wide] / after[wide] * (analysed[:, wide] - mean[wide])
+
+
+def widen_observed(
+    inflation: Inflation,
+    forecast: Floats,
+    varying: Bools,
+    obs: LinearData,
+    domain: Domain,
+    places: Ints,
+    update: Callable[[LinearData], Floats],
+) -> Widened | None:
+    """Widen the forecast so that each value's predictions grow by their learnt factor. Return None if none should.
+
+    `forecast` holds the members, each followed by its predictions at `places`. `update(obs)` gives its analysis.
+
+    Let δ be the increment of the anomalies z in an update whose noise is as large as the members' own spread. The new
+    anomalies are u (z − β δ). u is the small factor that applies everywhere, and β makes up the rest.
+    """
+    predictions = times_each((*index_arrays(obs.H), obs.H.data), forecast)
+    factors = np.broadcast_to(inflation.at(domain, nodes_seen(obs, domain, places)), len(obs))
+    telling = has_spread(predictions)
+    if len(rows := np.flatnonzero(telling & (factors > 1))) == 0:
+        return None
+    everywhere = min(factors[telling].min(), _EVERYWHERE)
+    inflated = obs.only(rows)
+    rest = factors[rows] / everywhere
+    members, growth = forecast, np.ones(forecast.shape[1])
+    if rest.max() > 1:
+        members = _along_increments(forecast, inflated, predictions[:, rows], rest, update)
+        growth = np.divide(moments(members)[1], moments(forecast)[1], out=growth, where=varying)
+    variables = np.append(variables_of(domain, np.arange(len(domain))), np.full(len(places), len(spans_of(domain))))
+    return Widened(scaled(members, varying, everywhere), forecast, growth, inflated, variables)
+
+
+def _along_increments(
+    forecast: Floats, obs: LinearData, predictions: Floats, factors: Floats, update: Callable[[LinearData], Floats]
+) -> Floats:
+    """Return the members with the anomalies z − β δ, under which the `predictions` are wider by these `factors`.
+
+    One β serves the whole state. A value with a smaller factor than the others gets a larger noise in the update, and
+    so a smaller δ.
+    """
+    mean, spread = moments(predictions)
+    removed = _REMOVED * np.maximum((factors - 1) / (factors.max() - 1), 1e-6)
+    noise = np.maximum(spread**2 / ((1 - removed) ** -2 - 1), 1e-300)
+    increments = update(replace(obs, values=mean, noise=independent(noise))) - forecast
+    increments -= increments.mean(axis=0)
+    # The values explain 1/M of any node's variance by chance. Widening along that would make the correlation real.
+    explained = np.square(moments(increments)[1] / (_REMOVED * moments(forecast)[1] + 1e-300))
+    increments *= np.clip(len(forecast) * explained - 1, 0, 1)
+    y = (predictions - mean) / spread
+    dy = times_each((*index_arrays(obs.H), obs.H.data), increments) / spread
+    # β is the positive root of Σ (y − β dy)² = Σ (factors y)².
+    along, length, lacking = -np.vdot(y, dy), np.vdot(dy, dy), (len(y) - 1) * (factors**2 - 1).sum()
+    beta = lacking / (along + np.sqrt(along**2 + length * lacking)) if along > 0 else 0.0
+    return forecast - min(beta, _LONGEST * (factors.max() - 1) / _REMOVED) * increments
+
+
+def _spreads_of(H: sp.csr_array, members: Floats) -> Floats:
+    return moments(times_each((*index_arrays(H), H.data), members))[1]

@@ -1,4 +1,6 @@
-"""Linear relations that hold exactly in every member among the values at one site, such as shares that sum to 1."""
+"""Linear relations that hold exactly in every member: among the values at one site, such as shares that sum to 1, and
+between a field and its total.
+"""
 
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -41,6 +43,30 @@ def find_relations(domain: Domain, members: Floats, varying: Bools) -> list[sp.c
         numbers = np.unique(site * normals.shape[1] + relation, return_inverse=True)[1]
         entries = normals[site, relation, value], (numbers, sites[site, value])
         found.append(sp.csr_array(entries, (numbers.max(initial=-1) + 1, members.shape[1])))
+    return found
+
+
+def find_totals(domain: Domain, members: Floats, spread: Floats) -> list[tuple[int, sp.csr_array]]:
+    """Find the global variables that are a field's mean or total in every member, but for a factor and an offset.
+
+    `spread` is each column's, and 0 where it has none. Return the column of each, with a row whose product with a
+    standardised member is 0.
+    """
+    if not (isinstance(domain, Variables) and 0 < len(domain.fields) < len(domain.parts)):
+        return []
+    candidates = np.flatnonzero(domain.variable_index().everywhere & (spread[: len(domain)] > 0))
+    if len(candidates) == 0:
+        return []
+    spans = [domain.spans[name] for name in domain.fields]
+    totals = np.array([members[:, span].sum(axis=1) for span in spans])
+    totals, lengths = _unit(totals - totals.mean(axis=1, keepdims=True))
+    cosines = _unit(_deviations(members, candidates[None])[0])[0] @ totals.T
+    found = []
+    for number, field in np.argwhere(1 - cosines**2 < _EXACT**2):
+        row = np.zeros(len(spread))
+        row[spans[field]] = spread[spans[field]] * np.sqrt(len(members) - 1) / lengths[field]
+        row[candidates[number]] = -cosines[number, field]
+        found.append((int(candidates[number]), sp.csr_array(row[None])))
     return found
 
 

@@ -26,6 +26,7 @@ from gmrf_enkf.linalg._products import times
 
 _SHARPNESS = 3  # the power of the ratio of residuals in the weight. Measured: 2 and 4 are within 2% on linear cases.
 _ROUGHER = 2.0  # the log ratio of roughness from which the weight falls. Measured: no such limit costs turbulence 14%.
+_UNLIKE = 7.0  # in the log of a ratio of variances. Five members are that far off by chance once in a million.
 
 
 class Archive(NamedTuple):
@@ -80,6 +81,7 @@ def _spreads(training: Training, filling: Floats, logs: Floats, known: Bools) ->
     """The weight is the part of the scatter in log (members' spread / archive's) that sampling error explains."""
     variables = training.variables
     ratios = np.where(known, np.log(training.prior.scale)[training.structure.rows().order] - logs, 0)
+    known = known & _is_usual(2 * ratios, variables, known)
     ratios -= _means(ratios, variables, known)
     shape = (training.states.shape[1] - 1) / 2  # of the gamma distribution of a sample variance
     by_chance = polygamma(1, shape) / 4
@@ -104,13 +106,26 @@ def _regressions(
 
     theirs = archived.model
     left = residual_variances(theirs)
-    telling = known & (np.diff(start) > 0)
+    misfit = np.log(left / theirs.phi)
+    usual = known & _is_usual(misfit, training.variables, known)
+    telling = usual & (np.diff(start) > 0)
     worse = _means(np.log(left / residual_variances(own)), training.variables, telling)
-    rougher = _means(np.log(left / theirs.phi), training.variables, telling)
-    weights = known * np.exp(-_SHARPNESS * np.maximum(worse, 0)) * np.clip(2 - np.abs(rougher) / _ROUGHER, 0, 1)
-    phi = theirs.phi * _means(left / theirs.phi, archived.levels, known)
+    rougher = _means(misfit, training.variables, telling)
+    weights = usual * np.exp(-_SHARPNESS * np.maximum(worse, 0)) * np.clip(2 - np.abs(rougher) / _ROUGHER, 0, 1)
+    phi = theirs.phi * _means(left / theirs.phi, archived.levels, usual)
     coefficients = own.weights + weights.repeat(np.diff(start)) * (theirs.weights - own.weights)
     return Parameters(own.eta, coefficients, own.phi ** (1 - weights) * phi**weights), weights
+
+
+def _is_usual(logs: Floats, groups: Ints, counted: Bools) -> Bools:
+    """Mark the rows whose log ratio of variances lies near the median over the `counted` rows of their group.
+
+    At the other rows the archive is unlike the members. They get nothing from it, and do not judge it for the rest.
+    """
+    medians = np.zeros(groups.max() + 1)
+    for group in np.unique(groups[counted]):
+        medians[group] = np.median(logs[counted & (groups == group)])
+    return np.abs(logs - medians[groups]) < _UNLIKE
 
 
 def _means(values: Floats, groups: Ints, counted: Bools) -> Floats:

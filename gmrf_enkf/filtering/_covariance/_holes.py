@@ -9,11 +9,14 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._regression._models import Parameters
-from gmrf_enkf._rules import TAILS
 from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf.filtering._covariance._training import Training
 
 _DEEPEST = 4.0  # the largest entry of D, for a node with next to no spread. Measured: 99 changes no score by 1%.
+# The spread may be this many times as rough as sampling error explains, and still be filled in full. Fixed gauges make
+# it rougher step by step. Measured: 1.5 leaves temperature between stations a tenth narrower, and 4 gains little more.
+_MARGIN = 3.0
+_EQUAL = 1e-9  # a difference in log spread, or in a squared correlation, that is rounding
 _MEAN_LOG_OF_CHI_SQUARED = -1.27  # with one degree of freedom
 
 
@@ -46,8 +49,11 @@ def _due_to_sampling(training: Training, logs: Floats) -> Floats:
     correlations = np.einsum("ij,ij->i", training.states[rows], training.states[nearest]) / freedom
     steps = np.minimum(np.abs(logs[rows] - logs[nearest]), np.log(_DEEPEST))
     squares = ((freedom - 1) * steps**2 + 1e-12) / (1 - correlations**2 + 1e-9)
-    totals, counts = (np.bincount(variables[rows], each, variables.max() + 1) for each in (np.log(squares), None))
-    parts = TAILS * np.exp(_MEAN_LOG_OF_CHI_SQUARED - totals / np.maximum(counts, 1))
+    telling = (steps > _EQUAL) | (correlations**2 < 1 - _EQUAL)  # A copy of its parent says nothing of the roughness.
+    totals, counts = (
+        np.bincount(variables[rows], each, variables.max() + 1) for each in (telling * np.log(squares), telling)
+    )
+    parts = _MARGIN * np.exp(_MEAN_LOG_OF_CHI_SQUARED - totals / np.maximum(counts, 1))
     return np.minimum(parts, counts > 0)[variables]
 
 

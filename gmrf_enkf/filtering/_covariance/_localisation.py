@@ -9,6 +9,7 @@ from gmrf_enkf._arrays import Floats, Ints, inverse_of, offsets_of, rows_of
 from gmrf_enkf._regression._texture import tail_ratio
 from gmrf_enkf._rules import LEAST_SHARE, TAILS, Rules
 from gmrf_enkf._runtime._compile import kernel
+from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.filtering._covariance._predictions import Predictions
 from gmrf_enkf.filtering._covariance._training import REGIONS, ROWS_A_STATE, Training, effective_dimension, evenly
 from gmrf_enkf.graphs._regions._overlap import balls, taper
@@ -51,7 +52,7 @@ def localise(training: Training, predicted: Predictions, rules: Rules) -> Locali
 
 def _simulated(training: Training, predicted: Predictions) -> float:
     """The part of the signal that is in a simulator's predictions, whose tie to the state no sparse model knows."""
-    if training.counted.all():
+    if not training.has_predictions:
         return 0.0
     start, columns, _ = predicted.K
     simulated = np.bincount(rows_of(start), ~training.counted[columns], len(start) - 1) > 0
@@ -116,6 +117,7 @@ class _Samples:
 
     def __init__(self, training: Training, predicted: Predictions) -> None:
         structure = training.structure
+        memo = structure.memo.get(f"samples of group {training.group}", Memo)
         self._geography = geography = structure.geography()
         count = len(geography.paths[0]) - 1
         start, columns, entries = predicted.K
@@ -129,8 +131,8 @@ class _Samples:
             in_order = structure.places()[structure.dag.order]
             return _by_host(np.where(training.counted, geography.hosts, -1), in_order, count)
 
-        state = structure.memo.get("rows by host", rows, training.counted.tobytes())
-        first, values = structure.memo.get(
+        state = memo.get("rows by host", rows, training.counted.tobytes())
+        first, values = memo.get(
             "values by host", lambda: _by_host(hosts, np.arange(len(hosts)), count), hosts.tobytes()
         )
         shared = np.flatnonzero(np.repeat(np.diff(first) > 1, np.diff(first)))
@@ -142,7 +144,7 @@ class _Samples:
         seen = nodes[np.diff(first)[nodes] > 0]
         centres = min(max(REGIONS * _MANY_STATES // training.states.shape[1], 2), REGIONS)
         self._centres = evenly(seen if len(seen) else nodes, centres)
-        self._known: dict[float, Csr] = structure.memo.get("sample regions", dict, self._centres.tobytes())
+        self._known: dict[float, Csr] = memo.get("sample regions", dict, self._centres.tobytes())
 
     def _tapers(self, radius: float) -> Csr:
         """Each region's nodes and their weights. They are kept, since observations often stay where they are."""

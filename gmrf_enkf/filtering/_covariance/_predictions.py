@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, rows_of
+from gmrf_enkf._arrays import Bools, Floats, offsets_of, rows_of
 from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf.filtering._covariance._training import Training
 from gmrf_enkf.linalg._products import times
@@ -31,6 +31,14 @@ class Predictions(NamedTuple):
     def signal(self) -> Floats:
         """The states' part of each value's variance, from 0 for one that says nothing to 1 for an exact one."""
         return self.variances / (1 + self.variances)
+
+    def only(self, values: Bools) -> "Predictions":
+        """Return the predictions of the marked values."""
+        start, columns, entries = self.K
+        lengths = np.diff(start)
+        kept = values.repeat(lengths)
+        K = offsets_of(lengths[values]), columns[kept], entries[kept]
+        return Predictions(K, self.innovations[values], self.deviations[values], self.variances[values])
 
     def times(self, precision: float) -> "Predictions":
         """With the deviations that they would have, if the noise's precision were so many times as large."""

@@ -6,10 +6,12 @@ import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._regression._posterior import Posterior
+from gmrf_enkf.graphs._domains._extended import Extended
 from gmrf_enkf.graphs._parents._structure import Structure
 
 ROWS_A_STATE = 8  # that stand for a region. A judgement: their dimension then exceeds the states' by far.
 REGIONS = 6  # that stand for the domain. A judgement.
+FEWEST_ROWS = 16  # of the sample, in a variable or a sector of the domain that is judged by itself. A judgement.
 _FILLED = 0.4  # the part of the states' dimensions that a region may fill. Measured: 0.33 costs chaos up to 5%.
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -18,12 +20,20 @@ class Training(NamedTuple):
     """States, and the regressions fitted to them. `counted` marks the rows that vary and stand for the state.
 
     `sample` lists some of those, which are spread evenly over it, and `gram` holds the states' products there.
+    `group` is 0 for the whole state, and otherwise numbers a group of variables, so that each has its own memos.
     """
 
     prior: Posterior
     counted: Bools
     sample: Ints
     gram: Floats
+    group: int = 0
+
+    def only(self, rows: Bools, group: int) -> "Training":
+        """Return the training in which only these rows are counted and sampled."""
+        sample = self.sample[rows[self.sample]]
+        states = self.states[sample]
+        return Training(self.prior, self.counted & rows, sample, states.T @ states, group)
 
     @property
     def structure(self) -> Structure:
@@ -39,6 +49,11 @@ class Training(NamedTuple):
         """The number of each row's variable."""
         index = self.structure.domain.variable_index()
         return np.zeros(len(self.structure), np.int64) if index is None else index.numbers[self.structure.rows().order]
+
+    @property
+    def has_predictions(self) -> bool:
+        """Whether some rows stand for the predictions of non-linear observations."""
+        return isinstance(self.structure.domain, Extended)
 
     @property
     def most_dimensions(self) -> float:

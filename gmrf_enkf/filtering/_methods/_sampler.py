@@ -55,12 +55,12 @@ class Sampler(Method):
 
     def _with_hybrid(self, job: Gibbs, prior: Posterior, problem: ControlProblem) -> tuple[Gibbs, list[Floats]]:
         """Add the parts of the default's covariance that drawn models can take. Also return the update under it."""
-        rules = replace(self.rules, hole_sweeps=0, regional_share=0)
+        rules = replace(self.rules, hole_sweeps=0, regional_share=0, groups=False)
         if not isinstance(self.scheme, LaneScheme):
             rules = replace(rules, cross_validation=0, outlier_weight=0)
         covariance = learn_covariance(training_of(prior, problem.counted), job.obs, rules)
         covariance, groups = update(covariance, job.members, job.obs, rules, self.scheme.tol, Solves.on_threads)
-        blend = covariance.blend if covariance.blend.share or covariance.blend.extra.any() else None
+        blend = covariance.for_solves()[1] if covariance.share or covariance.extra.any() else None
         return replace(job, obs=covariance.weighed(job.obs), blend=blend), groups
 
     def _job(self, problem: ControlProblem, seed: np.random.SeedSequence) -> tuple[Gibbs, Floats, tuple]:

@@ -8,18 +8,21 @@ import numpy as np
 from gmrf_enkf._arrays import Floats
 from gmrf_enkf._regression._levels import fit_adaptive
 from gmrf_enkf._regression._posterior import Posterior, with_stand_ins
+from gmrf_enkf._rules import RULES
 from gmrf_enkf.filtering._calibration._guard import Widening
 from gmrf_enkf.filtering._covariance._archive import fit_archive
 from gmrf_enkf.filtering._covariance._control import ControlProblem
 from gmrf_enkf.filtering._covariance._hybrid import Covariance, learn_covariance, update
 from gmrf_enkf.filtering._covariance._training import training_of
 from gmrf_enkf.filtering._methods._interface import Method, Proposal, Runner, by_members
+from gmrf_enkf.filtering._updates._public import Whitened, scheme_of
 from gmrf_enkf.graphs._neighbourhood import neighbourhood_of
 from gmrf_enkf.graphs._parents._structure import Structure
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.priors._adaptive import AdaptivePrior
 from gmrf_enkf.priors._regressions import posterior_of
 
+TOLERANCE = 0.03  # of the update's solves, in spreads of the analysis. Measured: 1e-6 changes no score by 1%.
 _FULL_SHARE = 0.4  # of the regions, from which on their inbreeding is in full. Measured: 0.7 costs turbulence a tenth.
 
 
@@ -40,7 +43,7 @@ class Shared(Method):
         covariance = learn_covariance(training_of(prior, problem.counted), obs, self.rules, problem.ahead, archived)
         seconds = time.perf_counter() - began
         covariance, groups = update(covariance, prior.data, obs, self.rules, self.scheme.tol, run.groups)
-        run.tally.fitted(prior.learnt, covariance.blend.share, covariance.radius, seconds)
+        run.tally.fitted(prior.learnt, float(np.mean(covariance.share)), covariance.radius, seconds)
         run.tally.archive = covariance.borrowed
         places = problem.structure.places()
         widening = self._widening(covariance)
@@ -61,11 +64,25 @@ class Shared(Method):
 
     def _widening(self, covariance: Covariance) -> Widening:
         """The gain was estimated from the members that it updates, so their spread comes out too small."""
-        blend = covariance.blend
-        root = np.sqrt(blend.data.shape[1])
+        training = covariance.training
+        root = np.sqrt(training.states.shape[1])
+
+        def by_node(name: str) -> Floats | float:
+            by_row = covariance.by_row(name)
+            return by_row[training.structure.places()] if isinstance(by_row, np.ndarray) else by_row
+
+        whole, lacking = by_node("whole"), by_node("lacking")
+        regional = (1 - whole) * by_node("regional")
+        of_regions = np.minimum(regional / _FULL_SHARE, 1)
         return Widening(
-            linear=self.rules.regional_inbreeding * min(blend.regional / _FULL_SHARE, 1) / root,
-            steep=self.rules.sparse_inbreeding * (1 - blend.share) / root,
-            overall=min(np.sqrt(1 + blend.regional * covariance.lacking), 1 + 1 / root),
+            linear=self.rules.regional_inbreeding * of_regions / root,
+            steep=self.rules.sparse_inbreeding * (1 - regional - whole) / root,
+            chance=self.rules.chance_inbreeding * (1 - of_regions) * (1 - whole),
+            overall=np.minimum(np.sqrt(1 + regional * lacking), 1 + 1 / root),
             borrowed=covariance.borrowed,
         )
+
+
+def default_method() -> Shared:
+    """Return the method of ``EnKF(graph)``."""
+    return Shared(AdaptivePrior(), scheme_of(Whitened(tol=TOLERANCE)), RULES, calibrated=True)

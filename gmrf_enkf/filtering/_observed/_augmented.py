@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +22,8 @@ from gmrf_enkf.observations._unplaced import Unplaced, placed_on
 class Augmented:
     """All observations as one, `obs`, on the state's columns and then the predictions'.
 
-    `places` holds the node of each prediction, or −1. `series` is set when the members have made them.
+    `places` holds the node of each prediction, or −1, and `spans` the columns of each non-linear observation's
+    predictions. `series` is set when the members have made them.
     """
 
     def __init__(self, parts: list[Unplaced], domain: Domain, frame: Axes, iterations: int) -> None:
@@ -36,6 +38,7 @@ class Augmented:
         places = [predictor.columns(domain)[data.numbers] for predictor, data in self._predicted]
         self.places: Ints = np.concatenate([np.empty(0, np.int64), *places])
         ends = len(domain) + offsets_of(np.array([*map(len, places)], np.int64))
+        self.spans = [slice(*pair) for pair in pairwise(ends.tolist())]
         total = len(domain) + len(self.places)
         self._ends = np.append([span.stop for span in spans_of(domain).values()], ends[1:])
         linear = iter(placed_on([part for part in parts if part.predictor is None], domain, frame))

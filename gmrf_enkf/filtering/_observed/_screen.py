@@ -1,96 +1,222 @@
-"""Observations that are far from the ensemble: leaving them out, or else warning of the absurd ones."""
+"""Screening: which observed values an analysis leaves out, which can have no effect, and which make it refuse."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy import special
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_positive, rows_of
-from gmrf_enkf._moments import has_spread
+from gmrf_enkf._moments import has_spread, moments
+from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf._runtime._warn import warn
-from gmrf_enkf.errors import ConvergenceError, NotPositiveDefiniteError, OutlierWarning
-from gmrf_enkf.filtering._observed._innovations import Innovations, innovations_of
+from gmrf_enkf.errors import OutlierWarning
+from gmrf_enkf.filtering._observed._innovations import Innovations
 from gmrf_enkf.filtering._observed._series import Series, spikes
+from gmrf_enkf.graphs._states._extent import Extent
+from gmrf_enkf.graphs._states._fill_values import are_usual_fills
 from gmrf_enkf.observations._data import LinearData
 
 _SUSPECT = 10.0  # a normalised innovation that needs a second look. A judgement: no Gaussian value is that far off.
-_ABSURD = 300.0  # one that needs none. A judgement: a shower on a node that is nearly dry can reach 100.
-_IMPOSSIBLE = 1e14  # one beside which double precision keeps only two digits of the others
-_MANY = 10  # observations, of which it is no accident if most are left out. A judgement.
+_ABSURD = 300.0  # one that needs less. A judgement: a shower on a node that is nearly dry can reach 100.
+_MEDIAN_SIZE = 0.674  # of a standard normal number
+_FEWEST = 3  # values that it takes to show a wrong unit, or an ensemble that is too narrow. A judgement.
+_MANY = 10  # observations, of which it is no accident if `screen=` leaves most out. A judgement.
 _NAMED = 8  # observations that a message lists
+_CHANCE = 1e-3  # of a false alarm, in the tests that go by a quantile. A judgement.
+_ROUNDING = 1e-6  # of a prediction. With more spread than this, it sees a node that varies.
+# A constant cell may be land if it is this far from the cells beside it. Both are judgements.
+_JUMP_IN_SPREADS = 5.0
+_JUMP_IN_RANGES = 0.1  # of the variable's whole range, which a smooth field does not cover from one cell to the next
 
-# For each value: whether it sees a node with spread, and the widest range that its kind of node could give it.
-Reach = Callable[[], tuple[Bools, Floats]]
+
+class Coast(NamedTuple):
+    """For each value that mixes constant nodes with varying ones: how the two kinds differ. Other values have 0.
+
+    `jump` is the mean of the varying nodes less the constant, and `spread` is the varying nodes'. `shift` is what the
+    prediction would gain if the constant nodes had that mean. A node counts as constant only if no member has its
+    value at the varying nodes. So land that is held as 0 counts, and a dry cell beside showers does not.
+    """
+
+    jump: Floats
+    spread: Floats
+    shift: Floats
+
+
+class Comparison(NamedTuple):
+    """How the members stand to the observed values.
+
+    `acting` marks the values that see a node with spread. `extents` has an entry for each *kind* of column: each
+    variable, and then the predictions of each non-linear observation. `kinds` holds that of each entry of H.
+    """
+
+    innovations: Innovations
+    acting: Bools
+    extents: list[Extent | None]
+    kinds: Ints
+    members: int
 
 
 class Screened(NamedTuple):
-    """The observations to use, the user's numbers of those left out, and what there is to say of absurd ones."""
+    """The observations to use and their innovations, and the user's numbers of those that were `left_out`.
+
+    `idle` marks the values among `obs` that can have no effect, since all members agree at every node that they see.
+    """
 
     obs: LinearData
     innovations: Innovations
     left_out: tuple[int, ...]
-    complaint: str
+    idle: Bools
 
-    @contextmanager
-    def blaming_outliers(self) -> Iterator[None]:
-        try:
-            yield
-        except (ConvergenceError, NotPositiveDefiniteError) as error:
-            if self.complaint:
-                raise type(error)(
-                    f"The analysis failed, and the data are the likely cause. {self.complaint}"
-                ) from error
-            raise
+    @property
+    def ignored(self) -> tuple[int, ...]:
+        """The user's numbers of the idle values."""
+        return tuple(self.obs.numbers[self.idle].tolist())
 
 
 def as_limit(screen: Any) -> float | None:
+    """Check the user's ``EnKF(screen=)``."""
     if isinstance(screen, bool):
         raise ValueError(f"screen must be a positive number of standard deviations, such as 5, or None, not {screen}")
-    return None if screen is None else as_positive(screen, "screen")
-
-
-def compare_members(members: Floats, obs: LinearData, kinds: Callable[[Ints], Ints]) -> tuple[Innovations, Reach]:
-    """What `screen` needs to know of members that are in memory."""
-    return innovations_of(members, obs), lambda: (
-        abs(obs.H) @ has_spread(members) > 0,
-        abs(obs.H) @ _widest(members, kinds(np.arange(members.shape[1]))),
+    return (
+        screen
+        if screen is None or (isinstance(screen, float) and screen == math.inf)
+        else as_positive(screen, "screen")
     )
 
 
-def mixed_rows(H: sp.csr_array, members: Floats) -> Bools:
-    """The rows that mix nodes with spread and a node without, whose value no member has at the others.
+def acting_rows(H: sp.csr_array, members: Floats, innovations: Innovations) -> Bools:
+    """Mark the rows of H that see a node with spread. The members are read only where a prediction has next to none."""
+    acting = innovations.spread > _ROUNDING * np.abs(innovations.predicted) + 1e-280
+    if not acting.all():
+        doubtful = abs(H[np.flatnonzero(~acting)])
+        columns = np.unique(doubtful.indices)
+        acting[~acting] = doubtful[:, columns] @ has_spread(members[:, columns]) > 0
+    return acting
 
-    So land that is held as 0 counts, and a dry cell beside showers does not.
-    """
+
+def coast_of(H: sp.csr_array, members: Floats) -> Coast:
+    """Compare the constant and the varying nodes in each row of H, whose weights are those of an interpolation."""
+    count = H.shape[0]
     varying = has_spread(members)[H.indices]
     if varying.all():
-        return np.zeros(H.shape[0], bool)
+        return Coast(*np.zeros((3, count)))
     rows = rows_of(H.indptr)
-    constants = np.full(H.shape[0], np.nan)
+    constants = np.full(count, np.nan)
     constants[rows[~varying]] = members[0, H.indices[~varying]]
     entries = np.flatnonzero(varying & ~np.isnan(constants[rows]))
-    shared = (members[:, H.indices[entries]] == constants[rows[entries]]).any(axis=0)
-    return (np.bincount(rows[entries], minlength=H.shape[0]) > 0) & (
-        np.bincount(rows[entries], shared, H.shape[0]) == 0
-    )
+    beside, own = members[:, H.indices[entries]], rows[entries]
+    counts = np.bincount(own, minlength=count)
+    mixed = (counts > 0) & (np.bincount(own, (beside == constants[own]).any(axis=0), count) == 0)
+    mean, spread = (np.bincount(own, each, count) / np.maximum(counts, 1) for each in moments(beside))
+    jump = np.where(mixed, mean - constants, 0)
+    return Coast(jump, spread * mixed, jump * np.bincount(rows, H.data * ~varying, count))
 
 
-def warn_of_mixed(numbers: Ints) -> None:
-    if len(numbers):
-        others = f" and {len(numbers) - 1:,} more are" if len(numbers) > 1 else " is"
+def check_coast(obs: LinearData, interpolated: Bools, coast: Coast, comparison: Comparison) -> None:
+    """Refuse interpolations that mix in cells without data, such as land that is held as 0.
+
+    A fixed boundary value is constant too, but is real. It shows by lying close to the cells beside it, or else by
+    observed values that agree better with the mixture than with the varying cells alone.
+    """
+    if len(mixed := np.flatnonzero(interpolated & (coast.jump != 0))) == 0:
+        return
+    lowest, highest, _ = _reach(obs, comparison)
+    least = np.maximum(_JUMP_IN_SPREADS * coast.spread, _JUMP_IN_RANGES * (highest - lowest))
+    steep = mixed[np.abs(coast.jump[mixed]) > least[mixed]]
+    own = comparison.innovations.only(steep)
+    without = own._replace(differences=own.differences - coast.shift[steep])
+    is_land = np.abs(without.normalised()).sum() < np.abs(own.normalised()).sum()
+    if not is_land and len(steep) == len(mixed):
+        return
+    named = obs.numbers[steep if is_land else np.setdiff1d(mixed, steep)]
+    others = f" and {len(named) - 1:,} more are" if len(named) > 1 else " is"
+    fault = f"Observation {named[0]}{others} interpolated in part from cells that are the same in every member"
+    if is_land:
+        raise ValueError(
+            f"{fault}, and far from the cells beside them, as land that is held as 0 is. Leave those cells out of the "
+            "graph with mask=. If they do hold data, give the interpolation's matrix to Observation(values, H) instead."
+        )
+    warn(f"{fault}. If those hold no data, as with land held as 0, leave them out of the graph with mask=.")
+
+
+def to_leave_out(
+    obs: LinearData, comparison: Comparison, factors: Floats | float, series: Series | None, limit: float | None
+) -> tuple[int, ...]:
+    """Return the user's numbers of the values that are beyond the user's `limit`, or absurd.
+
+    `factors` is the inflation of each value's predictions. A warning names the absurd values, and if most are absurd
+    the analysis is refused.
+    """
+    sizes = np.abs(comparison.innovations.normalised(factors))
+    numbers = _beyond_limit(obs, sizes, series, limit)
+    if numbers:
+        sizes[np.isin(obs.numbers, numbers)] = 0
+    absurd = _absurd(obs, comparison, sizes, only_fills=limit == math.inf)
+    if len(absurd):
         warn(
-            f"Observation {numbers[0]}{others} interpolated in part from cells that are the same in every member. If "
-            "those hold no data, as with land held as 0, leave them out of the graph with mask=."
+            f"{_describe(obs, comparison.innovations, absurd, sizes)} "
+            f"{'They are' if len(absurd) > 1 else 'It is'} left out, and listed in diagnostics.screened. Look for a "
+            "fill value or a wrong unit. If such values are real, use EnKF(..., screen=math.inf).",
+            OutlierWarning,
+        )
+    return tuple(sorted(numbers + obs.numbers[absurd].tolist()))
+
+
+def screened(obs: LinearData, comparison: Comparison, left_out: tuple[int, ...]) -> Screened:
+    """Leave out the values with these numbers, and mark those of the rest that can have no effect."""
+    innovations, idle = comparison.innovations, ~comparison.acting
+    if left_out:
+        kept = np.flatnonzero(~np.isin(obs.numbers, left_out))
+        obs, innovations, idle = obs.only(kept), innovations.only(kept), idle[kept]
+    if idle.any() and not obs.noise.is_independent:  # A value of a known node still tells of the noise that it shares.
+        idle &= np.diff(obs.noise.precision.indptr) == 1
+    return Screened(obs, innovations, left_out, idle)
+
+
+def warn_of_idle(seen: Screened) -> None:
+    """Warn if values that can have no effect disagree with the members, since then information is lost."""
+    if len(idle := np.flatnonzero(seen.idle)) == 0:
+        return
+    sizes = np.abs(seen.innovations.only(idle).normalised())
+    if count := np.count_nonzero(sizes > -special.ndtri(_CHANCE / (2 * len(idle)))):
+        worst = idle[sizes.argmax()]
+        others = f", and so do {count - 1:,} more" if count > 1 else ""
+        warn(
+            f"Observation {seen.obs.numbers[worst]} is {seen.obs.values[worst]:.6g}, and contradicts a part of the "
+            f"state in which all members agree{others}. Such a value can have no effect, and has the status "
+            '"ignored". Give the members some spread there.',
+            OutlierWarning,
         )
 
 
-def beyond_limit(obs: LinearData, sizes: Floats, series: Series | None, limit: float | None) -> tuple[int, ...]:
-    """The values to leave out, by their normalised innovations. They are numbered as given, with the missing ones."""
-    if limit is None:
-        return ()
-    numbers = obs.numbers[np.abs(sizes) > limit].tolist()
+def range_of_rows(H: sp.csr_array, lowest: Floats, highest: Floats) -> tuple[Floats, Floats]:
+    """Return the least and the greatest value of each row of H x, given those of x at each entry of H."""
+    rows = rows_of(H.indptr)
+    ends = (np.where(H.data > 0, a, np.where(H.data < 0, b, 0)) for a, b in ((lowest, highest), (highest, lowest)))
+    least, greatest = (np.bincount(rows, H.data * end, H.shape[0]) for end in ends)
+    return least.astype(float), greatest.astype(float)
+
+
+def _reach(obs: LinearData, comparison: Comparison) -> tuple[Floats, Floats, Floats]:
+    """Return each value's least and greatest prediction, and the widest range of predictions among the members.
+
+    All three hold if each node could be as any node of its kind is. A kind without any spread sets no limit.
+    """
+    by_kind = [
+        (each.lowest.value, each.highest.value, each.widest) if each else (-np.inf, np.inf, np.inf)
+        for each in comparison.extents
+    ]
+    lowest, highest, widest = np.array(by_kind)[comparison.kinds].T
+    return *range_of_rows(obs.H, lowest, highest), range_of_rows(abs(obs.H), widest, widest)[0]
+
+
+def _beyond_limit(obs: LinearData, sizes: Floats, series: Series | None, limit: float | None) -> list[int]:
+    """Return the numbers of the values whose normalised innovations, of these `sizes`, exceed the user's limit."""
+    if limit is None or limit == math.inf:
+        return []
+    numbers = obs.numbers[sizes > limit].tolist()
     if series is not None:
         numbers += spikes(series.without(numbers), limit)
     if len(obs) >= _MANY and len(numbers) > len(obs) / 2:
@@ -99,45 +225,54 @@ def beyond_limit(obs: LinearData, sizes: Floats, series: Series | None, limit: f
             "unit, or the ensemble has lost the truth.",
             OutlierWarning,
         )
-    return tuple(sorted(numbers))
+    return numbers
 
 
-def screen(
-    obs: LinearData, innovations: Innovations, reach: Reach | None, factor: float, left_out: tuple[int, ...]
-) -> Screened:
-    """Leave these values out. Given the members' `reach`, warn of the absurd ones among the rest."""
-    kept = np.arange(len(obs))
-    if left_out:
-        kept = kept[~np.isin(obs.numbers, left_out)]
-        obs = obs.only(kept)
-        innovations = innovations.only(kept)
-    sizes = np.abs(innovations.normalised(factor))
-    complaint = ""
-    if reach and (sizes > _SUSPECT).any():
-        acting, widest = reach()
-        if len(absurd := _absurd(widest[kept], innovations, sizes, acting := acting[kept])):
-            complaint = _describe(obs, innovations, absurd, sizes)
-            if (sizes[absurd] * acting[absurd] > _IMPOSSIBLE).any():
-                raise ValueError(f"No analysis is possible. {complaint}")
-            warn(complaint, OutlierWarning)
-    return Screened(obs, innovations, left_out, complaint)
+def _absurd(obs: LinearData, comparison: Comparison, sizes: Floats, only_fills: bool) -> Ints:
+    """Return the rows of the absurd values, from the worst down. Refuse if they are most of a kind's values.
 
-
-def _widest(members: Floats, kinds: Ints) -> Floats:
-    """For each node, the members' greatest range at any node of its variable."""
-    widest = np.zeros(kinds.max() + 1)
-    np.maximum.at(widest, kinds, np.ptp(members, axis=0))
-    return widest[kinds]
-
-
-def _absurd(widest: Floats, innovations: Innovations, sizes: Floats, acting: Bools) -> Ints:
-    """The absurd observations, from the worst down.
-
-    A shower on a node that every member has dry is far outside the ensemble, and yet is sound. So a suspect must also
-    be further off than the members are from each other at any node.
+    A shower on a node that every member has dry is far outside the ensemble, and yet is sound. So a large normalised
+    innovation is not enough. The value must also be further off than the members are from each other at any node, or
+    lie outside all that they hold at any node.
     """
-    absurd = (sizes > _SUSPECT) & (np.abs(innovations.differences) > widest) | (sizes > _ABSURD) & acting
-    return np.flatnonzero(absurd)[np.argsort(-sizes[absurd], kind="stable")]
+    fills = sizes > BEYOND_DOUBT
+    if not fills.any():
+        return np.empty(0, np.int64)
+    fills[fills] = are_usual_fills(obs.values[fills])
+    if not (fills.any() or (sizes > _SUSPECT).any()):
+        return np.empty(0, np.int64)
+    innovations = comparison.innovations
+    lowest, highest, widest = _reach(obs, comparison)
+    values = innovations.predicted + innovations.differences  # A count stands here as its Gaussian site.
+    outside = (values < lowest) | (values > highest)
+    # Few members show little of their own range, so it is stretched as Student's t stretches a normal quantile.
+    stretch = special.stdtrit(comparison.members - 1, _CHANCE / 2) / special.ndtri(_CHANCE / 2)
+    far = np.abs(innovations.differences) > stretch * widest
+    well_outside = np.maximum(lowest - values, values - highest) > (stretch - 1) * widest
+    absurd = fills & (outside | (sizes > _ABSURD))
+    kinds = np.append(comparison.kinds, -1)[obs.H.indptr[:-1]]
+    for kind in () if only_fills else np.unique(kinds):
+        own = kinds == kind
+        # If the plausible values are far off too, the ensemble is too narrow, and all are judged on that scale.
+        plausible = np.append(sizes[own & comparison.acting & ~outside], np.zeros(_FEWEST))
+        scaled = sizes / max(np.median(plausible) / _MEDIAN_SIZE, 1)
+        absurd |= own & ((scaled > _SUSPECT) & far | (scaled > _ABSURD) & well_outside)
+        _refuse_if_most(obs, innovations, absurd, own & comparison.acting, sizes)
+    return _worst_first(absurd, sizes)
+
+
+def _refuse_if_most(obs: LinearData, innovations: Innovations, absurd: Bools, among: Bools, sizes: Floats) -> None:
+    rows = _worst_first(absurd & among, sizes)
+    if len(rows) >= _FEWEST and len(rows) > among.sum() / 2:
+        raise ValueError(
+            f"{len(rows):,} of {among.sum():,} like observations are absurdly far from the members. "
+            f"{_describe(obs, innovations, rows[:1], sizes)} Check that the observations and the ensemble are in the "
+            "same units, and give missing values as NaN. If the values are real, use EnKF(..., screen=math.inf)."
+        )
+
+
+def _worst_first(marked: Bools, sizes: Floats) -> Ints:
+    return np.flatnonzero(marked)[np.argsort(-sizes[marked], kind="stable")]
 
 
 def _describe(obs: LinearData, innovations: Innovations, absurd: Ints, sizes: Floats) -> str:
@@ -148,7 +283,5 @@ def _describe(obs: LinearData, innovations: Innovations, absurd: Ints, sizes: Fl
         others = f" Of the others, {len(absurd) - 1:,} cannot be right either ({numbers})."
     return (
         f"Observation {obs.numbers[worst]} is {obs.values[worst]:.6g}, which is {sizes[worst]:.3g} standard "
-        f"deviations from the members' {innovations.predicted[worst]:.6g} ± {innovations.spread[worst]:.3g}.{others} "
-        "Look for a fill value or a wrong unit, in the observations and in the ensemble. A NaN value leaves one out, "
-        "and so does EnKF(..., screen=5)."
+        f"deviations from the members' {innovations.predicted[worst]:.6g} ± {innovations.spread[worst]:.3g}.{others}"
     )

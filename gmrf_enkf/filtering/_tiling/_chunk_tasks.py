@@ -6,25 +6,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats
+from gmrf_enkf._labels._cf import Validity
 from gmrf_enkf._moments import has_spread, moments
-from gmrf_enkf.filtering._calibration._bounds import Limits
-from gmrf_enkf.filtering._observed._screen import mixed_rows
+from gmrf_enkf.filtering._calibration._bounds import Bounds, Limits
+from gmrf_enkf.filtering._observed._screen import coast_of
 from gmrf_enkf.filtering._tally import narrowing
 from gmrf_enkf.filtering._tiling._tiled import Mosaic, Packed
-from gmrf_enkf.graphs._states._fill_values import Fill, find_fill
+from gmrf_enkf.graphs._states._extent import Extent, extent_of
 
 
 class Survey(NamedTuple):
-    """For each member in one chunk: whether it is all NaN, or anywhere not finite; its excess, and its largest size.
-
-    `fill` is a value in the chunk that looks like a file's fill value, if there is one.
-    """
+    """For each member in one chunk: whether it is all NaN, or anywhere not finite; its excess, and its largest size."""
 
     lost: Bools
     faulty: Bools
     excess: Floats
     largest: Floats
-    fill: Fill | None
 
 
 def take(offsets: Packed, working: Ints | slice, chunk: Any) -> Floats:
@@ -35,15 +32,13 @@ def survey(offsets: Packed, limits: Limits | None, chunk: Any) -> Survey:
     values = take(offsets, slice(None), chunk)
     excess = np.zeros(len(values)) if limits is None else limits.excess(values).max(axis=1, initial=0)
     largest = np.abs(values).max(axis=1, initial=0)
-    sound = np.flatnonzero(np.isfinite(largest))
-    fill = find_fill(values[sound])
-    return Survey(
-        np.isnan(values).sum(axis=1) == values.shape[1],
-        ~np.isfinite(largest),
-        excess,
-        largest,
-        fill and fill._replace(member=int(sound[fill.member])),
-    )
+    return Survey(np.isnan(values).sum(axis=1) == values.shape[1], ~np.isfinite(largest), excess, largest)
+
+
+def extent(offsets: Packed, working: Ints | slice, validity: Validity | None, chunk: Any) -> Extent | None:
+    """Return the extent of the working members in one chunk, whose active cells count from 0. NaN gives None."""
+    values = take(offsets, working, chunk)
+    return extent_of(values, validity=validity) if np.isfinite(values).all() else None
 
 
 def join(places: list[Packed], *pieces: Floats) -> Floats:
@@ -54,11 +49,9 @@ def join(places: list[Packed], *pieces: Floats) -> Floats:
     return members
 
 
-def look(H: sp.csr_array, kinds: Packed, count: int, members: Floats) -> tuple[Floats, Floats]:
-    """Each row's mean, spread, whether it sees any, and `mixed_rows`; and the widest range of each variable."""
-    widest = np.zeros(count)
-    np.maximum.at(widest, kinds.array(), np.ptp(members, axis=0))
-    return np.array([*moments((H @ members.T).T), abs(H) @ has_spread(members), mixed_rows(H, members)]), widest
+def look(H: sp.csr_array, members: Floats) -> Floats:
+    """Return rows with a column for each value: its predictions' mean and spread, whether it acts, and its `Coast`."""
+    return np.array([*moments((H @ members.T).T), abs(H) @ has_spread(members), *coast_of(H, members)])
 
 
 def changes_at(places: Packed, result: tuple[Floats, Any]) -> Floats:
@@ -68,7 +61,7 @@ def changes_at(places: Packed, result: tuple[Floats, Any]) -> Floats:
 def assemble(
     offsets: Packed,
     working: Ints,
-    bounds: Limits | None,
+    bounds: Bounds,
     tiles: list[tuple[Packed, Packed]],
     chunk: Any,
     *changes: Floats,
@@ -77,12 +70,12 @@ def assemble(
     result = chunk.astype(np.float64, order="C")
     sums = np.zeros(2)
     if len(cells := offsets.array()):
-        mosaic = Mosaic(take(offsets, working, chunk))
+        mosaic = Mosaic(forecast := take(offsets, working, chunk))
         for (own, weights), change in zip(tiles, changes, strict=True):
             mosaic.add(np.searchsorted(cells, own.array()), weights.array(), change)
         members, sums = mosaic.finish()
-        if bounds:
-            bounds.impose(members)
+        if limits := bounds.on(forecast):
+            limits.impose(members)
         result.reshape(len(result), -1)[np.ix_(working, cells)] = members
     return result, sums
 

@@ -10,23 +10,31 @@ import dask
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from gmrf_enkf._arrays import Floats, Ints, with_data
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._runtime._executors import on_one_thread
-from gmrf_enkf.filtering._calibration._bounds import Limits, is_rounding
+from gmrf_enkf.filtering._calibration._bounds import Bounded, Bounds, Limits, is_rounding
 from gmrf_enkf.filtering._members import Predicted
 from gmrf_enkf.filtering._observed._augmented import Augmented
 from gmrf_enkf.filtering._observed._innovations import Innovations
-from gmrf_enkf.filtering._observed._screen import Reach, warn_of_mixed
+from gmrf_enkf.filtering._observed._screen import Coast, Comparison, check_coast
 from gmrf_enkf.filtering._settings import Iteration, Settings
 from gmrf_enkf.filtering._tally import Tally
 from gmrf_enkf.filtering._tiling import _chunk_tasks
 from gmrf_enkf.filtering._tiling._chunk_graph import Arrays, ChunkGraph, Index, chunk_key, chunks_of, scheduling
 from gmrf_enkf.filtering._tiling._cluster import client_of, detached
 from gmrf_enkf.filtering._tiling._tiled import Packed, Tiling, pack, seam, without_inflation
-from gmrf_enkf.graphs._states._archive import GivenArchive
+from gmrf_enkf.graphs._domains._variables import spans_of
+from gmrf_enkf.graphs._states._archive import GivenArchive, refuse_fills
 from gmrf_enkf.graphs._states._chunks import ChunkedPart, chunked_form
-from gmrf_enkf.graphs._states._ensemble import all_nan, check_enough, check_finite, warn_of_failed
-from gmrf_enkf.graphs._states._fill_values import warn_of_fill
+from gmrf_enkf.graphs._states._ensemble import (
+    ALL_FILL,
+    all_nan,
+    check_enough,
+    check_finite,
+    filled_members,
+    warn_of_failed,
+)
+from gmrf_enkf.graphs._states._extent import Extent, joined
 from gmrf_enkf.graphs._states._layout import Layout
 from gmrf_enkf.observations._unplaced import Unplaced
 
@@ -48,7 +56,8 @@ class MembersInChunks:
         self._parts = form.parts
         self._options = scheduling(settings)
         self.frame = form.layout.frame
-        self._bounded = settings.bounds(form.layout.frame)
+        self.bounded = settings.bounds(form.layout.frame)
+        self._found: Bounded | None = None
         self._in_run = layout is not None
         (self.arrays,) = dask.persist({name: part.array for name, part in form.parts.items()}, **self._options)
         self._forecast: Arrays = self.arrays
@@ -56,10 +65,40 @@ class MembersInChunks:
         self._archive: dict[Hashable, ChunkedPart] = {}
         if archive:
             chunked = partial(chunked_form, archive.given, settings.domain, None, side=settings.tiles.size)
-            self._archive = archive.memo.get("chunks", lambda: archive.opened(self.frame, chunked).parts)
+            self._archive = archive.memo.get("chunks", lambda: self._checked(archive.opened(self.frame, chunked).parts))
+
+    @property
+    def count(self) -> int:
+        return len(self._working)
+
+    def _checked(self, archive: dict[Hashable, ChunkedPart]) -> dict[Hashable, ChunkedPart]:
+        arrays = {name: part.array for name, part in archive.items()}
+        refuse_fills(self._extents_of(archive, arrays, slice(None)), self._settings.domain.label)
+        return archive
+
+    def _extents_of(
+        self, parts: dict[Hashable, ChunkedPart], arrays: Arrays, working: Ints | slice
+    ) -> list[Extent | None]:
+        """Return each variable's extent, from one pass over the chunks."""
+        graph = ChunkGraph(*arrays.values())
+        chunks, keys = [], []
+        for name, index, offsets, _ in chunks_of(parts):
+            chunks.append((name, index))
+            task = partial(_chunk_tasks.extent, graph.once(offsets), working, parts[name].validity)
+            keys.append(graph.add(task, chunk_key(arrays[name], index)))
+        extents: dict[Hashable, Extent | None] = dict.fromkeys(parts)
+        for (name, index), own in zip(chunks, graph.listed(keys)().compute(**self._options), strict=True):
+            extents[name] = joined(extents[name], own and own.at(parts[name].nodes_in(index)[1]))
+        return [extents[name] for name in spans_of(self._settings.domain)]
+
+    def keep_within(self, found: Bounded) -> None:
+        self._found = found
+
+    def _bounds_at(self, columns: Ints) -> Bounds:
+        return Bounds(self._limits_at(columns), self._found and self._found.at(columns))
 
     def _limits_at(self, columns: Ints) -> Limits | None:
-        return self._bounded and self._bounded.at(columns)
+        return self.bounded and self.bounded.at(columns)
 
     def _check(self) -> None:
         graph = ChunkGraph(*self.arrays.values())
@@ -71,18 +110,29 @@ class MembersInChunks:
             keys.append(graph.add(survey, chunk_key(self.arrays[name], index)))
         found = dict(zip(chunks, graph.listed(keys)().compute(**self._options), strict=True))
         lost = {name: np.all([found[chunk].lost for chunk in chunks if chunk[0] == name], 0) for name in self._parts}
-        failed, fault = all_nan(lost)
-        self.failed = np.flatnonzero(failed)
-        self._working = np.flatnonzero(~failed)
-        check_enough(self._working, self.failed, fault)
-        largest = max(np.nan_to_num(each.largest[self._working], posinf=0).max() for each in found.values())
+        self._working = np.arange(len(next(iter(self.arrays.values()))))
+        self.failed = self._working[:0]
+        self._leave_out(*all_nan(lost))
         for chunk, each in found.items():
-            if (each.faulty | ~is_rounding(each.excess, largest))[self._working].any():
-                self._explain(*chunk, largest)
-        warn_of_failed(self.failed, fault)
-        for (name, index), fill in [(chunk, each.fill) for chunk, each in found.items() if each.fill][:1]:
-            column = self._parts[name].nodes_in(index)[1][fill.column]
-            warn_of_fill(fill.member, self._settings.domain.label(int(column)), fill.value)
+            if each.faulty[self._working].any():
+                self._explain(*chunk, np.inf)
+        self._extents = self._extents_of(self._parts, self.arrays, self._working)
+        while (failed := filled_members(self._extents, self._working, self._settings.domain.label)).any():
+            self._leave_out(failed, ALL_FILL)
+            self._extents = self._extents_of(self._parts, self.arrays, self._working)
+        largest = dict.fromkeys(self._parts, 0.0)
+        for (name, _), each in found.items():
+            largest[name] = max(largest[name], each.largest[self._working].max())
+        for (name, index), each in found.items():
+            if not is_rounding(each.excess, largest[name])[self._working].all():
+                self._explain(name, index, largest[name])
+
+    def _leave_out(self, failed: Bools, fault: str) -> None:
+        """Set aside the marked ones among the working members, of which `fault` is true."""
+        numbers, self._working = self._working[failed], self._working[~failed]
+        self.failed = np.union1d(self.failed, numbers)
+        check_enough(self._working, numbers, fault)
+        warn_of_failed(numbers, fault)
 
     def _explain(self, name: Hashable, index: Index, largest: float) -> None:
         """Fetch a faulty chunk, and raise the error that names its member and its node."""
@@ -104,7 +154,7 @@ class MembersInChunks:
                 "A non-linear observation needs an ensemble that is in memory. Call compute() on it first."
             )
 
-    def compare(self, observed: Augmented) -> tuple[Innovations, Reach]:
+    def compare(self, observed: Augmented) -> Comparison:
         """Each value is compared with the members in the first tile that holds it."""
         graph = ChunkGraph(*self.arrays.values())
         obs = observed.obs
@@ -113,20 +163,19 @@ class MembersInChunks:
         rows, keys = [], []
         for tile in tiling.tiles():
             held = tiling.held(tile)
-            kinds = graph.once(observed.kinds(tile.columns))
             rows.append(held[waiting[held]])
             waiting[held] = False
-            look = partial(_chunk_tasks.look, tiling.matrix(tile, rows[-1]), kinds, len(self._parts))
+            look = partial(_chunk_tasks.look, tiling.matrix(tile, rows[-1]))
             keys.append(graph.add_apart(look, graph.gather(self._parts, self.arrays, tile.columns, self._working)))
-        found = np.zeros((4, len(obs)))
-        widest = np.zeros(len(self._parts))
-        for own, (values, ranges) in zip(rows, graph.listed(keys)().compute(**self._options), strict=True):
-            found[:, own], widest = values, np.maximum(widest, ranges)
-        warn_of_mixed(obs.numbers[observed.interpolated & (found[3] > 0)])
-        self._acting = obs.numbers[found[2] > 0]
-        units = widest[observed.kinds(obs.H.indices)]
-        innovations = Innovations(obs.values - found[0], found[0], found[1], np.sqrt(obs.variance))
-        return innovations, lambda: (found[2] > 0, with_data(obs.H, np.abs(obs.H.data) * units).sum(axis=1))
+        found = np.zeros((6, len(obs)))
+        for own, values in zip(rows, graph.listed(keys)().compute(**self._options), strict=True):
+            found[:, own] = values
+        mean, spread, acting, *coast = found
+        self._acting = obs.numbers[acting > 0]
+        innovations = Innovations(obs.values - mean, mean, spread, np.sqrt(obs.variance))
+        comparison = Comparison(innovations, acting > 0, self._extents, observed.kinds(obs.H.indices), self.count)
+        check_coast(obs, observed.interpolated, Coast(*coast), comparison)
+        return comparison
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         """The result is computed, and stays where Dask keeps it. In a run it forgets how it was made."""
@@ -141,7 +190,7 @@ class MembersInChunks:
         for name, index, cells, columns in chunks_of(self._parts):
             own = changes.get((name, index), [])
             offsets = graph.once(cells)
-            bounds = self._limits_at(columns)
+            bounds = self._bounds_at(columns)
             tiles = [tile for tile, _ in own]
             assemble = partial(_chunk_tasks.assemble, offsets, self._working, bounds, tiles)
             both = graph.add(assemble, chunk_key(self.arrays[name], index), *(key for _, key in own))
@@ -188,7 +237,7 @@ class MembersInChunks:
         tiling = Tiling(self._settings, iteration.obs, iteration.places, keep=False)
         tallies = []
         for number, tile in enumerate(tiling.tiles()):
-            task = tiling.task(number, tile, iteration, self._limits_at(tile.columns))
+            task = tiling.task(number, tile, iteration, self._bounds_at(tile.columns))
             states = [graph.gather(self._parts, self.arrays, tile.columns, self._working)]
             if self._archive:
                 archived = {name: part.array for name, part in self._archive.items()}
@@ -219,5 +268,5 @@ def _predicted(settings: Settings, ensemble: Any, layout: Layout, parts: list[Un
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # The analysis has given them.
         members = MembersInChunks(settings, ensemble, None, layout)
         members.predict(observed := Augmented(parts, settings.domain, members.frame, 1))
-        found = members.compare(observed)[0]
+        found = members.compare(observed).innovations
     return [(observed.obs.numbers, found.predicted, found.spread)]

@@ -16,8 +16,8 @@ from gmrf_enkf._runtime._blas_threads import serial_blas
 from gmrf_enkf._runtime._executors import run_each
 from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._threads import Memo
-from gmrf_enkf.filtering._calibration._bounds import Limits
-from gmrf_enkf.filtering._calibration._inflation import Fixed
+from gmrf_enkf.filtering._calibration._bounds import Bounds
+from gmrf_enkf.filtering._calibration._inflation import NO_INFLATION
 from gmrf_enkf.filtering._covariance._archive import Archive
 from gmrf_enkf.filtering._iteration import update_members
 from gmrf_enkf.filtering._settings import Iteration, Settings
@@ -56,6 +56,7 @@ class Task:
 
     settings: Settings
     iteration: Iteration
+    bounds: Bounds
     weights: Packed
     name: str
 
@@ -65,7 +66,8 @@ class Task:
         """
         tally = Tally()
         weights = self.weights.array()
-        iteration = self.iteration._replace(inner=weights[: len(self.settings.domain)] > 0)
+        count = len(self.settings.domain)
+        iteration = self.iteration._replace(limits=self.bounds.on(forecast[:, :count]), inner=weights[:count] > 0)
         try:
             self.settings.require_memory(len(forecast), len(iteration.obs))
             if archived is not None:
@@ -138,8 +140,8 @@ class Tiling:
         """These rows of H, on a tile's own columns."""
         return submatrix(self._obs.H, rows, self.columns(tile))
 
-    def task(self, number: int, tile: Tile, whole_state: Iteration, limits: Limits | None) -> Task:
-        """`limits` are the tile's own."""
+    def task(self, number: int, tile: Tile, whole_state: Iteration, bounds: Bounds) -> Task:
+        """Describe the update of one tile. `bounds` are those at the tile's own nodes."""
         whole = self._settings
         rows = self.held(tile)
         seed = whole_state.seed
@@ -151,12 +153,11 @@ class Tiling:
             self._hosts(tile),
             whole_state.inflation,
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, _TILE_STREAMS + number)),
-            limits,
             ahead=whole_state.ahead,
             counted=tuple(each.among(self._obs.numbers[rows])[1] for each in whole_state.counted),
         )
         name = repr(whole.domain.label(int(tile.columns[tile.weights.argmax()])))
-        return Task(settings, iteration, pack(self.weights(tile._replace(weights=self._parts(tile)))), name)
+        return Task(settings, iteration, bounds, pack(self.weights(tile._replace(weights=self._parts(tile)))), name)
 
     def held(self, tile: Tile) -> Ints:
         """The rows of H that lie wholly in a tile."""
@@ -222,7 +223,7 @@ def update_tiles(
 
     def make(number: int) -> functools.partial[tuple[Floats, Tally]]:
         tile = tiles[number]
-        task = tiling.task(number, tile, iteration, limits and limits.at(tile.columns))
+        task = tiling.task(number, tile, iteration, Bounds(limits and limits.at(tile.columns)))
         archived = archive.states.take(tile.columns, axis=1) if archive else None
         return functools.partial(task, forecast.take(tiling.columns(tile), axis=1), archived)
 
@@ -240,7 +241,7 @@ def update_tiles(
 
 def without_inflation(iteration: Iteration) -> Iteration:
     """Where no observation sees any spread there is no update, and the whole filter then inflates nothing."""
-    return iteration._replace(inflation=Fixed(1.0))
+    return iteration._replace(inflation=NO_INFLATION)
 
 
 def _no_bounds(frame: object) -> None:

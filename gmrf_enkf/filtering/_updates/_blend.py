@@ -1,10 +1,12 @@
 """What the filter adds to a sparse model S, as hidden nodes that are parents of the state's.
 
-    C = (1 − regional − whole) S + regional Σ_r diag(w_r) P diag(w_r) + whole P + E
+    C = (1 − regional − whole) S + regional Σ_r diag(w_r) P diag(w_r) + whole Σ_k diag(v_k) P diag(v_k) + E
 
-P is the sample covariance, w_r holds the weights of region r, and E is a diagonal of extra variances. So the state is
-the sparse model's, scaled, plus V h. V has a column for each state in each region, and one for each entry of E. The
-whole domain counts as the last region.
+P is the sample covariance, w_r holds the weights of region r, and E is a diagonal of extra variances. v_k holds the
+weights of block k, within which P is not localised. As a rule there is one block, whose weights are all 1.
+
+So the state is the sparse model's, scaled, plus V h. V has a column for each state in each region and each block, and
+one for each entry of E. The kernels take the blocks as further regions.
 """
 
 import dataclasses
@@ -28,7 +30,8 @@ from gmrf_enkf.linalg._triangular import Csr
 class Blend:
     """`data` holds the standardised states by rows, `extra` each row's E, and `regions` a column w_r for each region.
 
-    Over the whole domain, a lane's P leaves its own member out.
+    `blocks` has a column v_k for each block, and is None if `whole` is 0. In a block, a lane's P leaves its own
+    member out.
     """
 
     data: Floats
@@ -36,6 +39,7 @@ class Blend:
     regional: float = 0.0
     regions: sp.csr_array | None = None
     whole: float = 0.0
+    blocks: sp.csr_array | None = None
     memo: Memo = dataclasses.field(default_factory=Memo, init=False)
 
     @property
@@ -48,10 +52,11 @@ class Blend:
         count = self.data.shape[1]
         start, seen, values = self.memo.get(f"K V {dtype.char}", lambda: self._seen_by(K))
         weights = np.full((len(members), len(start) - 1, count), self.regional / (count - 1))
+        of_blocks = weights[:, self._region_count :]
         for lane, member in enumerate(members if self.whole else ()):
-            weights[lane, -1] = self.whole / (count - 1 - (member >= 0))
+            of_blocks[lane] = self.whole / (count - 1 - (member >= 0))
             if member >= 0:  # Its own weight is negative, since leaving moves the mean along it.
-                weights[lane, -1, member] /= 1 - count
+                of_blocks[lane, :, member] /= 1 - count
         rows = np.flatnonzero(self.extra).astype(np.int32)
         scale = _lanes.pack([[1 - self.share]], dtype)
         lanes = _lanes.pack(weights.reshape(len(members), -1), dtype)
@@ -66,13 +71,12 @@ class Blend:
     def root(self, member: int) -> sp.csr_array:
         """The matrix that turns white noise into this member's hidden nodes."""
         count = self.data.shape[1]
-        regional = (self._regions().shape[1] - bool(self.whole)) * count
-        blocks = [sp.eye_array(regional) * np.sqrt(self.regional / (count - 1))]
-        if self.whole:
+        roots = [sp.eye_array(self._region_count * count) * np.sqrt(self.regional / (count - 1))]
+        if self.blocks is not None:
             others = 1.0 * (np.arange(count) != member)
             centring = np.diag(others) - np.outer(others, others) / others.sum()
-            blocks.append(sp.csr_array(centring * np.sqrt(self.whole / (others.sum() - 1))))
-        return sp.csr_array(sp.block_diag([*blocks, sp.diags_array(np.sqrt(self.extra[self.extra > 0]))]))
+            roots += [sp.csr_array(centring * np.sqrt(self.whole / (others.sum() - 1)))] * self.blocks.shape[1]
+        return sp.csr_array(sp.block_diag([*roots, sp.diags_array(np.sqrt(self.extra[self.extra > 0]))]))
 
     def columns(self) -> sp.csr_array:
         """V, for drawing and for the direct solvers."""
@@ -87,12 +91,17 @@ class Blend:
 
         return self.memo.get("V", make)
 
-    def _regions(self) -> sp.csr_array:
-        def make() -> sp.csr_array:
-            everywhere = sp.csr_array(np.ones((len(self.data), int(self.whole > 0))))
-            return everywhere if self.regions is None else sp.csr_array(sp.hstack([self.regions, everywhere], "csr"))
+    @property
+    def _region_count(self) -> int:
+        return 0 if self.regions is None else self.regions.shape[1]
 
-        return self.memo.get("regions", make) if self.whole or self.regions is None else self.regions
+    def _regions(self) -> sp.csr_array:
+        """Return the columns of `regions`, followed by those of `blocks`."""
+        if self.blocks is None:
+            return sp.csr_array((len(self.data), 0)) if self.regions is None else self.regions
+        if self.regions is None:
+            return self.blocks
+        return self.memo.get("regions", lambda: sp.csr_array(sp.hstack([self.regions, self.blocks], "csr")))
 
     def _seen_by(self, K: Csr) -> tuple[Ints, Ints, Floats]:
         """The rows of each K V_r that are not 0."""

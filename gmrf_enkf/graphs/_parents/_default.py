@@ -3,6 +3,7 @@
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of
+from gmrf_enkf._moments import moments, standardised_rows
 from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._parents._joint import nearest_parents
@@ -48,20 +49,24 @@ def learn_scales(domain: Domain, members: Floats | None, varying: Bools) -> Floa
     telling = varying[tails] & varying[heads] & (steps.sum(axis=1) > 1e-6)
     if members is None or not telling.any():
         return usual[0] / usual
-    return _stretch(members[:, tails[telling]], members[:, heads[telling]], steps[telling]) * usual[0] / usual
+    return _stretch(_changes(members, tails[telling], heads[telling]), steps[telling]) * usual[0] / usual
 
 
-def _stretch(tails: Floats, heads: Floats, steps: Floats) -> Floats:
+def _changes(members: Floats, tails: Ints, heads: Ints) -> Floats:
+    """Return the standardised members' mean squared change along each edge, which is 2 (1 − ρ)."""
+    nodes, ends = np.unique(np.append(tails, heads), return_inverse=True)
+    own = members.take(nodes, axis=1)
+    mean, spread = moments(own)
+    rows = standardised_rows(own, mean, 1 / spread, np.arange(len(nodes)))
+    differences = rows[ends[: len(tails)]] - rows[ends[len(tails) :]]
+    return np.einsum("em,em->e", differences, differences) / (len(members) - 1)
+
+
+def _stretch(change: Floats, steps: Floats) -> Floats:
     """Regress the log of the members' change for each unit of length on how far the edge runs in each direction."""
-    change = np.square(_standardised(tails) - _standardised(heads)).mean(axis=0)
     squares = np.square(steps).sum(axis=1)
     rates = np.log2((change + 1e-9) / squares) / 2
     shares = np.square(steps) / squares[:, None]
     known = shares.sum(axis=0) >= _FEWEST_EDGES
     doublings = np.linalg.lstsq(shares, rates - rates.mean(), rcond=None)[0] * known
     return 2.0 ** np.rint(np.clip(doublings - doublings[known.argmax()], -_LONGEST, _LONGEST) * known)
-
-
-def _standardised(values: Floats) -> Floats:
-    values = (values - values.mean(axis=0)) / np.ptp(values, axis=0)
-    return values / values.std(axis=0)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of, offsets_of, ranges, rows_of, with_data
 from gmrf_enkf._runtime import _memory
@@ -131,6 +132,25 @@ class Structure:
         return self.memo.get(
             "geography", lambda: geography_of(self.domain, lengths_of, self.rows().order, self.dag.order)
         )
+
+    def pieces(self) -> sp.csr_array:
+        """Return a column for each piece of the state, which is 1 in the piece's rows.
+
+        No path and no parent leads from one piece to another. A node without a place joins all pieces into one.
+        """
+
+        def make() -> sp.csr_array:
+            geography = self.geography()
+            labels = np.zeros(len(self), np.int64)
+            count, of_hosts = connected_components(geography.lengths(), directed=False)
+            if count > 1 and (geography.hosts >= 0).all():
+                start, parents, _ = self.rows()
+                labels = of_hosts[geography.hosts]
+                links = sp.csr_array((np.ones(len(parents)), (labels[rows_of(start)], labels[parents])), (count, count))
+                labels = connected_components(links, directed=False)[1][labels]
+            return sp.csr_array((np.ones(len(self)), labels, np.arange(len(self) + 1)), (len(self), labels.max() + 1))
+
+        return self.memo.get("pieces", make)
 
     def among(self, wanted: Bools) -> Structure:
         return Structure(self.domain, isolate(self.dag, wanted), self.distance, self)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from gmrf_enkf._arrays import Floats, Ints, index_arrays
 from gmrf_enkf._runtime._compile import kernel, wide
@@ -30,6 +31,11 @@ class Geography(NamedTuple):
     step: float
     hosts: Ints
     order: Ints
+
+    def lengths(self) -> sp.csr_array:
+        """Return the paths as a square matrix of the edges' lengths."""
+        indptr, indices, lengths = self.paths
+        return sp.csr_array((lengths, indices, indptr), (len(indptr) - 1,) * 2)
 
 
 def geography_of(domain: Domain, lengths_of: Callable[[Domain], sp.csr_array], rows: Ints, order: Ints) -> Geography:
@@ -58,14 +64,25 @@ def regions_of(geography: Geography, radius: float) -> sp.csr_array:
     """A column of weights for each region, whose squares sum to 1 in each row. A row without a place is in all."""
     hosts = geography.hosts
     count = len(geography.paths[0]) - 1
-    if radius == np.inf:
-        return sp.csr_array(np.ones((len(hosts), 1)))
     start, nodes, distances = balls(geography, geography.order, _REACH * radius, _SEPARATION * radius)
     weights = sp.csr_array(
         ((1 - (distances / (_REACH * radius)) ** 2) ** _POWER, nodes, start), (len(start) - 1, count)
     )
     by_row = sp.vstack([weights.T, np.ones((1, weights.shape[0]))], "csr")[np.where(hosts < 0, count, hosts)]
     return sp.csr_array(sp.diags_array(1 / np.sqrt(by_row.multiply(by_row) @ np.ones(by_row.shape[1]))) @ by_row)
+
+
+def sectors_of(geography: Geography, count: int) -> Ints:
+    """Split the domain around `count` nodes that are far apart, and return each row's sector.
+
+    The rows without a place get the number `count`.
+    """
+    order = geography.order
+    distances = np.full((count, len(geography.shortest)), np.inf)
+    for sector in range(count if len(order) else 0):
+        farthest = order[distances.min(axis=0)[order].argmax()]
+        distances[sector] = dijkstra(geography.lengths(), indices=farthest)
+    return np.append(distances.argmin(axis=0), count)[geography.hosts]
 
 
 @kernel

@@ -12,6 +12,8 @@ from gmrf_enkf._runtime._threads import Memo
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._states._ensemble import FEWEST_MEMBERS, AnyMembers
+from gmrf_enkf.graphs._states._extent import Extent
+from gmrf_enkf.graphs._states._fill_values import describe_fill, find_fill
 from gmrf_enkf.graphs._states._layout import ArrayLayout, JointLayout, Layout
 
 Opened = TypeVar("Opened")
@@ -38,9 +40,10 @@ class GivenArchive:
 
     def states(self, frame: Axes) -> Floats:
         def make() -> Floats:
-            states = self.opened(frame, lambda layout: AnyMembers(self.given, self._domain, None, layout).values)
-            check_archive(states, self._domain.label)
-            return np.array(states)
+            states = self.opened(frame, lambda layout: AnyMembers(self.given, self._domain, None, layout))
+            check_archive(states.values, self._domain.label)
+            refuse_fills(states.extents(), self._domain.label)
+            return np.array(states.values)
 
         return self.memo.get("states", make)
 
@@ -54,3 +57,13 @@ def check_archive(states: Floats, label: Callable[[int], Any]) -> None:
             f"State {state} of archive is {states[state, column]} (or masked) at node {label(int(column))!r}. Fill "
             "that value in, or leave the state out."
         )
+
+
+def refuse_fills(extents: list[Extent | None], label: Callable[[int], Any]) -> None:
+    """Refuse an archive in which some states hold a fill value, given each variable's extent."""
+    for extent in extents:
+        if extent and (fill := find_fill(extent)):
+            raise ValueError(
+                f"State {fill.member} of archive {describe_fill(extent, fill, label)}. Fill that value in, or leave "
+                "the state out."
+            )

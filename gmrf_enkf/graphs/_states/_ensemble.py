@@ -13,10 +13,13 @@ from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import FailedMemberWarning
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._variables import spans_of
+from gmrf_enkf.graphs._states._extent import Extent, extent_of
+from gmrf_enkf.graphs._states._fill_values import failed_by_fill, warn_of_wild
 from gmrf_enkf.graphs._states._forms import Form, Part, check_counts, masked_grid
 from gmrf_enkf.graphs._states._layout import Layout
 
 FEWEST_MEMBERS = 3  # Once one is left out, the others must still have a variance.
+ALL_FILL = "hold nothing but fill values in a variable"
 
 
 class _ArrayPart(Part):
@@ -68,6 +71,13 @@ class AnyMembers(Form[_ArrayPart]):
         self.values: Floats = np.hstack(list(parts.values())) if len(parts) > 1 else next(iter(parts.values()))
         self.count, self.working = len(self.values), np.arange(len(self.values))
 
+    def extents(self) -> list[Extent | None]:
+        """Return the extent of each variable's members, which must be finite."""
+        return [
+            extent_of(self.values[:, span], span.start, self.validity_of(name))
+            for name, span in spans_of(self.domain).items()
+        ]
+
     def restore(self, values: Floats) -> Any:
         """The ensemble in the user's form, with these values for the working members."""
         return self.as_ensemble(self.filled(values))
@@ -83,7 +93,10 @@ class AnyMembers(Form[_ArrayPart]):
 
 
 class ArrayForm(AnyMembers):
-    """One that a filter can use. The members that have failed are set aside, and the others are checked."""
+    """One that a filter can use. The members that have failed are set aside, and the others are checked.
+
+    `first_extents` holds each variable's extent in the members that were given.
+    """
 
     def __init__(self, ensemble: Any, domain: Domain, member_dim: str | None, layout: Layout | None = None) -> None:
         super().__init__(ensemble, domain, member_dim, layout)
@@ -91,6 +104,10 @@ class ArrayForm(AnyMembers):
         lost = {name: np.isnan(self.values[:, span]).all(axis=1) for name, span in spans_of(domain).items()}
         self._aside: dict[int, Floats] = {}
         self.leave_out(*all_nan(lost))
+        self.first_extents = self.extents()
+        while (failed := filled_members(self.first_extents, self.working, domain.label)).any():
+            self.leave_out(failed, ALL_FILL)
+            self.first_extents = self.extents()
 
     def holding(self, values: Floats, working: Ints) -> "ArrayForm":
         """The same form, with other values and only these members at work."""
@@ -136,6 +153,16 @@ def all_nan(lost: Mapping[Hashable, Any]) -> tuple[Bools, str]:
         if len(lost) > 1 and own.all():
             raise ValueError(f"The variable {name!r} is NaN in every member")
     return np.any(list(lost.values()), axis=0), "are all NaN" + " in a variable" * (len(lost) > 1)
+
+
+def filled_members(extents: list[Extent | None], numbers: Ints, label: Callable[[int], Any]) -> Bools:
+    """Mark the members that hold a fill value all over the first variable that has one. Refuse any other fill value."""
+    for extent in extents:
+        if (failed := failed_by_fill(extent, numbers, label)).any():
+            return failed
+    for extent in extents:
+        warn_of_wild(extent, numbers, label)
+    return np.zeros(len(numbers), bool)
 
 
 def check_enough(working: Ints, failed: Ints, fault: str) -> None:

@@ -1,43 +1,91 @@
-"""Noticing a file's fill value that only some members hold, which would pass for an enormous spread."""
+"""Finding a file's fill value that only some members hold, which would pass for an enormous spread."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from gmrf_enkf._arrays import Bools, Floats
+from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import OutlierWarning
+from gmrf_enkf.graphs._states._extent import Extent, Held
 
 # How far the most extreme value must lie from all others, in units of their range. These are judgements.
-_IF_USUAL = 1.0  # if it is spelt as fill values are
-_IF_REPEATED = 20.0  # if it occurs more than once
-_OTHERWISE = 1e4
+_IF_USUAL = 1.0  # to be a fill value, if it is spelt as those are
+_IF_WHOLE = 20.0  # to be a fill value, if it is a whole number among fractions
+_WILD = 1e4  # to get a warning otherwise
 _BLOWN_UP = 1000.0  # a prediction's distance from the median member's, over the usual one, the noise and the misfit
 _USUAL = re.compile(r"-?(999[9.]*0*|3276[78]|[\d.]+e\+[23]\d)")
+_LEAST_USUAL = 999  # the size of the smallest number that is spelt so
 _KINDS = 4  # of fill value that one simulator may write, on either side. A judgement.
-_SAMPLE = 1000  # values that give a first, quick answer
 
 
-class Fill(NamedTuple):
-    member: int
-    column: int
-    value: float
+def find_fill(extent: Extent | None) -> Held | None:
+    """Return the fill value of one variable's members, or a value that its attributes rule out, if there is one.
 
-
-def find_fill(values: Floats) -> Fill | None:
-    """`values` holds the members of one variable. A node that has the value in every member does no harm."""
-    if values.size == 0:
+    Attributes that rule out most values are out of date, as after a change of units, and are not heeded.
+    """
+    if extent is None:
         return None
-    extremes = float(values.max()), float(values.min())
-    if not _suspects(values[:, :: 1 + values.size // _SAMPLE], extremes, hasty=True):
-        return None
-    for value, gap in _suspects(values, extremes, hasty=False):
-        held = values == value
-        least = _IF_USUAL if _is_usual(value) else _IF_REPEATED if held.sum() > 1 else _OTHERWISE
-        if gap > least and (mixed := held.any(axis=0) & ~held.all(axis=0)).any():
-            return Fill(int(held[:, mixed.argmax()].argmax()), int(mixed.argmax()), value)
+    if extent.invalid and extent.ruled_out <= extent.nodes * len(extent.invalid.counts) / 2:
+        return extent.invalid
+    inner = max(extent.highest.next - extent.lowest.next, 0)  # the range without both extremes, which may be fills
+    for end, other in (extent.lowest, extent.highest), (extent.highest, extent.lowest):
+        gap = abs(end.value - end.next)
+        if _is_usual(end.value):
+            is_fill = gap > _IF_USUAL * inner or end.value < 0 <= end.next
+        else:
+            rest = abs(other.value - end.next)
+            is_fill = end.value.is_integer() and not end.next.is_integer() and gap > _IF_WHOLE * rest > 0
+        if is_fill:
+            return end.held
     return None
+
+
+def describe_fill(extent: Extent, fill: Held, label: Callable[[int], Any]) -> str:
+    """Say where a fill value lies and why it is one, for a message that has just named the member."""
+    reason = (
+        "which its own attributes mark as a fill value, or as outside the valid range"
+        if fill is extent.invalid
+        else "which is a fill value, to judge by its distance from all other values"
+    )
+    return f"is {fill.value:.7g} at node {label(fill.column)!r}, {reason}"
+
+
+def failed_by_fill(extent: Extent | None, numbers: Ints, label: Callable[[int], Any]) -> Bools:
+    """Mark the members that hold a fill value at every node, and refuse one that holds it at only some, as for NaN.
+
+    `numbers` holds the user's number of each member.
+    """
+    if extent is None or (fill := find_fill(extent)) is None:
+        return np.zeros(len(numbers), bool)
+    if (failed := fill.counts == extent.nodes).any():
+        return failed
+    raise ValueError(
+        f"Member {numbers[fill.member]} of ensemble {describe_fill(extent, fill, label)}. Give it a real value there, "
+        "set the whole member to NaN to leave it out, or leave the node out of the graph, on a lattice with mask=."
+        + " If the attributes are out of date, delete them."
+        * (fill is extent.invalid)
+    )
+
+
+def warn_of_wild(extent: Extent | None, numbers: Ints, label: Callable[[int], Any]) -> None:
+    """Warn of a value that is far from all others, and may yet be real, as in a state with very heavy tails."""
+    for end, other in ((extent.lowest, extent.highest), (extent.highest, extent.lowest)) if extent else ():
+        if abs(end.value - end.next) > _WILD * abs(other.value - end.next) > 0:
+            warn(
+                f"Member {numbers[end.held.member]} of ensemble is {end.value:.7g} at node {label(end.held.column)!r}, "
+                "far from every other value. It is taken as real. If that member has blown up, set it to NaN.",
+                OutlierWarning,
+            )
+
+
+def are_usual_fills(values: Floats) -> Bools:
+    """Mark the values that are spelt as fill values are, such as −999 or 1e20."""
+    marks = np.abs(values) >= _LEAST_USUAL
+    marks[marks] = [_is_usual(value) for value in values[marks].tolist()]
+    return marks
 
 
 def without_fills(predictions: Floats, values: Floats, noise: Floats) -> Floats:
@@ -69,22 +117,4 @@ def _are_usual(values: Floats) -> Bools:
 
 
 def _is_usual(value: float) -> bool:
-    return bool(_USUAL.fullmatch(f"{value:.6g}") or _USUAL.fullmatch(f"{value:.1f}"))
-
-
-def _suspects(values: Floats, extremes: tuple[float, float], hasty: bool) -> list[tuple[float, float]]:
-    """The extremes that stand apart, each with its gap. A `hasty` look suspects both where it cannot tell."""
-    others = values[(values < extremes[0]) & (values > extremes[1])]
-    high, low = (float(others.max()), float(others.min())) if len(others) else (0.0, 0.0)
-    if high == low:
-        return [(value, np.inf) for value in extremes] * hasty
-    gaps = (extremes[0] - high) / (high - low), (low - extremes[1]) / (high - low)
-    return [(value, gap) for value, gap in zip(extremes, gaps, strict=True) if gap > _IF_USUAL]
-
-
-def warn_of_fill(member: int, node: Any, value: float) -> None:
-    warn(
-        f"Member {member} of ensemble is {value:.7g} at node {node!r}, far from every other value. If that is a fill "
-        "value, it will spoil the analysis: mask such nodes in the graph, or give them real values.",
-        OutlierWarning,
-    )
+    return bool(_USUAL.fullmatch(f"{value:.6g}") or (value % 1 == 0 and _USUAL.fullmatch(f"{value:.0f}")))

@@ -9,6 +9,7 @@ import numpy as np
 
 from gmrf_enkf._arrays import Ints
 from gmrf_enkf._labels._axes import Axis, order_of
+from gmrf_enkf._labels._cf import Validity, validity_of
 from gmrf_enkf._labels._containers import Labelled, is_data_array, is_table, like_a_member, read, refilled
 from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._domains._grid import Grid
@@ -34,6 +35,8 @@ class Part(ABC):
         order = order_of(self.members, [members], f"the members of {self.name}", "the other variables")
         self.arrangement = arrangement._replace(orders=(order, *arrangement.orders[1:])[: data.array.ndim])
         self.labelled = given if is_data_array(given) else None
+        described = given[0] if isinstance(given, list | tuple) and given else given
+        self.validity = validity_of(described) if is_data_array(described) else None
         self._table = given if is_table(given) else None
         self._shape = tuple(data.array.shape[dim] for dim in self.arrangement.dims)
         self._take(data.array)
@@ -113,6 +116,10 @@ class Form(Generic[OnePart]):
             self.layout = layout or ArrayLayout(data, domain, member_dim)
             self.parts[key] = part = kind(entry, data, self.layout.part(key), self.members, spans[key])
             self.members = self.members if self.members.labels and self.members.firm else part.members
+
+    def validity_of(self, name: Hashable) -> Validity | None:
+        """Return what the attributes of a variable's array say of its values."""
+        return self.parts[name if name in self.parts else None].validity
 
     def as_ensemble(self, arrays: Mapping[Hashable, Any]) -> Any:
         """An array for each part, with the user's axes, in the user's container. Other entries pass through."""
