@@ -45,10 +45,20 @@ def tuned(loss, inflations, radius, inflation):
     return at(*place), RADII[place[0]], inflations[place[1]]
 
 
+def within_bounds(members, prior):
+    """Keep a floor or a ceiling on which a fifth of the prior members lie, so that the rival has ours too."""
+    lower, upper = (
+        end if (prior == end).any(axis=1).sum() >= max(len(prior) / 5, 3) else none
+        for end, none in ((prior.min(), -np.inf), (prior.max(), np.inf))
+    )
+    clipped = members.clip(lower, upper)
+    return (clipped - (clipped - members).mean(axis=0)).clip(lower, upper)
+
+
 def ensembles(make_filter, p, seed):
     chosen = make_filter(p.graph)
     if isinstance(chosen, gallery.LETKF):
-        return chosen.run(p)
+        return (within_bounds(members, p.ensemble) for members in chosen.run(p))
     return (analysis.ensemble for analysis in chosen.run(p.ensemble, p.forecast, p.observations, rng=seed))
 
 
@@ -150,7 +160,7 @@ def linear(args):
         return scored(make_filter, problems, scores.crps)[0].mean(axis=0)
 
     def paper(graph):
-        return ge.EnKF(ge.Neighbourhood.from_stencil(graph, ge.stencils.TEN), prior=ge.ConjugatePrior())
+        return ge.EnKF(ge.Neighbourhood.from_stencil(graph, ge.stencils.TEN), prior=ge.ConjugatePrior(), inflation=1)
 
     truths = np.stack([p.truth for p in problems], axis=1)
     exact = np.array(list(map(gallery.Marginals.crps, gallery.kalman_filter(*problems), truths)))
@@ -220,16 +230,17 @@ def persistent(args):
 
 
 def wrong(args):
-    adaptive = functools.partial(ge.EnKF, inflation="adaptive")
+    filters = [functools.partial(ge.EnKF, inflation=inflation) for inflation in (1, None, "adaptive")]
+    header = "Forcing", "Observed", "`inflation=1`", "Default", '`"adaptive"`', "LETKF (radius, inflation)", "Ratio"
     starts = {8: (17, 1.02), 7.5: (6, 1.07), 7: (6, 1.1), 6: (4, 1.18)}
-    with table("wrong", "Forcing", "Observed", "Default", "Adaptive", "LETKF (radius, inflation)", "Ratio") as row:
+    with table("wrong", *header) as row:
         for forcing, every in [(8, 1), *((forcing, every) for every in (1, 2) for forcing in (7.5, 7, 6))]:
             seeds = half(args.seeds)
             problems = [gallery.lorenz96(20, 1200, forcing=forcing, every=every, rng=seed) for seed in seeds]
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                plain, learnt = (cycled(make, problems, 200)[0] for make in (ge.EnKF, adaptive))
+                ours = [cycled(make, problems, 200)[0] for make in filters]
             best, described = rival(problems, 200, *starts[forcing])
-            row(f"{forcing:g}", "all" if every == 1 else "half", plain, learnt, described, f"{learnt / best:.2f}")
+            row(f"{forcing:g}", "all" if every == 1 else "half", *ours, described, f"{ours[1] / best:.2f}")
 
 
 def settings(args):

@@ -26,9 +26,9 @@ def arguments(description):
 
 
 def paper_filter(graph, update):
-    """The paper's settings: ten neighbours, the vague prior, and five Gibbs rounds."""
+    """Return the filter with the paper's settings: ten neighbours, the vague prior, five rounds and no inflation."""
     neighbourhood = ge.Neighbourhood.from_stencil(graph, ge.stencils.TEN)
-    return ge.EnKF(neighbourhood, prior=ge.ConjugatePrior(), update=update, gibbs_iterations=5)
+    return ge.EnKF(neighbourhood, prior=ge.ConjugatePrior(), update=update, gibbs_iterations=5, inflation=1)
 
 
 class Experiment:
