@@ -56,7 +56,7 @@ def on_a_graph(graph, rng):
         yield name, enkf.analyse(members, obs, rng=1).ensemble
     yield "non-linear", ge.EnKF(graph).analyse(members, bent, rng=1, iterations=2).ensemble
     yield "chunks", ge.EnKF(graph, tiles=tiles).analyse(da.from_array(members), obs, rng=1).ensemble.compute()
-    yield "compare", [(*found, found.crps) for found in ge.compare({"a": design}, members, obs=obs).values()]
+    yield "compare", [(d.fill, d.log_likelihood, d.crps) for d in ge.compare({"a": design}, members, obs=obs).values()]
     yield "fit", ge.POMM.fit(design, members).sample(2, 0)
     yield "posterior", ge.models.icar(graph, scaled=True).posterior(obs).variances()
     yield "evidence", field.condition(graph.nodes[1:3], [0, 1]).log_evidence(obs)
@@ -73,6 +73,42 @@ def on_a_graph(graph, rng):
         yield "Vecchia", vecchia.variances()
 
 
+def in_the_filter(rng):
+    grid, gauges = ge.lattice((12, 12)), np.eye(144)[::5]
+    for kind, transform in ("rain", None), ("rain", "censored"), ("log-normal", "log"), ("storm", None):
+        truth, *members = ge.gallery.awkward_fields(kind, 12, rng=0)
+        for name, H in ("points", gauges), ("differences", gauges - np.roll(gauges, 1, axis=1)):
+            analysis = ge.EnKF(grid, transform=transform).analyse(members, ge.Observation(H @ truth, H, std=0.2))
+            yield f"{kind}, {transform}, {name}", analysis.ensemble
+    truth, *members = states = ge.gallery.awkward_fields("gaussian", 12, rng=0)
+    obs, total = ge.Observation(gauges @ truth, gauges, std=0.3), ge.Observation(truth.sum(), np.ones(144), std=1e-5)
+    for name, enkf in ("whole", ge.EnKF(grid)), ("tiles", ge.EnKF(grid, tiles=ge.Tiles(6, 3))):
+        yield f"archive, {name}", enkf.analyse(members[:6], obs, archive=members[6:]).ensemble
+        counts = ge.Observation.poisson(rng.poisson(5 * np.exp(gauges @ truth)), gauges, exposure=5)
+        yield f"counts, {name}", enkf.analyse(members, counts).ensemble
+    yield "total", ge.EnKF(grid).analyse(members, [obs, total]).table["std"]
+    yield "sampler", ge.EnKF(grid, "gibbs", inflation="adaptive").analyse(np.divide(members, 3), obs, rng=0).ensemble
+    mixed = {"a": members, "b": ge.gallery.awkward_fields("storm", 12, rng=1)[1:], "c": states[1:].mean(axis=1)}
+    both = [ge.Observation(3 * obs.values, gauges, std=0.3, variable=name) for name in "ab"]
+    for inflation in "adaptive", {"a": 1.1}:
+        enkf = ge.EnKF(ge.variables({"a": grid, "b": grid, "c": None}), inflation=inflation, screen=np.inf)
+        yield f"mixed, {inflation}", np.column_stack([*enkf.analyse(mixed, both).ensemble.values()])
+    history = ge.Observation.nonlinear(np.tanh(obs.values), lambda x: np.tanh(x[:, ::5]), grid.nodes[::5], std=0.05)
+    yield "history", ge.HistoryMatch(ge.EnKF(grid), members, history, rng=0).run().ensemble
+
+
+def in_statistics(rng):
+    places, grid = rng.random((80, 2)), ge.lattice((6, 6))
+    model = ge.krige(places, np.sin(4 * places.sum(axis=1)) + 0.1 * rng.normal(size=80))
+    yield "krige", model.predict(places[:5] + 0.01)
+    field = ge.models.stack({"level": ge.models.iid(1, 3), "space": ge.models.icar(grid)})
+    counts = ge.Observation.poisson(rng.poisson(4, 36), {"level": np.ones(36), "space": np.eye(36)})
+    yield "Laplace", [*field.posterior(counts).mean, field.log_evidence(counts)]
+    yield "held out", field.leave_one_out(counts)
+    noisy = ge.Observation(ge.models.car(grid, 0.9).sample(rng=rng), np.eye(36), std=0.1)
+    yield "maximum", ge.fit(lambda std: (ge.models.iid(36, std), noisy), {"std": 1.0}).log_evidence
+
+
 def results():
     rng = np.random.default_rng(0)
     found = graphs(rng)
@@ -83,6 +119,8 @@ def results():
             f"{name}: Matérn",
             ge.models.separable(ge.models.ar1(2, 0.5), ge.models.matern(found[name], 1)).sample(1, 0),
         )
+    yield from in_the_filter(rng)
+    yield from in_statistics(rng)
     p = ge.gallery.lorenz96(10, 20, forcing=7, rng=0)
     *_, last = ge.EnKF(p.graph, inflation="adaptive").run(p.ensemble, p.forecast, p.observations, rng=0)
     yield "run", np.append(last.ensemble, [*last.inflation, ge.scores.crps(last.ensemble, p.truth[-1])])
