@@ -4,10 +4,10 @@ The filter is that of Gryvill and Tjelmeland, "A sparse matrix formulation of mo
 """
 
 import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING
 
-from gmrf_enkf import gaussian as gaussian
+import lazy_loader
+
 from gmrf_enkf import linalg, models, scores
 from gmrf_enkf._runtime._pickling import publish
 from gmrf_enkf.design import compare
@@ -18,10 +18,16 @@ from gmrf_enkf.errors import (
     OutlierWarning,
     TooLargeError,
 )
-from gmrf_enkf.fields import GMRF, POMM, Fit, Kriging, fit, krige
-from gmrf_enkf.filtering import Analysis, Block, Diagnostics, EnKF, HistoryMatch, Optimal, Stochastic, Update, Whitened
+from gmrf_enkf.fields._fit import Fit, fit
+from gmrf_enkf.fields._gmrf import GMRF
+from gmrf_enkf.fields._kriging import Kriging, krige
+from gmrf_enkf.fields._pomm import POMM
+from gmrf_enkf.filtering._analysis import Analysis, Diagnostics
+from gmrf_enkf.filtering._enkf import EnKF
+from gmrf_enkf.filtering._history import HistoryMatch
+from gmrf_enkf.filtering._updates import Block, Optimal, Stochastic, Update, Whitened
 from gmrf_enkf.graphs import Graph, Lattice, Neighbourhood, Tiles, lattice, stencils, variables
-from gmrf_enkf.observations import Observation
+from gmrf_enkf.observations._observation import Observation
 from gmrf_enkf.priors import AdaptivePrior, ConjugatePrior, FittedPrior, Prior
 
 if TYPE_CHECKING:
@@ -73,8 +79,5 @@ publish(__name__)
 importlib.import_module("gmrf_enkf._stored")  # last, since it adds to files that must be loaded by then
 
 
-def __getattr__(name: str) -> ModuleType:
-    """Import `plot` and `gallery` when they are first used."""
-    if name in ("gallery", "plot"):
-        return importlib.import_module(f"gmrf_enkf.{name}")
-    raise AttributeError(f"module 'gmrf_enkf' has no attribute {name!r}")
+# These two are slow to import, so that waits until they are first used.
+__getattr__ = lazy_loader.attach(__name__, submodules=["gallery", "plot"])[0]

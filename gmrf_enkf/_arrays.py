@@ -17,7 +17,7 @@ Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 
 def as_array(values: Any) -> NDArray[Any]:
-    """An array in memory, which is masked if anything in `values` is. `np.asarray` would drop such masks."""
+    """Return `values` as an array in memory, which is masked if any part of it is. `np.asarray` would drop masks."""
     if isinstance(values, Mapping):
         raise ValueError("it holds several variables. Pick one, or filter them on a graph from gmrf_enkf.variables.")
     if isinstance(values, list | tuple) and not _is_plain(values):
@@ -32,7 +32,7 @@ def as_array(values: Any) -> NDArray[Any]:
 
 
 def _is_plain(items: Any) -> bool:
-    """Whether nested lists hold no arrays."""
+    """Return whether nested lists hold only numbers, and no arrays."""
     kinds = set(map(type, items))
     if kinds & {list, tuple}:
         return kinds <= {list, tuple} and _is_plain(list(itertools.chain.from_iterable(items)))
@@ -40,7 +40,7 @@ def _is_plain(items: Any) -> bool:
 
 
 def as_floats(values: Any, name: str) -> Floats:
-    """`values` as float64, with NaN where they are masked. It may be the caller's own array: do not write to it."""
+    """Return `values` as float64, with NaN where they are masked. It may be the caller's array: never write to it."""
     try:
         array = as_array(values)
         if array.dtype.kind == "c":
@@ -51,7 +51,7 @@ def as_floats(values: Any, name: str) -> Floats:
 
 
 def as_flags(values: Any) -> Bools | None:
-    """A boolean array, if `values` holds nothing but booleans. What is masked is False."""
+    """Return `values` as a boolean array in which masked entries are False, or None if it holds anything else."""
     first = values
     while isinstance(first, list | tuple) and first:
         first = first[0]
@@ -67,7 +67,7 @@ def as_flags(values: Any) -> Bools | None:
 
 
 def as_labels(nodes: Any) -> list[Any]:
-    """A list of plain Python labels. The rows of an array become tuples."""
+    """Return nodes' labels as a list of plain Python values, in which the rows of an array become tuples."""
     if hasattr(nodes, "__array__"):
         nodes = (nodes if hasattr(type(nodes), "tolist") else as_array(nodes)).tolist()
     plain = (node.tolist() if isinstance(node, np.ndarray) else node for node in nodes)
@@ -75,7 +75,7 @@ def as_labels(nodes: Any) -> list[Any]:
 
 
 def as_finite(values: Any, name: str) -> Floats:
-    """`as_floats`, refusing NaN and infinity."""
+    """Return `values` as float64, and refuse NaN and infinity. `name` is the argument's name in the error."""
     array = as_floats(values, name)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
@@ -84,28 +84,28 @@ def as_finite(values: Any, name: str) -> Floats:
 
 
 def as_count(value: Any, name: str, least: int = 0) -> int:
-    """A whole number of at least `least`."""
+    """Return the argument `name` as an int, and refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
 def as_positive(value: Any, name: str) -> float:
-    """A finite number above zero."""
+    """Return the argument `name` as a float, and refuse anything but a finite number above zero."""
     if not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
     return float(value)
 
 
 def as_tolerance(value: Any, name: str) -> float:
-    """A relative tolerance that double precision can meet."""
+    """Return the argument `name` as a relative tolerance, and refuse one that double precision cannot meet."""
     if not isinstance(value, Real) or not 1e-12 <= float(value) <= 0.1:
         raise ValueError(f"{name} must be a number from 1e-12 to 0.1, not {value!r}")
     return float(value)
 
 
 def as_csr(matrix: Any, name: str) -> sp.csr_array:
-    """A finite float64 copy with sorted rows and summed duplicates. Stored zeros stay, as part of the pattern."""
+    """Return a finite float64 copy of a matrix, with sorted rows and summed duplicates. Stored zeros stay."""
     if not sp.issparse(matrix):
         matrix = as_floats(matrix, name)
     if matrix.ndim != 2:
@@ -130,7 +130,7 @@ def as_csr(matrix: Any, name: str) -> sp.csr_array:
 
 
 def as_symmetric(matrix: Any, name: str) -> sp.csr_array:
-    """`as_csr` for a symmetric matrix. Asymmetry as small as single-precision rounding is averaged away."""
+    """Return a symmetric matrix as `as_csr` does. Asymmetry as small as single-precision rounding is averaged away."""
     A = as_csr(matrix, name)
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"{name} must be square, but has the shape {A.shape}")
@@ -154,24 +154,27 @@ def as_symmetric(matrix: Any, name: str) -> sp.csr_array:
 
 
 def same_pattern(A: sp.csr_array, B: sp.csr_array) -> bool:
-    """Whether two CSR matrices store the same entries in the same order."""
+    """Return whether two CSR matrices store the same entries in the same order."""
     return A.shape == B.shape and np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
 
 
 def with_data(pattern: sp.csr_array, data: NDArray[Any]) -> sp.csr_array:
-    """The matrix with these values in `pattern`, whose index arrays it shares."""
+    """Return the matrix that has these values in `pattern`, and shares its index arrays."""
     matrix = copy.copy(pattern)  # SciPy's constructor would check the pattern again, which takes ten times as long.
     matrix.data = data
     return matrix
 
 
 def scaled_rows(A: sp.csr_array, factors: Floats) -> sp.csr_array:
-    """diag(factors) A, in A's own pattern."""
+    """Return diag(factors) A, in A's own pattern."""
     return with_data(A, A.data * np.repeat(factors, np.diff(A.indptr)))
 
 
 def sum_keeping_zeros(*terms: sp.csr_array) -> sp.csr_array:
-    """The sum on the union of the patterns. SciPy's sum drops zeros, so an imaginary part holds each entry."""
+    """Add sparse matrices on the union of their patterns.
+
+    SciPy's sum drops zeros, so each entry gets an imaginary part that keeps it in the pattern.
+    """
     first, *others = (with_data(A, A.data + 1j) for A in terms)
     total = sum(others, first)
     total.sum_duplicates()
@@ -179,37 +182,37 @@ def sum_keeping_zeros(*terms: sp.csr_array) -> sp.csr_array:
 
 
 def rows_of(indptr: Ints) -> Ints:
-    """The row of each stored entry."""
+    """Return the row of each stored entry of a CSR matrix with this `indptr`."""
     return np.repeat(np.arange(len(indptr) - 1, dtype=np.int32), np.diff(indptr))
 
 
 def offsets_of(lengths: Ints) -> Ints:
-    """Where each of consecutive runs starts, and then where the last one ends."""
+    """Return where each of consecutive runs of these lengths starts, followed by where the last one ends."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, dtype=np.int64, out=offsets[1:])
     return offsets
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:
-    """The concatenation of `range(start, start + length)`."""
+    """Return the concatenation of `range(start, start + length)` over the starts and lengths."""
     offsets = offsets_of(lengths)
     return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
 
 
 def inverse_of(permutation: Ints) -> Ints:
-    """The place of each item in a permutation."""
-    places = np.empty(len(permutation), np.int32)
-    places[permutation] = np.arange(len(permutation), dtype=np.int32)
-    return places
+    """Return the inverse of a permutation: the position of each item in it."""
+    positions = np.empty(len(permutation), np.int32)
+    positions[permutation] = np.arange(len(permutation), dtype=np.int32)
+    return positions
 
 
 def index_arrays(matrix: sp.csr_array) -> tuple[Ints, Ints]:
-    """`indptr` and `indices` in the one pair of types that the kernels are compiled for."""
+    """Return a matrix's `indptr` and `indices`, in the one pair of types that the kernels are compiled for."""
     return matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32, copy=False)
 
 
 def root_sum_of_squares(rows: Floats) -> Floats:
-    """The length of each row, even where the squares would overflow or underflow."""
+    """Return the Euclidean length of each row, even where its squares would overflow or underflow."""
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     extreme = (lengths < 1e-140) | (lengths > 1e140)
     if extreme.any():
@@ -218,12 +221,12 @@ def root_sum_of_squares(rows: Floats) -> Floats:
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """A view that cannot be written to."""
+    """Return a view of an array that cannot be written to."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
 def for_kernels(values: Floats) -> Floats:
-    """The one type of array that a kernel which only reads it is compiled for, whatever the user's was."""
+    """Return a read-only, contiguous float64 view or copy, so that a kernel is compiled for only one type of array."""
     return read_only(np.ascontiguousarray(values, float))

@@ -13,7 +13,7 @@ LEAST_SPREAD = float(np.finfo(float).tiny / np.finfo(float).eps)
 
 
 def moments(values: Floats) -> tuple[Floats, Floats]:
-    """The mean and the standard deviation of the rows."""
+    """Return the mean and the standard deviation over the first axis, which as a rule holds the members."""
     flat = for_kernels(values.reshape(len(values), -1))
     mean, spread = np.zeros(flat.shape[1]), np.zeros(flat.shape[1])
     over_spans(lambda nodes: _moments(flat, nodes.start, mean[nodes], spread[nodes]), len(mean), len(flat))
@@ -22,7 +22,11 @@ def moments(values: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def _moments(values: Floats, first: int, mean: Floats, spread: Floats) -> None:
-    """Of the columns from `first` on. In the unit that it finds, the squares neither overflow nor underflow."""
+    """Add up the mean and the standard deviation of the columns from `first` on, into arrays of zeros.
+
+    The values are taken relative to the first row and in units of their mean absolute distance from it. So a large
+    offset costs no digits, and the squares neither overflow nor underflow.
+    """
     count, origin, inverse = len(values), values[0, first:], np.empty(len(mean))
     for m in range(count):
         row = values[m, first:]
@@ -39,7 +43,7 @@ def _moments(values: Floats, first: int, mean: Floats, spread: Floats) -> None:
 
 
 def standardised_rows(values: Floats, mean: Floats, inverse: Floats, columns: Ints) -> Floats:
-    """(values − mean) × inverse, with a row for each of these columns."""
+    """Return (values − mean) × inverse at these columns, transposed to the shape (columns, members)."""
     values, rows, columns = (
         for_kernels(values),
         np.empty((len(columns), len(values))),
@@ -51,6 +55,7 @@ def standardised_rows(values: Floats, mean: Floats, inverse: Floats, columns: In
 
 @kernel
 def _turn(values: Floats, mean: Floats, inverse: Floats, columns: Ints, rows: Floats) -> None:
+    """Write the standardised members at each of these columns into a row of `rows`."""
     for i in range(len(rows)):
         column = np.uint64(columns[i])
         for m in range(len(values)):
@@ -58,7 +63,7 @@ def _turn(values: Floats, mean: Floats, inverse: Floats, columns: Ints, rows: Fl
 
 
 def has_spread(values: Floats) -> Bools:
-    """Whether the members, which are rows, differ in each column by more than rounding.
+    """Mark the columns of a (members, columns) array in which the members differ by more than rounding.
 
     A column that single precision holds exactly is taken to have been rounded to that.
     """

@@ -13,6 +13,8 @@ LEAST_SHARE = 0.15  # of the sample covariance, below which it is not worth its 
 
 @dataclass(frozen=True)
 class Rules:
+    """The switches and weights of the default filter. `examples/benchmarks/ablation.py` measures each."""
+
     # The sparse model.
     # Balance between variables (Derber and Bouttier, 1999).
     balance: bool = True
@@ -24,16 +26,16 @@ class Rules:
     hole_sweeps: int = 3
 
     # The hybrid with the sample covariance (Hamill and Snyder, 2000).
-    # Its largest share within regions. Measured on the chaotic models: 0.6 and 0.8 are within 3%.
+    # The sample covariance's largest share within regions. Measured on the chaotic models: 0.6 and 0.8 are within 3%.
     regional_share: float = 0.75
     # The part of a region's dimensions that the observations use, at which that share is 0, or infinity for none.
     # Measured: 0.66 costs the real fields 5%.
     saturation: float = 0.47
     # Whether that share also falls under heavy tails.
     heavy_tails: bool = True
-    # Its least share for a simulator's predictions. Measured: 0.3 matches a history worse, and 0.5 costs exp(x) 2%.
+    # The least regional share under a simulator. Measured: 0.3 matches a history worse, and 0.5 costs exp(x) 2%.
     simulated_share: float = 0.4
-    # How sharply cross-validation sets its share over the whole domain. Measured: 4 and 6 are within 3% on every case.
+    # How sharply cross-validation sets the global share. Measured: 4 and 6 are within 3% on every case.
     cross_validation: float = 5.0
     # Whether variables that the members show to be unrelated get their own radius and shares.
     groups: bool = True

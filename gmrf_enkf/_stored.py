@@ -1,8 +1,8 @@
-"""Loading the pickles of earlier formats. Each step leads to the next format.
+"""Loading the pickles of earlier formats. Each migration leads to the next format.
 
-Formats 1 and 2 named private files and held private state. Each such file is kept importable, and answers with a
-public class or with an inert stand-in. The public class then hands its old state to a function here, which takes out
-what was private and returns the value of format 3.
+Formats 1 and 2 named private files and held private state. Each such file is kept importable, and answers with a public
+class or with an inert stand-in. The public class then hands its old state to a function here, which takes out what was
+private and returns the value of format 3. From format 3 on, a pickle holds only public names.
 """
 
 import functools
@@ -16,26 +16,28 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats
+from gmrf_enkf._domains._composite import Variables
+from gmrf_enkf._domains._grid import Grid, Places
 from gmrf_enkf._labels._axes import axes_from
 from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf._runtime._pickling import FROM_FORMAT_3, MIGRATIONS
 from gmrf_enkf.fields._sequential import Sequential
-from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._domains._places import Places
-from gmrf_enkf.graphs._domains._plain import plain_domain
-from gmrf_enkf.graphs._domains._variables import Variables
-from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
+from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of, plain_domain
 from gmrf_enkf.graphs._neighbourhood import structure_of
-from gmrf_enkf.observations._observation import listed
+from gmrf_enkf.observations._observation import gaussian_parts
 
 State = dict[str, Any]
 
+# The files that pickles of the formats 1 and 2 name, each with the names that it no longer holds. A file that exists
+# today must not define any of its listed names anew, since an old pickle would then find the wrong class.
 _OLD_FILES = {
     "_threads": "Memo",
+    "design._comparison": "Comparison Design",
     "filtering._block": "Block",
-    "filtering._updates": "Optimal Stochastic Whitened",
     "gallery._chaos": "_Flow _kuramoto _lorenz",
+    "gallery._data": "Snapshots",
     "gallery._problems": "Problem _add_arctan _apply_transition _persist _runge_kutta",
+    "gaussian": "",
     "gaussian._adaptive": "AdaptivePrior Level _Learnt",
     "gaussian._designs": "Comparison Design",
     "gaussian._gmrf": "GMRF",
@@ -59,10 +61,13 @@ _OLD_FILES = {
     "labelled._observed": "Mask",
     "labelled._predictions": "Predictor",
     "linalg._symbolic": "Layout Supernodes Symbolic",
-    "priors._adaptive": "Level _Learnt",
+    "observations._noise": "Noise",
+    "priors._adaptive": "AdaptivePrior Level _Learnt",
     "priors._marks": "Marks",
     "priors._priors": "ConjugatePrior _Given",
+    "priors._regressions": "Regressions",
 }
+# The private named tuples among those, and the gallery's private functions with the models that they were.
 _TUPLES = "Axis Dag Kinds Labelled Layout Mask Measure Noise Places Predictor Supernodes _Learnt"
 _FORECASTS = {
     "_add_arctan": ("arctan",),
@@ -74,22 +79,26 @@ _FORECASTS = {
 }
 
 
-class _Tuple(tuple[Any, ...]):
-    """A named tuple comes back as a plain one."""
+class _OldTuple(tuple[Any, ...]):
+    """The stand-in for a private named tuple, which comes back as a plain tuple."""
 
     def __new__(cls, *fields: Any) -> Any:
         return fields
 
 
-class _Frames(tuple[Any, ...]):
+class _OldFrames(tuple[Any, ...]):
+    """The stand-in for the frames of several variables, which were a tuple with a dict as its attribute."""
+
     by_name: State
 
 
-class _Record:
-    """Any other private object comes back as its attributes."""
+class _OldRecord:
+    """The stand-in for any other private object, which comes back as its attributes."""
 
 
-class _Flow:
+class _OldFlow:
+    """The stand-in for the model of turbulence, which was pickled with the side of its lattice."""
+
     size: int
 
     def __call__(self, states: Floats, t: int) -> Floats:
@@ -97,6 +106,7 @@ class _Flow:
 
 
 def _forecast(*model: Any) -> Callable[..., Floats]:
+    """Return the gallery's model with this name and these parameters."""
     from gmrf_enkf.gallery._dynamics import Forecast
 
     return Forecast(*model)
@@ -105,37 +115,44 @@ def _forecast(*model: Any) -> Callable[..., Floats]:
 def _lattice(
     mask: Bools, periodic: Any, spacing: Any, source: Any = (), edited: Any = None, places: Any = None
 ) -> Graph:
+    """Make a lattice from the arguments with which the formats 1 and 2 called its class."""
     places = places and Places(places[0], places[1], axes_from(places[2]))
     return graph_of(Grid(mask, periodic, spacing, axes_from(source), edited, places))
 
 
 def _variables(parts: State) -> Graph:
+    """Make a graph of several variables from the argument with which format 2 called its class."""
     return graph_of(Variables({name: part and domain_of(part) for name, part in parts.items()}))
 
 
 _STAND_INS = {
-    **dict.fromkeys(_TUPLES.split(), _Tuple),
-    **dict.fromkeys(["Marks", "Memo", "Symbolic", "_Given"], _Record),
-    **{"Frames": _Frames, "_Flow": _Flow, "Lattice": _lattice, "Mesh": Graph, "Variables": _variables},
+    **dict.fromkeys(_TUPLES.split(), _OldTuple),
+    **dict.fromkeys(["Marks", "Memo", "Symbolic", "_Given"], _OldRecord),
+    **{"Frames": _OldFrames, "_Flow": _OldFlow, "Lattice": _lattice, "Mesh": Graph, "Variables": _variables},
 }
 
 
 def _old_name(names: list[str], name: str) -> Any:
+    """Return what a name in an old file stands for today: a model, a stand-in or a public class."""
     if name not in names:
         raise AttributeError(name)
     if name in _FORECASTS:
         return _forecast(*_FORECASTS[name])
-    homes = (pkgutil.resolve_name(f"gmrf_enkf.{home}") for home in ("gaussian", "graphs", "filtering", "gallery"))
+    homes = (pkgutil.resolve_name(f"gmrf_enkf{home}") for home in ("", ".priors", ".design", ".graphs", ".gallery"))
     return _STAND_INS.get(name) or next(getattr(home, name) for home in homes if name in home.__all__)
 
 
 def _take(old: State, names: str) -> State:
-    """Take private attributes out, by their names without the underscore. One that a format lacked is None."""
+    """Remove private attributes from an old state, and return them by their names without the underscore.
+
+    An attribute that the old format did not have is None.
+    """
     return {name: old.pop(f"_{name}", None) for name in names.split()}
 
 
 def _frame(frame: Any) -> Any:
-    return frame.by_name if isinstance(frame, _Frames) else frame or ()
+    """Return an old frame as plain axes, or as a dict of those by variable."""
+    return frame.by_name if isinstance(frame, _OldFrames) else frame or ()
 
 
 def _graph(graph: Graph, old: State) -> State:
@@ -157,7 +174,7 @@ def _observation(_: Any, old: State) -> State:
     new = _take(old, "values H noise numbers missing variable nodes columns as_state predictor origin memo")
     H, nodes = (sp.csr_array((len(new["values"]), 0)), new["nodes"]) if new["H"] is None else (new["H"], None)
     new["mask"], new["nodes"] = (nodes, None) if isinstance(nodes, tuple) else (None, nodes)
-    new["origin"] = None if new["origin"] is None else listed(new["origin"])[0].plain()
+    new["origin"] = None if new["origin"] is None else gaussian_parts(new["origin"])[0].plain()
     return {**new, "data": (new["values"], H, new["noise"], new["numbers"], new["missing"])}
 
 
@@ -167,10 +184,10 @@ def _gmrf(_: Any, old: State) -> State:
 
 
 def _pomm(_: Any, old: State) -> State:
-    """Its arrays were stored by the kernels' rows."""
+    """Migrate a `POMM`, whose arrays were stored by the kernels' rows and not by node."""
     new = {**_gmrf(None, old), **_take(old, "neighbourhood eta weights phi places")}
     model = Sequential(structure_of(new["neighbourhood"]), Parameters(new["eta"], new["weights"], new["phi"]))
-    by_node = {"intercepts": new["eta"][model.places], "conditional_variances": new["phi"][model.places]}
+    by_node = {"intercepts": new["eta"][model.row_of_node], "conditional_variances": new["phi"][model.row_of_node]}
     return {**new, **by_node, "weights": model.weights()}
 
 
@@ -183,7 +200,7 @@ def _regressions(_: Any, old: State) -> State:
     new = _take(old, "neighbourhood data settings offset scale leave_out memo")
     settings = new["settings"]
     vectors = None
-    if isinstance(settings, _Record):
+    if isinstance(settings, _OldRecord):
         by_row = {**_take(own := vars(settings), "zeta sigma"), "alpha": own["alpha"], "last_pivots": own["_last"]}
     else:
         if len(settings) == 5:  # Format 1 had no nuggets, and no nine settings for the parents in other variables.
@@ -213,11 +230,14 @@ def _problem(_: Any, old: State) -> State:
     forecast = old.pop("forecast")
     if isinstance(forecast, functools.partial) and isinstance(forecast.func, Forecast):
         return {"forecast": (forecast.func.name, *forecast.args)}
-    return {"forecast": ("turbulence", forecast.size) if isinstance(forecast, _Flow) else forecast}
+    return {"forecast": ("turbulence", forecast.size) if isinstance(forecast, _OldFlow) else forecast}
 
 
 def _named_settings(value: State) -> State:
-    """Format 3 packed each level's settings into a vector, in which a variable's place was its number modulo 8."""
+    """Migrate `Regressions` from format 3, which packed each level's settings into one vector.
+
+    In that vector, a variable's position was its number modulo 8.
+    """
     if value["vectors"] is None:
         return {**value, "by_level": None}
     index = structure_of(value["neighbourhood"]).domain.variable_index()

@@ -5,8 +5,7 @@ and the diagonal matrix D their sum at each node.
 """
 
 from gmrf_enkf._runtime._pickling import publish
-from gmrf_enkf.fields._composed import separable, stack
-from gmrf_enkf.fields._models import ar1, car, flat, icar, iid, intrinsic, matern, random_walk
+from gmrf_enkf.fields._models import ar1, car, flat, icar, iid, intrinsic, matern, random_walk, separable, stack
 
 __all__ = ["ar1", "car", "flat", "icar", "iid", "intrinsic", "matern", "random_walk", "separable", "stack"]
 

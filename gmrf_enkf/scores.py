@@ -19,7 +19,7 @@ from scipy.special import ndtri
 from gmrf_enkf._arrays import Floats, Seed
 from gmrf_enkf._labels._axes import Axis
 from gmrf_enkf._labels._containers import is_dataset, named_members
-from gmrf_enkf._labels._truth import Prediction, members_first, with_truth
+from gmrf_enkf._labels._entries import Prediction, members_first, with_truth
 from gmrf_enkf._runtime._pickling import publish
 from gmrf_enkf._scoring import central_interval, central_quantiles, fair_crps, gaussian_crps, working_members
 
@@ -254,6 +254,7 @@ def ks_statistic(first: Any, second: Any) -> Any:
 def _by_variable(
     score: Callable[..., Any], ensemble: Mapping[Any, Any], *others: Any, **options: Any
 ) -> dict[Any, Any]:
+    """Apply a score to each variable that the ensemble and the other arguments share, and return a dict."""
     if not all(isinstance(other, Mapping) for other in others):
         raise TypeError(
             "The ensemble holds several variables, so what it is compared with must be a dict or a Dataset too"
@@ -271,7 +272,7 @@ def _by_variable(
 
 
 def _with_its_moments(ensemble: Any) -> Any:
-    """A prediction becomes the two members that have its mean and its spread."""
+    """Replace a `Prediction` by the two members that have its mean and its spread. Leave an ensemble as it is."""
     if not isinstance(ensemble, Prediction):
         return ensemble
     return np.asarray(ensemble.mean) + np.multiply.outer(
@@ -280,12 +281,13 @@ def _with_its_moments(ensemble: Any) -> Any:
 
 
 def _errors_and_stds(prediction: Prediction, truth: Any) -> tuple[Floats, Floats]:
+    """Return a prediction's errors and standard deviations, on the cells that are scored."""
     members, target = _paired(_with_its_moments(prediction), truth)
     return members.mean(axis=0) - target, members.std(axis=0, ddof=1)
 
 
 def _paired(ensemble: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:
-    """The members and the truth on the cells that count."""
+    """Return the members, of the shape (members, cells), and the truth, on the cells where both are known."""
     members, target = with_truth(ensemble, truth)
     members = working_members(members, "ensemble")
     if members.shape[1:] != target.shape:

@@ -10,7 +10,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import gmrf_enkf as ge
-from gmrf_enkf._runtime import _cgroups, _threads
+from gmrf_enkf._runtime import _memory
 
 MACHINES = {
     "slurm, version 2": {
@@ -18,9 +18,7 @@ MACHINES = {
         "proc/self/mountinfo": "30 1 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw",
         "sys/fs/cgroup/slurm/memory.max": "9000",
         "sys/fs/cgroup/slurm/job_7/memory.max": "4096",
-        "sys/fs/cgroup/slurm/job_7/cpu.max": "150000 100000",
         "sys/fs/cgroup/slurm/job_7/step_0/memory.max": "max",
-        "sys/fs/cgroup/slurm/job_7/step_0/cpu.max": "max 100000",
         "sys/fs/cgroup/slurm/job_8/memory.max": "1",
     },
     "container, version 1": {
@@ -29,24 +27,17 @@ MACHINES = {
         "2 0 0:2 /docker/abc /sys/fs/cgroup/cpu ro - cgroup cgroup rw,cpu,cpuacct",
         "sys/fs/cgroup/memory/memory.limit_in_bytes": "9223372036854771712",
         "sys/fs/cgroup/memory/inner/memory.limit_in_bytes": "4096",
-        "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "75000",
-        "sys/fs/cgroup/cpu/cpu.cfs_period_us": "50000",
     },
 }
 
 
 @pytest.mark.parametrize("machine", MACHINES)
 def test_control_groups(machine, tmp_path):
-    assert _cgroups.memory_limit(tmp_path) == _cgroups.cpu_limit(tmp_path) == np.inf
+    assert _memory.cgroup_limit(tmp_path) == np.inf
     for name, text in MACHINES[machine].items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert (_cgroups.memory_limit(tmp_path), _cgroups.cpu_limit(tmp_path)) == (4096, 1.5)
-
-
-def test_a_quota_limits_the_threads(monkeypatch):
-    monkeypatch.setattr(_threads, "_quota", lambda: 0.5)
-    assert _threads.worker_count() == 1
+    assert _memory.cgroup_limit(tmp_path) == 4096
 
 
 def counts():

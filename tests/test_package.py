@@ -19,7 +19,8 @@ def python(code, **options):
 
 def test_slow_and_optional_packages_are_imported_only_when_used():
     loaded = python("import sys, gmrf_enkf; print(*sys.modules)").stdout.split()
-    assert not {"matplotlib", "networkx", "xarray", "distributed", "h5py"} & set(loaded)
+    # networkx itself is there as a lazy stand-in, so look for what it would import.
+    assert not {"matplotlib", "networkx.classes", "xarray", "distributed", "h5py"} & set(loaded)
 
 
 def test_an_install_that_cannot_be_written_to_works_and_announces_compilation(tmp_path):
@@ -45,6 +46,17 @@ def test_a_cached_kernel_is_reused_until_a_kernel_in_another_file_changes(tmp_pa
         result = python("from gmrf_enkf.outer import f; print(f())", cwd=tmp_path)
         found.append((int(result.stdout), "compiling" in result.stderr))
     assert found == [(1, True), (1, False), (22, True)]
+
+
+def test_a_cached_kernel_of_another_signature_is_never_run(tmp_path):
+    """Two processes that compile at once can leave each signature's entry pointing at the other's file."""
+    source = "from gmrf_enkf._runtime._compile import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    (tmp_path / "toy.py").write_text(source)
+    options = {"cwd": tmp_path, "env": {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}}
+    python("import toy; toy.twice(1), toy.twice(1.5)", **options)
+    of_integers, of_floats = sorted(tmp_path.rglob("toy.twice*.nbc"))
+    of_integers.replace(of_floats)
+    assert float(python("import toy; print(toy.twice(1.75))", **options).stdout) == 3.5
 
 
 def test_running_without_the_compiler_is_refused_clearly():

@@ -18,7 +18,7 @@ class Dies:
 
     def apply(self, field, x, obs, rng=None):
         self.calls += 1
-        if self.calls == 9 and not self.marker.exists():
+        if self.calls == 3 and not self.marker.exists():
             self.marker.touch()
             os._exit(1)
         return ge.Whitened().apply(field, x, obs)

@@ -28,7 +28,7 @@ from threadpoolctl import threadpool_limits
 
 import gmrf_enkf as ge
 from gmrf_enkf._runtime._threads import use_workers
-from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern
+from gmrf_enkf.linalg._symbolic_analysis import analyse_pattern
 
 SMALL_ANALYSIS = """
 import numpy as np, gmrf_enkf as ge

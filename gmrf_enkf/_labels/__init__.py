@@ -1,1 +1,8 @@
-"""Users' containers as arrays with named and labelled axes, and the alignment of two. It knows no graph."""
+"""Users' containers as arrays with named and labelled axes, and the alignment of two. Nothing here knows of a graph.
+
+`_containers` reads a NumPy, pandas or xarray object as an array and its `_axes`. Comparing two sets of axes gives an
+arrangement, which reorders one array to match the other. `_entries` does that for several arguments at once.
+
+`_coordinates` tells what a file's coordinate or a table's column means, and `_tables` reads a table and converts its
+columns to a graph's coordinates.
+"""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gmrf_enkf._arrays import as_array
 from gmrf_enkf._labels._axes import Arrangement, Axes, Axis, arrange, axes_from, order_of, plain_axes
-from gmrf_enkf._labels._cf import RANGES, REFERENCES, is_valid, named_in
+from gmrf_enkf._labels._coordinates import RANGES, REFERENCES, is_valid, named_in
 
 _MEMBER_NAMES = {"member", "members", "ensemble", "ens", "ensemble_member", "realization", "realisation", "number"}
 # What a file said of the values that it held. A reader would hide the new values that lie outside such a range.
@@ -18,7 +18,7 @@ _KEPT_ENCODING = {*REFERENCES, "zlib", "complevel", "shuffle"}  # The rest is pa
 
 
 class Labelled(NamedTuple):
-    """`axes` is empty if the container has no labels. `table` is whether it came from pandas."""
+    """An array with its labelled `axes`, which are empty if it had none. `table` tells whether it came from pandas."""
 
     array: NDArray[Any]
     axes: Axes = ()
@@ -32,11 +32,12 @@ class Labelled(NamedTuple):
 
 
 def plain_labelled(data: Labelled) -> tuple[Any, ...]:
-    """In builtin types and an array, for a pickle."""
+    """Describe a labelled array by builtin types and an array, for a pickle."""
     return data.array, plain_axes(data.axes), data.table
 
 
 def labelled_from(plain: tuple[Any, ...]) -> Labelled:
+    """Make a labelled array again from what `plain_labelled` returned."""
     return Labelled(plain[0], axes_from(plain[1]), plain[2])
 
 
@@ -54,7 +55,7 @@ def is_table(values: Any) -> bool:
 
 
 def frame_columns(frame: Any) -> list[tuple[Hashable, Any]] | None:
-    """The columns of a polars or an Arrow table by name, or None for anything else."""
+    """Return the columns of a polars or an Arrow table with their names, or None for anything else."""
     if not _is_frame(frame):
         return None
     if hasattr(frame, "column_names"):
@@ -68,7 +69,7 @@ def _is_frame(values: Any) -> bool:
 
 
 def is_labelled(values: Any) -> bool:
-    """Whether it is a DataArray, a Series or a DataFrame, or a list of them, or has been read from one."""
+    """Return whether something is a DataArray or a table, is a list of those, or has been read from one."""
     if isinstance(values, Labelled):
         return bool(values.axes)
     if isinstance(values, list | tuple):
@@ -77,7 +78,7 @@ def is_labelled(values: Any) -> bool:
 
 
 def is_chunked(values: Any) -> bool:
-    """Whether it is a dask array, a DataArray of one, or a dict or a Dataset that holds one."""
+    """Return whether something is a dask array, a DataArray of one, or a dict or a Dataset that holds one."""
     if isinstance(values, Mapping):
         return any(map(is_chunked, values.values()))
     array = values.data if is_data_array(values) and values.chunks else values
@@ -85,7 +86,10 @@ def is_chunked(values: Any) -> bool:
 
 
 def read(values: Any, name: str, lazily: bool = False) -> Labelled:
-    """The array keeps its type and its mask, and may be the caller's own. A dask array is computed, unless `lazily`."""
+    """Read any container as an array and its axes. A dask array is computed, unless `lazily`.
+
+    The array keeps its type and its mask, and may be the caller's own.
+    """
     if isinstance(values, Labelled):
         return values
     if isinstance(values, list | tuple) and is_labelled(values):
@@ -113,13 +117,14 @@ def _array(values: Any, name: str) -> NDArray[Any]:
 
 
 def _of_index(index: Any) -> Axis:
+    """Return the axis of a pandas index. A default RangeIndex is not firm."""
     if isinstance(index, sys.modules["pandas"].RangeIndex) and (index.start, index.step, index.name) == (0, 1, None):
         return Axis(index.name, range(len(index)), firm=False)
     return Axis(index.name, index.tolist(), levels=tuple(index.names) if index.nlevels > 1 else ())
 
 
 def _of_dimension(array: Any, dim: Any) -> Axis:
-    """Its labels are its coordinate, or else names that lie along it."""
+    """Return the axis of a DataArray's dimension. Its labels are its coordinate, or else names that lie along it."""
     if dim in array.coords:
         index = array[dim].to_index()
         return _of_index(index)._replace(name=dim, labels=index.tolist(), firm=True)
@@ -131,12 +136,12 @@ def _of_dimension(array: Any, dim: Any) -> Axis:
 
 
 def named_members(axes: Axes) -> list[int]:
-    """The axes that have a usual name for the members."""
+    """List the axes that have a usual name for the members."""
     return [dim for dim, axis in enumerate(axes) if str(axis.name).lower() in _MEMBER_NAMES]
 
 
 def like(values: Any, references: Iterable[Axes], name: str, other: str) -> Any:
-    """Labelled values as an array that is arranged as the references are. Others come back untouched."""
+    """Return labelled values as an array that is arranged as the references are. Other values come back untouched."""
     if not is_labelled(values):
         return values.array if isinstance(values, Labelled) else values
     data = read(values, name)
@@ -144,7 +149,7 @@ def like(values: Any, references: Iterable[Axes], name: str, other: str) -> Any:
 
 
 def square(matrix: Any, references: list[Axis], name: str, other: str) -> tuple[Any, Axis]:
-    """A matrix whose rows follow the references, and whose columns follow its rows; and the labels of both."""
+    """Order a matrix's rows as the references are, and its columns as its rows. Also return the labels of both."""
     if not is_labelled(matrix) or len((data := read(matrix, name)).axes) != 2:
         return matrix, Axis()
     rows, columns = data.axes
@@ -156,7 +161,7 @@ def square(matrix: Any, references: list[Axis], name: str, other: str) -> tuple[
 
 
 def rearranged(values: Any, arrangement: Arrangement) -> Any:
-    """A DataArray stays one, and anything else becomes an array."""
+    """Apply an arrangement to values. A DataArray stays one, and anything else becomes an array."""
     if not is_data_array(values):
         return arrangement.apply(read(values, "values").array)
     dims = [values.dims[dim] for dim in arrangement.dims]
@@ -165,7 +170,7 @@ def rearranged(values: Any, arrangement: Arrangement) -> Any:
 
 
 def refilled(template: Any, array: NDArray[Any], active: Any = True) -> Any:
-    """A DataArray like `template`, with new values that it will save as they are.
+    """Return a DataArray like `template`, with new values that it will save as they are.
 
     It loses its valid range, so what that marked as missing, outside the `active` cells, becomes NaN.
     """
@@ -178,7 +183,7 @@ def refilled(template: Any, array: NDArray[Any], active: Any = True) -> Any:
 
 
 def like_a_member(ensemble: Any, member_axis: int, array: NDArray[Any], is_difference: bool) -> Any:
-    """`refilled`, for one state."""
+    """Return one state as a DataArray like one of the ensemble's members."""
     result = refilled(ensemble.isel({ensemble.dims[member_axis]: 0}, drop=True), array)
     if is_difference:  # An array that was opened without decoding still carries its file's offset.
         result.attrs.pop("add_offset", None)
@@ -186,7 +191,7 @@ def like_a_member(ensemble: Any, member_axis: int, array: NDArray[Any], is_diffe
 
 
 def without_references(variable: Any, lost: set[Hashable]) -> Any:
-    """The variable, whose lists of other variables no longer name these."""
+    """Remove these names from a variable's lists of other variables, in place, and return it."""
     for held in variable.attrs, variable.encoding:
         for key in {"coordinates", "ancillary_variables"} & {*held}:
             if names := [name for name in named_in(variable, key) if name not in lost]:

@@ -1,6 +1,6 @@
 """How variables relate: the part of each that the values, slopes and curvatures of the others explain.
 
-The state's deviations are x = (I + B) r. One stencil of B serves a whole variable, or a patch of it, so even a few
+The state's anomalies are x = (I + B) r. One stencil of B serves a whole variable, or a patch of it, so even a few
 members determine it well. The residuals r are then nearly independent fields, as the sparse model likes them.
 """
 
@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, rows_of, scaled_rows
+from gmrf_enkf._domains._composite import Variables
+from gmrf_enkf._domains._differences import PATCH, differences, patches
 from gmrf_enkf._runtime._threads import spans
-from gmrf_enkf.graphs._domains._variables import Variables
-from gmrf_enkf.graphs._operators._differences import PATCH, differences, patches
 
 _MOST_TERMS = 14  # A judgement: a plane has six terms, so this is over two variables' worth.
 _MOST_SOURCES = 8  # variables that one may depend on. A judgement: more than a model has at one place, as a rule.
@@ -28,14 +28,17 @@ _EXACT = 1e-6  # A residual that is this small beside its node's spread is round
 
 
 class Balance(NamedTuple):
-    """B, the members' residuals r, and the nodes at which those vary."""
+    """The balance x = (I + B) r. `matrix` is B, and `residuals` holds r in the shape (members, nodes).
+
+    `varying` marks the nodes at which r has spread. It has none where the balance is exact.
+    """
 
     matrix: sp.csr_array
     residuals: Floats
     varying: Bools
 
     def inverse_rows(self, nodes: Ints) -> sp.csr_array:
-        """These rows of (I + B)⁻¹, which give a state's residuals."""
+        """Return these rows of (I + B)⁻¹, which turn a state into its residuals."""
         term = rows = sp.eye_array(len(self.varying), format="csr")[nodes]
         while term.nnz:  # The inverse is a finite series, since each variable depends only on earlier ones.
             term = -term @ self.matrix
@@ -44,7 +47,10 @@ class Balance(NamedTuple):
 
 
 def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Bools) -> Balance | None:
-    """None if no variable explains another. Only the nodes that are `fitted` choose the stencils."""
+    """Regress each variable on the residuals of the smoother ones. Return None if no variable explains another.
+
+    `members` has the shape (members, nodes). Only the nodes that are marked as `fitted` choose the stencils.
+    """
     residuals = (members - members.mean(axis=0)) * varying
     units = np.ones(len(state))
     names = [name for name in state.fields if varying[state.spans[name]].any()]
@@ -56,9 +62,9 @@ def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Boo
     names.sort(key=lambda name: (state.depth(name), _roughness(state, name, residuals)))
     blocks = {name: sp.csr_array((span.stop - span.start, len(state))) for name, span in state.spans.items()}
     shortlist = _Shortlist(state, residuals)
-    for place, name in enumerate(names[1:], 1):
+    for position, name in enumerate(names[1:], 1):
         span = state.spans[name]
-        sources = [_source(state, name, other, varying[span]) for other in shortlist.of(name, names[:place])]
+        sources = [_source(state, name, other, varying[span]) for other in shortlist.of(name, names[:position])]
         if (
             rows := _regress(sources, residuals, residuals[span], patches(state.fields[name]), fitted[span])
         ) is not None:
@@ -78,8 +84,9 @@ def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Boo
     return Balance(matrix, residuals.T * units, varying) if matrix.nnz else None
 
 
-def _roughness(state: Variables, name: Hashable, deviations: Floats) -> float:
-    values = deviations[state.spans[name]]
+def _roughness(state: Variables, name: Hashable, anomalies: Floats) -> float:
+    """Return a variable's mean squared step along an edge, over its mean squared anomaly."""
+    values = anomalies[state.spans[name]]
     tails, heads = state.fields[name].edges()
     every = 1 + len(tails) // 10_000
     changes = np.square(values[tails[::every]] - values[heads[::every]]).sum(axis=1)
@@ -102,9 +109,10 @@ def _weights_of_rows(squares: Floats) -> Floats:
 
 
 class _Source(NamedTuple):
-    """The variable in the columns `span`, with the matrices of its differences one above another.
+    """A variable that may explain another. It lies in the columns `span`, and `differences` stacks its stencils.
 
-    Those that are `terms` are taken at `hosts`, and are 0 where that is −1.
+    The stencils that are listed in `terms` are evaluated at `hosts`, which holds this variable's node nearest to each
+    node of the target. They are 0 where that is −1.
     """
 
     differences: sp.csr_array
@@ -113,22 +121,23 @@ class _Source(NamedTuple):
     terms: Ints
 
     def rows(self, nodes: Ints) -> sp.csr_array:
-        """For each of the target's nodes a row for each term."""
+        """Return a row for each term at each of these nodes of the target, on the source's columns."""
         hosts = np.where(nodes >= 0, self.hosts[nodes], -1)[:, None]
         return self.differences[np.where(hosts >= 0, hosts + self.terms * self.differences.shape[1], -1).ravel()]
 
     def at(self, nodes: Ints, residuals: Floats) -> Floats:
-        """Of the shape (nodes, terms, members)."""
+        """Evaluate the terms at these nodes of the target, in the shape (nodes, terms, members)."""
         return (self.rows(nodes) @ residuals[self.span]).reshape(len(nodes), len(self.terms), -1)
 
     def weighted(self, weights: Floats, columns: int) -> sp.csr_array:
-        """The sum of the terms, with a row of `weights` for each node, as a matrix on the state's columns."""
+        """Return the sum of the terms, with a row of `weights` for each node, as a matrix on the state's columns."""
         rows = scaled_rows(self.rows(np.arange(len(weights))), weights.ravel())
         ends = np.ascontiguousarray(rows.indptr[:: len(self.terms)])
         return sp.csr_array((rows.data, rows.indices + self.span.start, ends), (len(weights), columns))
 
 
 def _source(state: Variables, name: Hashable, other: Hashable, varying: Bools | bool) -> _Source:
+    """Return the variable `other` as a source for the variable `name`, with all its terms."""
     part = state.fields[other]
     matrices = differences(part)
     stacked = part.memo.get("stacked differences", lambda: sp.vstack([*matrices, sp.csr_array((1, len(part)))], "csr"))
@@ -138,7 +147,7 @@ def _source(state: Variables, name: Hashable, other: Hashable, varying: Bools | 
 
 
 class _Shortlist:
-    """Among many variables, the few whose terms correlate best with a target. That keeps the cost linear."""
+    """A choice, among many variables, of the few whose terms correlate best with a target. It keeps the cost linear."""
 
     def __init__(self, state: Variables, residuals: Floats) -> None:
         self._state = state
@@ -146,6 +155,7 @@ class _Shortlist:
         self._terms: dict[tuple[object, Hashable], Floats] = {}
 
     def of(self, name: Hashable, earlier: list[Hashable]) -> list[Hashable]:
+        """Return the `earlier` variables that the variable `name` is to be regressed on."""
         if len(earlier) <= _MOST_SOURCES:
             return earlier
         part = self._state.fields[name]
@@ -162,10 +172,10 @@ class _Shortlist:
 def _regress(
     sources: list[_Source], residuals: Floats, target: Floats, groups: Ints, fitted: Bools
 ) -> sp.csr_array | None:
-    """The rows of B for one variable, whose nodes lie in the patches `groups`."""
+    """Return the rows of B for one variable, whose nodes lie in the patches `groups`, or None if no term helps."""
 
     def table(sources: list[_Source], groups: Ints) -> Floats:
-        """The terms and then the target, of the shape (patches, terms + 1, nodes, members)."""
+        """Return the terms and then the target, in the shape (patches, terms + 1, nodes, members)."""
         nodes = np.where(fitted[groups], groups, -1).ravel()
         own = target[nodes, None] * (nodes >= 0)[:, None, None]
         found = np.concatenate([*(source.at(nodes, residuals) for source in sources), own], axis=1)
@@ -201,12 +211,13 @@ def _regress(
 
 
 def _grams(table: Floats) -> Floats:
+    """Return each patch's matrix of sums of products, over its nodes and the members."""
     flat = table.reshape(*table.shape[:2], -1)
     return flat @ flat.transpose(0, 2, 1)
 
 
 def _weights(grams: Floats, local: bool) -> Floats:
-    """The regressions of the last variable on the others, for each patch along the axis before the matrices'.
+    """Regress the last term on the others, for each patch. `grams` has the shape (..., patches, terms, terms).
 
     Column k holds the one on the first k + 1. With L Lᵀ their Gram matrix, it sums the first columns of L⁻ᵀ diag(L⁻¹g).
     """
@@ -218,7 +229,7 @@ def _weights(grams: Floats, local: bool) -> Floats:
 
 
 def _choose(grams: Floats, members: int) -> tuple[list[int], bool]:
-    """The terms, and whether to fit them by patches, with the least error on members that are held out.
+    """Choose the terms, and whether to fit them by patches, that give the least error on held-out members.
 
     `grams` has the shape (folds, patches, terms + 1, terms + 1).
     """
@@ -239,7 +250,7 @@ def _choose(grams: Floats, members: int) -> tuple[list[int], bool]:
 
 
 def _forward(grams: Floats) -> list[int]:
-    """The terms in the order in which each adds most to those before it, summed over these Gram matrices."""
+    """Rank the terms by forward selection: each adds most to those before it, summed over these Gram matrices."""
     grams = grams.copy()
     ranked = list[int]()
     least = 1e-9 * np.einsum("pii->pi", grams)[:, :-1] + 1e-300

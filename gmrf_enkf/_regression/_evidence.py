@@ -8,14 +8,18 @@ Where the parents have *attributes*, one behind a barrier is moved out to the le
 other variable form a block of their own. Their ζ is then 0, and their strength is learnt apart.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf._regression._tables import factor, gather, packed
+from gmrf_enkf._parents._structure import Structure
+from gmrf_enkf._regression._tables import TableLayout, factor, gather, packed
 from gmrf_enkf._runtime._compile import inlined_kernel, kernel
+from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, sqrt, store
 
 TERMS = 6  # of the correlation's polynomial
@@ -25,7 +29,7 @@ _DEGREES = 2.0 ** np.arange(1.0, 8.1, 0.5)  # the values that ν may take. A jud
 FIRST_STEP = 4  # the one among them that a search starts from
 
 
-class Settings(NamedTuple):
+class PriorSettings(NamedTuple):
     """The prior's settings. Each field has a column for each lane, or for each level of the order."""
 
     strength: Floats  # κ
@@ -38,12 +42,13 @@ class Settings(NamedTuple):
     exponent: Floats  # of their rank, by which that strength grows
 
     @staticmethod
-    def zeros(axes: int, ranks: int, variables: int) -> "Settings":
-        return Settings(*(np.zeros((rows, WIDTH)) for rows in (1, 1, 1, TERMS, axes**2, ranks, variables, 1)))
+    def zeros(axes: int, ranks: int, variables: int) -> PriorSettings:
+        """Allocate settings for a space with so many axes, ranks of parents and variables."""
+        return PriorSettings(*(np.zeros((rows, WIDTH)) for rows in (1, 1, 1, TERMS, axes**2, ranks, variables, 1)))
 
 
 class Attributes(NamedTuple):
-    """Lane arrays with a row for each row of a `TableLayout`'s families. They are empty if all parents are plain."""
+    """What sets a parent apart, as lane arrays that match a `TableLayout`'s families. They are empty if none does."""
 
     detours: Floats  # a parent's path over its straight distance
     blocks: Floats  # 0 for a parent in the node's own variable
@@ -52,7 +57,7 @@ class Attributes(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """For each row of a `TableLayout`'s families: its attributes, and its `gaps` from the node.
+    """The attributes of each member of a `TableLayout`'s families, and its `gaps` in space from the node.
 
     The gaps have an entry for each axis, and one more that sets padding and other variables far from all else.
     """
@@ -63,7 +68,7 @@ class Surroundings(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """So many `nodes` as a `TableLayout` has them, with their `grams`, of `freedom` degrees of freedom each."""
+    """The nodes that a class learns from, with their sums of products `grams` of `freedom` degrees of freedom each."""
 
     grams: Floats
     offsets: Ints
@@ -74,7 +79,7 @@ class Sample(NamedTuple):
 
 @inlined_kernel
 def _exp(x: Floats) -> Floats:
-    """A Taylor series, squared six times, so that it runs in lanes. Its error is far below the smallest nugget."""
+    """Return exp(x) in lanes, by a Taylor series that is squared six times. Its error is far below any nugget."""
     x *= 1 / 64
     square = x * x
     value = 1.0 + x + square * (0.5 + x * (1 / 6) + square * (1 / 24 + x * (1 / 120) + square * (1 / 720)))
@@ -85,7 +90,7 @@ def _exp(x: Floats) -> Floats:
 
 @inlined_kernel
 def _matern(distance: Floats, polynomial: Floats) -> Floats:
-    """exp(−r) times a polynomial."""
+    """Return the Matérn correlation at these distances, which is exp(−r) times a polynomial in r."""
     near = if_above(distance, _FAR, _FAR, distance)
     value = load(polynomial, TERMS - 1)
     for degree in range(TERMS - 2, -1, -1):
@@ -115,8 +120,8 @@ def measure_gaps(families: Ints, around: Surroundings, points: Floats) -> None:
 
 
 @kernel
-def _fill_matrix(around: Surroundings, group: int, settings: Settings, places: Floats, table: Floats) -> None:
-    """κ C + diag(ridge) for one group of nodes. `places` is room for a row for each of their variables."""
+def _fill_matrix(around: Surroundings, group: int, settings: PriorSettings, places: Floats, table: Floats) -> None:
+    """Write κ C + diag(ridge) for one group of nodes. `places` is room for a coordinate of each family member."""
     first = around.first[group]
     width = around.first[group + 1] - first
     correlated = False
@@ -135,7 +140,7 @@ def _fill_matrix(around: Surroundings, group: int, settings: Settings, places: F
 
 @kernel
 def _weigh_others(
-    attributes: Attributes, first: int, width: int, settings: Settings, levels: Floats, table: Floats
+    attributes: Attributes, first: int, width: int, settings: PriorSettings, levels: Floats, table: Floats
 ) -> None:
     """Give each block of another variable its own strength, which grows with the parent's rank."""
     for i in range(1, width - 1):
@@ -157,7 +162,7 @@ def _weigh_others(
 
 
 @kernel
-def _correlate(gaps: Floats, settings: Settings, places: Floats, table: Floats) -> None:
+def _correlate(gaps: Floats, settings: PriorSettings, places: Floats, table: Floats) -> None:
     """Write the correlations below the diagonal. Short passes let the processor overlap their steps."""
     width = len(gaps)
     axes = gaps.shape[1] - 1
@@ -185,7 +190,7 @@ def _correlate(gaps: Floats, settings: Settings, places: Floats, table: Floats) 
 
 @kernel
 def fill_matrices(
-    tables: Floats, offsets: Ints, around: Surroundings, by_level: Settings, levels: Ints, settings: Settings
+    tables: Floats, offsets: Ints, around: Surroundings, by_level: PriorSettings, levels: Ints, settings: PriorSettings
 ) -> None:
     """Write L Lᵀ of the prior's tables. A node has the column levels[group, lane] of `by_level`.
 
@@ -214,6 +219,7 @@ def fill_matrices(
 
 @kernel
 def add_nuggets(tables: Floats, offsets: Ints, families: Ints, first: Ints, nuggets: Floats) -> None:
+    """Add each row's nugget to its diagonal entry in every table that holds it."""
     for group in range(len(first) - 1):
         for i in range(1, first[group + 1] - first[group]):
             for lane in range(WIDTH):
@@ -249,16 +255,16 @@ def add_grams(grams: Floats, offsets: Ints, families: Ints, first: Ints, data: F
 
 
 @kernel
-def evidence(sample: Sample, settings: Settings, step: int) -> tuple[float, int, float, float]:
-    """The marginal likelihood of the nodes, as `_best_variance_prior` returns it."""
+def evidence(sample: Sample, settings: PriorSettings, step: int) -> tuple[float, int, float, float]:
+    """Return the sample's log marginal likelihood under these settings, as `_best_variance_prior` gives it."""
     terms = np.empty((3, len(sample.offsets) - 1, WIDTH))
     _regression_terms(sample, settings, terms)
     return _best_variance_prior(terms, sample.nodes, sample.freedom, step)
 
 
 @kernel
-def _regression_terms(sample: Sample, settings: Settings, terms: Floats) -> None:
-    """For each node: ½ log |Σ⁻¹| / |Θ|, and φ̄, and the residual sum of squares."""
+def _regression_terms(sample: Sample, settings: PriorSettings, terms: Floats) -> None:
+    """Write three terms for each node: ½ log (|Σ⁻¹| / |Θ|), φ̄, and the residual sum of squares."""
     grams, offsets, around, _, _ = sample
     first = around.first
     widest = 0
@@ -323,7 +329,7 @@ def _best_variance_prior(terms: Floats, count: int, freedom: int, step: int) -> 
 
 @kernel
 def _best_level(ratios: Floats, freedom: int, degrees: float, level: float) -> tuple[float, float]:
-    """Newton's method on log s, in which the log likelihood is concave."""
+    """Maximise the log likelihood over the scale s, by Newton's method on log s. Return both."""
     rate = degrees * level
     count = len(ratios)
     total = degrees + freedom
@@ -342,3 +348,44 @@ def _best_level(ratios: Floats, freedom: int, degrees: float, level: float) -> t
     for ratio in ratios:
         value -= total / 2 * np.log(rate + ratio)
     return value, rate / degrees
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What the adaptive prior knows of each parent beside its rank: its place, its detour, and its variable.
+
+
+def surroundings(structure: Structure, layout: TableLayout, points: Floats) -> Surroundings:
+    """Describe the parents of the layout's rows. `points` holds the place of each row in a flat space."""
+    gaps = _lanes.zeros(len(layout.families) * (points.shape[1] + 1)).reshape(len(layout.families), -1, WIDTH)
+    around = Surroundings(layout.first, _attributes(structure, layout), gaps)
+    measure_gaps(layout.families, around, points)
+    return around
+
+
+def _attributes(structure: Structure, layout: TableLayout) -> Attributes:
+    """Look up each parent's detour, its block and its rank in the block. All are empty on a plain graph."""
+    detours = structure.distance.detours
+    index = structure.domain.memo.get("variable index", structure.domain.variable_index)
+    if detours is None and index is None:
+        return Attributes(*np.empty((4, 0, WIDTH)))
+    order = structure.rows().order
+    children = order[np.repeat(layout.rows, layout.widths, axis=0)]
+    parents = order[layout.families]
+    found = Attributes(*np.zeros((4, *parents.shape)))
+    if detours is not None:
+        found.detours[:] = np.asarray(detours[children.ravel(), parents.ravel()]).reshape(parents.shape)
+    np.maximum(found.detours, 1, out=found.detours)
+    if index is not None:
+        kinds = index.numbers[parents]
+        other = (kinds != index.numbers[children]) & (layout.families >= 0)
+        within = np.arange(len(parents)) - np.repeat(layout.first[:-1], layout.widths)
+        found.blocks[:] = other * np.where(index.loose[parents], len(index.names) + within[:, None], kinds + 1)
+        found.variables[:] = kinds
+        found.ranks[:] = np.log1p(_ranks_in_runs(np.where(other, kinds, -1)))
+    return found
+
+
+def _ranks_in_runs(values: Ints) -> Ints:
+    """Count, for each entry, how many equal values come right before it in its column."""
+    positions = np.arange(len(values))[:, None]
+    return positions - np.maximum.accumulate(positions * (np.diff(values, axis=0, prepend=-2) != 0))

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
-from gmrf_enkf._regression._evidence import FIRST_STEP, TERMS, Sample, Settings, Surroundings, evidence
+from gmrf_enkf._regression._evidence import FIRST_STEP, TERMS, PriorSettings, Sample, Surroundings, evidence
 from gmrf_enkf._runtime._compile import kernel, wide
 from gmrf_enkf._runtime._threads import checkpoint
 from gmrf_enkf.linalg._lanes import store
@@ -51,9 +51,10 @@ class FlatSpace(NamedTuple):
 
 
 class Family(NamedTuple):
-    """The first `own` entries of x are the family's. `others` lists the other variables, and `unit` scales the range.
+    """One family's space of settings. The first `own` entries of x are its own, and the rest are for other variables.
 
-    `settings` holds those of the last x that was tried, in every lane.
+    `others` lists those variables, and `unit` scales the range. `settings` holds the kernels' settings at the last x
+    that was tried, in every lane.
     """
 
     correlated: bool
@@ -62,20 +63,23 @@ class Family(NamedTuple):
     others: Ints
     axes: Ints
     unit: float
-    settings: Settings
+    settings: PriorSettings
 
 
-class Fit(NamedTuple):
+class FamilyFit(NamedTuple):
     """A family at its best: the log likelihood, its settings for the kernels, and the same by their public names."""
 
     family: str
     log_likelihood: float
-    settings: Settings
+    settings: PriorSettings
     described: dict[str, Any]
 
 
-def _family(correlated: bool, others: Ints, axes: Ints, unit: float, settings: Settings) -> Family:
-    """The starts and the limits are judgements: a typical field's settings, and what keeps the tables definite."""
+def _family(correlated: bool, others: Ints, axes: Ints, unit: float, settings: PriorSettings) -> Family:
+    """Return the kernel family if `correlated`, and otherwise the decay family.
+
+    The starts and the limits are judgements: a typical field's settings, and what keeps the tables definite.
+    """
     limits = [(0.0, -14.0, 10.0), (2.0, 0.0, 8.0)]
     if correlated:
         shear = 8.0 if axes.tolist() == [0, 1] else 0.0
@@ -85,8 +89,8 @@ def _family(correlated: bool, others: Ints, axes: Ints, unit: float, settings: S
     return Family(correlated, len(limits), np.array(limits + further, float).T.copy(), others, axes, unit, settings)
 
 
-def best_family(sample: Sample, unit: float, space: FlatSpace, ranks: int, tested: Bools) -> Fit:
-    """The family and settings with the highest marginal likelihood.
+def best_family(sample: Sample, unit: float, space: FlatSpace, ranks: int, tested: Bools) -> FamilyFit:
+    """Search both families, and return the one with the highest marginal likelihood at its best settings.
 
     `unit` is the sample's `typical_distance`. `tested` marks each variable whose nodes count as parents in another only
     if they prove useful.
@@ -98,15 +102,15 @@ def best_family(sample: Sample, unit: float, space: FlatSpace, ranks: int, teste
     shut = np.flatnonzero(tested[others])
     for correlated in (False, True)[: 1 + (len(space.axes) > 0)]:
         checkpoint()
-        family = _family(correlated, others, space.axes, unit, Settings.zeros(len(space.axes), ranks, len(tested)))
+        family = _family(correlated, others, space.axes, unit, PriorSettings.zeros(len(space.axes), ranks, len(tested)))
         x, value, degrees, level = _best(sample, family, shut)
         described = {**_described(family, x, space), "degrees": degrees, "variance": level}
-        fits.append(Fit("kernel" if correlated else "decay", value, family.settings, described))
+        fits.append(FamilyFit("kernel" if correlated else "decay", value, family.settings, described))
     return fits[-1] if fits[-1].log_likelihood > fits[0].log_likelihood + _LEAST_GAIN else fits[0]
 
 
 def _best(sample: Sample, family: Family, tested: Ints) -> tuple[Floats, float, float, float]:
-    """The best x, its log likelihood, and ν and the scale of φ's prior. The family is left with its settings.
+    """Return the best x, its log likelihood, and ν and the scale of φ's prior. The family keeps the settings at x.
 
     The other variables that are `tested` are shut out unless their worth is proved. Weights that are too faint to
     detect still add up, over many nodes, to much false knowledge of a shared parent.
@@ -125,6 +129,7 @@ def _best(sample: Sample, family: Family, tested: Ints) -> tuple[Floats, float, 
 
 
 def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:
+    """Translate the point x into the settings that `Level` shows."""
     others = {"others": tuple(np.exp(x[family.own + 1 :]).tolist())} if len(family.others) else {}
     if not family.correlated:
         return {"ridge": float(np.exp(x[0]) / 4 ** x[1]), "exponent": float(x[1]), **others}
@@ -154,6 +159,7 @@ def typical_distance(around: Surroundings) -> float:
 
 @kernel
 def _range(x: Floats, axis: int, unit: float) -> float:
+    """Return the correlation length along one axis. The axis ratios in x leave the lengths' geometric mean as it is."""
     total = 0.0
     for entry in range(6, len(x)):
         total += x[entry]
@@ -161,8 +167,8 @@ def _range(x: Floats, axis: int, unit: float) -> float:
 
 
 @kernel
-def _settings_at(family: Family, x: Floats) -> Settings:
-    """The family's own `settings`, overwritten with those at x."""
+def _settings_at(family: Family, x: Floats) -> PriorSettings:
+    """Overwrite the family's `settings` with those at the point x, and return them."""
     settings = family.settings
     if family.correlated:
         _fill_kernel(settings, x[: family.own], family.axes, family.unit)
@@ -184,7 +190,8 @@ def _settings_at(family: Family, x: Floats) -> Settings:
 
 
 @kernel
-def _fill_kernel(settings: Settings, x: Floats, axes: Ints, unit: float) -> None:
+def _fill_kernel(settings: PriorSettings, x: Floats, axes: Ints, unit: float) -> None:
+    """Write the kernel family's strength, nugget, polynomial and metric at the point x."""
     store(settings.strength, 0, np.exp(x[0]))
     store(settings.correlated, 0, 1 - np.exp(x[3]))
     whole = int(x[2])
@@ -206,7 +213,7 @@ _UP, _DOWN, _PARABOLA, _REPEATED = range(4)
 
 @kernel
 def _climb(sample: Sample, family: Family) -> tuple[Floats, float, float, float]:
-    """As `_best`, by the pattern search of Hooke and Jeeves. It sweeps through x, and then goes on in that direction.
+    """Search as Hooke and Jeeves do, sweeping through x and then going on that way. Return what `_best` does.
 
     A step that gains is repeated. Where no whole step along an entry gains, it tries the top of their parabola.
     """
@@ -220,7 +227,7 @@ def _climb(sample: Sample, family: Family) -> tuple[Floats, float, float, float]
     step = wide(FIRST_STEP)
     up = likelihood = degrees = level = 0.0
     while count < _MOST_TRIALS:
-        trial, penalty = _place(family.limits, tried, count, best, change)
+        trial, penalty = _next_point(family.limits, tried, count, best, change)
         if trial == count:
             found = evidence(sample, _settings_at(family, tried[trial]), step)
             values[trial] = found[0] - penalty if found[0] > -np.inf else -1e100  # Rounding made a table indefinite.
@@ -257,8 +264,8 @@ def _climb(sample: Sample, family: Family) -> tuple[Floats, float, float, float]
 
 
 @kernel
-def _place(limits: Floats, tried: Floats, count: int, best: int, change: Floats) -> tuple[int, float]:
-    """Write the next point, within the limits. Return the first that equals it, and minus its log prior."""
+def _next_point(limits: Floats, tried: Floats, count: int, best: int, change: Floats) -> tuple[int, float]:
+    """Write the next point, within the limits. Return the first tried point that equals it, and minus its log prior."""
     penalty = 0.0
     for entry in range(tried.shape[1]):
         value = tried[best, entry] + change[entry] if count else limits[0, entry]
@@ -275,7 +282,7 @@ def _place(limits: Floats, tried: Floats, count: int, best: int, change: Floats)
 
 @kernel
 def _vertex(up: float, down: float) -> float:
-    """The step to the top of the parabola through the gains of ±1, or 0 if that promises too little."""
+    """Return the step to the top of the parabola through the gains of ±1, or 0 if that promises too little."""
     if not (up - down) ** 2 > -8 * _LEAST_GAIN * (up + down) > 0:
         return 0.0
     step = np.rint((down - up) / (2 * (up + down)) / _GRID) * _GRID

@@ -1,5 +1,7 @@
 """Learning the adaptive prior's settings, for each level of the order and each class of roughness."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -8,15 +10,23 @@ import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of
 from gmrf_enkf._moments import moments, standardised_rows
-from gmrf_enkf._regression._attributes import surroundings
-from gmrf_enkf._regression._evidence import Sample, Settings, Surroundings, add_grams, add_nuggets, fill_matrices
+from gmrf_enkf._parents._structure import Structure
+from gmrf_enkf._regression._evidence import (
+    PriorSettings,
+    Sample,
+    Surroundings,
+    add_grams,
+    add_nuggets,
+    fill_matrices,
+    surroundings,
+)
 from gmrf_enkf._regression._families import FlatSpace, best_family, typical_distance
+from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf._regression._posterior import Posterior, checked_members
-from gmrf_enkf._regression._tables import TableLayout, factor_all
-from gmrf_enkf._regression._texture import texture
-from gmrf_enkf._rules import RULES, Rules
-from gmrf_enkf._runtime._threads import thread_map
-from gmrf_enkf.graphs._parents._structure import Structure
+from gmrf_enkf._regression._tables import TableLayout, factor_all, regress
+from gmrf_enkf._rules import RULES, TAILS, Rules
+from gmrf_enkf._runtime._compile import summing_kernel
+from gmrf_enkf._runtime._threads import checkpoint, thread_map
 from gmrf_enkf.linalg import _lanes
 
 _GROWTH = 4  # from one level to the next. On a plane, the nodes' spacing then halves.
@@ -33,7 +43,7 @@ class Level(NamedTuple):
     Attributes
     ----------
     ranks : range
-        The places in the sequential order that the class was taken from. Each variable has an order of its own.
+        The ranks in the sequential order that the class was taken from. Each variable has an order of its own.
     nodes : int
         How many nodes it has. They are of like roughness.
     family : {"kernel", "decay"}
@@ -58,7 +68,7 @@ class Level(NamedTuple):
 
 
 def fit_adaptive(structure: Structure, ensemble: Any, leave_out: float = LEAVE_OUT, rules: Rules = RULES) -> Posterior:
-    """The posterior under the settings that the ensemble makes most likely, with a `Level` for each class."""
+    """Standardise the members, learn the prior's settings from them, and return the regressions' posterior."""
     members = checked_members(structure, ensemble)
     offset, scale = moments(members)
     scale[scale < np.finfo(float).tiny] = 1.0
@@ -67,8 +77,8 @@ def fit_adaptive(structure: Structure, ensemble: Any, leave_out: float = LEAVE_O
     return Posterior(structure, data, offset, scale, settings, learnt, leave_out)
 
 
-def _learn(structure: Structure, data: Floats, rules: Rules) -> tuple["LearntSettings", tuple[Level, ...]]:
-    """The best settings of each class, for the kernels and in words."""
+def _learn(structure: Structure, data: Floats, rules: Rules) -> tuple[LearntSettings, tuple[Level, ...]]:
+    """Find the best settings of each class. Return them for the kernels, and as a `Level` for each class."""
     rows = structure.rows()
     counts = np.diff(rows.start)
     space = structure.memo.get("flat space", lambda: _flat_space(structure, rows.order))
@@ -81,7 +91,7 @@ def _learn(structure: Structure, data: Floats, rules: Rules) -> tuple["LearntSet
     classes = [
         group._replace(variable=variable)
         for variable, sequence in _sequences(structure)
-        for group in _classes(structure.places()[sequence], counts, roughness, copies, rules.classes, error)
+        for group in _classes(structure.row_of_node()[sequence], counts, roughness, copies, rules.classes, error)
     ]
     samples = _samples(structure, classes, data, nuggets, space.points)
     ranks = int(counts.max()) + 1
@@ -91,7 +101,7 @@ def _learn(structure: Structure, data: Floats, rules: Rules) -> tuple["LearntSet
         of_row[group.rows] = number
     # Without parents φ is a marginal variance, which is 1. A scale that was learnt from regressions says nothing of it.
     of_row[counts == 0] = len(fits)
-    marginal = Settings.zeros(len(space.axes), ranks, len(tested))
+    marginal = PriorSettings.zeros(len(space.axes), ranks, len(tested))
     marginal.strength[:] = 1.0
     marginal.rate[:] = _VAGUE
     # α is ν/2, less the half that the vague intercept gives back.
@@ -101,12 +111,12 @@ def _learn(structure: Structure, data: Floats, rules: Rules) -> tuple["LearntSet
         for group, fit in zip(classes, fits, strict=True)
     )
     fields = zip(*(fit.settings for fit in fits), marginal, strict=True)
-    by_level = Settings(*(np.hstack([lanes[:, :1] for lanes in field]) for field in fields))
+    by_level = PriorSettings(*(np.hstack([lanes[:, :1] for lanes in field]) for field in fields))
     return LearntSettings(structure, space.points, by_level, of_row, alpha, nuggets), tuple(levels)
 
 
 def _samples(
-    structure: Structure, classes: list["_Class"], data: Floats, nuggets: Floats, points: Floats
+    structure: Structure, classes: list[_Class], data: Floats, nuggets: Floats, points: Floats
 ) -> list[tuple[Sample, float]]:
     """Return each class's sample and typical distance. They share one layout, in which each fills groups of lanes."""
 
@@ -133,14 +143,14 @@ def _samples(
 
 
 class LearntSettings(NamedTuple):
-    """For each row: its place, its class's number, α and its nugget. Each class has a column of `by_level`.
+    """The adaptive prior by rows: each one's place, class, α and nugget. Each class has a column of `by_level`.
 
     A last column serves the rows without parents.
     """
 
     structure: Structure
     points: Floats
-    by_level: Settings
+    by_level: PriorSettings
     of_row: Ints
     alpha: Floats
     nuggets: Floats
@@ -150,20 +160,23 @@ class LearntSettings(NamedTuple):
         return True
 
     def matrices(self, layout: TableLayout, around: Surroundings) -> Floats:
-        """L Lᵀ of the tables."""
+        """Return the prior's tables in the form L Lᵀ, with the nuggets added."""
         tables = _lanes.zeros(layout.offsets[-1])
-        room = Settings.zeros(self.points.shape[1], int(layout.widths.max()) - 1, len(self.by_level.others))
+        room = PriorSettings.zeros(self.points.shape[1], int(layout.widths.max()) - 1, len(self.by_level.others))
         fill_matrices(tables, layout.offsets, around, self.by_level, self.of_row[layout.rows], room)
         add_nuggets(tables, layout.offsets, layout.families, layout.first, self.nuggets)
         return tables
 
     def tables(self, layout: TableLayout) -> Floats:
+        """Return a new lane array with the prior's tables."""
         tables = self.matrices(layout, surroundings(self.structure, layout, self.points))
         factor_all(tables, layout.offsets, layout.widths)
         return tables
 
 
 class _Class(NamedTuple):
+    """The `rows` that share their settings, and the `sample` of them that the settings are learnt from."""
+
     ranks: range
     rows: Ints
     sample: Ints
@@ -171,7 +184,7 @@ class _Class(NamedTuple):
 
 
 def _flat_space(structure: Structure, order: Ints) -> FlatSpace:
-    """A sphere, or a periodic axis, is bent into more dimensions, where every Matérn correlation is valid."""
+    """Place the rows in a flat space. A sphere or a periodic axis is bent into one, so that every Matérn is valid."""
     domain = structure.domain
     embedding = structure.domain.embedding()
     if embedding is None:
@@ -184,7 +197,7 @@ def _flat_space(structure: Structure, order: Ints) -> FlatSpace:
 
 
 def _sequences(structure: Structure) -> list[tuple[dict[str, Any], Ints]]:
-    """The nodes of each variable in the sequential order, under its name. Those without a place learn together."""
+    """List each variable's nodes in the sequential order, under its name. Variables without a place share a list."""
     order = structure.dag.order
     kinds = structure.domain.variable_index()
     if kinds is None:
@@ -195,7 +208,7 @@ def _sequences(structure: Structure) -> list[tuple[dict[str, Any], Ints]]:
 
 
 def level_ends(count: int, with_parents: int) -> list[int]:
-    """Where each level of an order starts, and then where the last one ends."""
+    """Return where each level of an order starts, followed by where the last one ends."""
     cuts = [0]
     while 2 * (cut := max(_SAMPLE, _GROWTH * cuts[-1])) <= with_parents:
         cuts.append(cut)
@@ -203,9 +216,9 @@ def level_ends(count: int, with_parents: int) -> list[int]:
 
 
 def levels_by_row(structure: Structure) -> Ints:
-    """A number for each level of each variable."""
+    """Number the levels of all variables, and return each row's number."""
     levels = np.empty(len(structure), np.int64)
-    sequences = (structure.places()[sequence] for _, sequence in _sequences(structure))
+    sequences = (structure.row_of_node()[sequence] for _, sequence in _sequences(structure))
     parts = (part for rows in sequences for part in np.split(rows, level_ends(len(rows), len(rows))[1:-1]))
     for number, rows in enumerate(parts):
         levels[rows] = number
@@ -257,7 +270,7 @@ def _classes(sequence: Ints, counts: Ints, roughness: Floats, copies: Bools, mos
 
 
 def _borders(values: Floats, most: int) -> Floats:
-    """The borders between up to `most` clusters of these values, by k-means. No cluster is too small to learn from."""
+    """Return the borders between up to `most` clusters of these values, by k-means. None is too small to learn from."""
     ordered = np.sort(values) if most > 1 else values[:0]
     sums = np.append(0, np.cumsum(ordered))
     for count in range(most, 1, -1):
@@ -271,3 +284,94 @@ def _borders(values: Floats, most: int) -> Floats:
         if smallest >= _SAMPLE:
             return borders
     return np.empty(0)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What an ensemble looks like around each node: how rough it is, and how far from Gaussian.
+
+_ROUGH = 0.3  # 1 − the neighbours' correlation, below which the nugget fades to spare fine detail. A judgement.
+
+
+class Texture(NamedTuple):
+    """The roughness of each row, which is the mean of log (1 − correlation) over nearby edges, and its nugget.
+
+    A node that is non-zero in one or two members, or that takes only two values, is nearly a copy of its neighbours,
+    though in a new member it would not be. The nugget is a variance that the regressions add to such a node.
+    """
+
+    roughness: Floats
+    nuggets: Floats
+
+
+def texture(structure: Structure, data: Floats, nugget: float) -> Texture:
+    """Measure the roughness and the nugget of standardised `data` by rows. `nugget` is the rule's constant."""
+    edges = structure.edges()
+    count, members = data.shape
+    gaps = np.empty(len(edges.tails))
+    fourth_powers = np.empty(count)
+    _measure(data, edges.tails, edges.heads, gaps, fourth_powers)
+
+    def around(by_edge: Floats) -> Floats:
+        return edges.smoothed(edges.at_nodes(by_edge, by_edge) / np.maximum(edges.degrees, 1))
+
+    ratios = tail_ratio(edges.smoothed(fourth_powers), members)
+    excess = np.maximum(np.maximum(ratios, 1 / ratios) - TAILS, 0) * (_gaussian_kurtosis(members) - 1)
+    fading = np.minimum(around(gaps) / (2 * (members - 1)) / _ROUGH, 1)
+    return Texture(around(np.log(gaps + 1e-9)), nugget * np.minimum(excess / members, 1) * fading)
+
+
+def tail_ratio(fourth_powers: Any, members: int) -> Any:
+    """Return kurtosis − 1 over a Gaussian's, from Σz⁴ over standardised members. It is near 0 for two values."""
+    kurtosis = fourth_powers * members / (members - 1) ** 2
+    return (np.maximum(kurtosis - 1, 0) + 1e-6) / (_gaussian_kurtosis(members) - 1 + 1e-6)
+
+
+def _gaussian_kurtosis(members: int) -> float:
+    """Return the expected kurtosis of a Gaussian sample of this size."""
+    return 3 * (members - 1) / (members + 1)
+
+
+@summing_kernel
+def _measure(data: Floats, tails: Ints, heads: Ints, gaps: Floats, fourth_powers: Floats) -> None:
+    """Sum over the members the squared difference along each edge, and each row's fourth power."""
+    for edge in range(len(tails)):
+        total = 0.0
+        for m in range(data.shape[1]):
+            total += (data[tails[edge], m] - data[heads[edge], m]) ** 2
+        gaps[edge] = total
+    for row in range(len(data)):
+        total = 0.0
+        for m in range(data.shape[1]):
+            total += (data[row, m] * data[row, m]) ** 2
+        fourth_powers[row] = total
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The one model at the centre of the regressions' posterior, under the adaptive prior.
+
+_KEPT_ROWS = 2**14  # whose layouts serve later analyses too, at about 400 bytes each
+
+
+def centre_of(posterior: Posterior) -> Parameters:
+    """Return the model with the weights' posterior means, and with φ the inverse of the posterior mean of 1/φ."""
+    structure = posterior.structure
+    start, parents, _ = structure.rows()
+    settings = posterior.settings
+    data = posterior.data
+    assert isinstance(settings, LearntSettings)
+    weights, squares = np.empty(len(parents)), np.empty(len(data))
+
+    def laid_out(span: tuple[int, int]) -> tuple[TableLayout, Surroundings]:
+        layout = TableLayout(start, parents, np.arange(*span))
+        return layout, surroundings(structure, layout, settings.points)
+
+    def of_span(span: tuple[int, int]) -> None:
+        checkpoint()
+        kept = span[1] <= _KEPT_ROWS
+        layout, around = structure.memo.get(f"layout {span}", lambda: laid_out(span)) if kept else laid_out(span)
+        tables = settings.matrices(layout, around)
+        add_grams(tables, layout.offsets, layout.families, layout.first, data)
+        regress(tables, layout.offsets, layout.widths, layout.rows, start, weights, squares)
+
+    thread_map(of_span, posterior.spans())
+    return Parameters(np.zeros(len(data)), weights, squares / (2 * settings.alpha + data.shape[1]))

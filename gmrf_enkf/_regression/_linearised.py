@@ -1,6 +1,6 @@
-"""Predictions as a linear function of the state around their places, plus a few nodes of their own.
+"""Predictions as a linear function of the state around their nodes, plus a few nodes of their own.
 
-A prediction's deviation is A x + U c. A is what the members show beyond doubt, and c holds the principal components of
+A prediction's anomaly is A x + U c. A is what the members show beyond doubt, and c holds the principal components of
 the rest at each place. So a linear operator is recovered, and a smooth history at one well takes a few nodes.
 """
 
@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, root_sum_of_squares
+from gmrf_enkf._domains._composite import Variables, spans_of
+from gmrf_enkf._domains._differences import averages, differences
+from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._runtime._threads import spans
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._variables import Variables, spans_of
-from gmrf_enkf.graphs._operators._differences import averages, differences
 
 _OWN_VALUE = 4.0  # the F statistic that admits the value at a prediction's place: about the 5% point
 _OTHER_TERM = 12.0  # the one that admits any other term: about the 0.2% point, since there are many to choose from
@@ -24,38 +24,43 @@ _SURE = 1.5  # standard errors by which a correlation must exceed the largest th
 
 
 class Linearised(NamedTuple):
-    """A and U, the members' c, and the node of each component, or −1."""
+    """The split of the predictions into A x + U c, with c of the shape (members, components) and each one's node."""
 
     of_state: sp.csr_array
     of_components: sp.csr_array
     components: Floats
-    places: Ints
+    nodes: Ints
 
 
 def linearise(
-    domain: Domain, state: Floats, varying: Bools, predictions: Floats, places: Ints, noise: Floats
+    domain: Domain, state: Floats, varying: Bools, predictions: Floats, nodes: Ints, noise: Floats
 ) -> Linearised:
-    """`noise` is the standard deviation of each prediction's observation."""
+    """Split the predictions' anomalies into a linear function of the state and a few principal components.
+
+    `state` has the shape (members, nodes), and `predictions` the shape (members, values). `nodes` holds each
+    prediction's node or −1, and `noise` the standard deviation of its observation.
+    """
     state = np.ascontiguousarray(((state - state.mean(axis=0)) * varying).T)
     rest = ((predictions - predictions.mean(axis=0)) / noise).T.copy()
-    places = places.copy()
+    nodes = nodes.copy()
     overall = _of_overall_means(domain, state, rest)
-    places[places < 0] = _found_places(state, rest[places < 0])
-    slopes = overall + _regress(_terms(domain, places), state, rest)
+    nodes[nodes < 0] = _found_nodes(state, rest[nodes < 0])
+    slopes = overall + _regress(_terms(domain, nodes), state, rest)
     kinds = domain.variable_index()
-    places[False if kinds is None else kinds.everywhere[places]] = -1
-    loadings, components, places = _compress(rest, places)
-    return Linearised(sp.diags_array(noise) @ slopes, sp.diags_array(noise) @ loadings, components.T, places)
+    nodes[False if kinds is None else kinds.everywhere[nodes]] = -1
+    loadings, components, nodes = _compress(rest, nodes)
+    return Linearised(sp.diags_array(noise) @ slopes, sp.diags_array(noise) @ loadings, components.T, nodes)
 
 
 def _unit_rows(rows: Floats) -> tuple[Floats, Floats]:
+    """Scale each row to the length 1, unless it is 0. Also return the lengths."""
     lengths = root_sum_of_squares(rows)
     lengths[lengths == 0] = 1.0
     return rows / lengths[:, None], lengths
 
 
 def _of_overall_means(domain: Domain, state: Floats, rest: Floats) -> sp.csr_array:
-    """The rows of A for predictions that are multiples of a variable's mean, wherever they are said to lie.
+    """Return the rows of A for predictions that are multiples of a variable's mean, wherever they are said to lie.
 
     `rest` loses what that explains, in place.
     """
@@ -73,21 +78,21 @@ def _of_overall_means(domain: Domain, state: Floats, rest: Floats) -> sp.csr_arr
     )
 
 
-def _found_places(state: Floats, predictions: Floats) -> Ints:
-    """The node that a prediction follows more closely than any would by chance, or −1."""
+def _found_nodes(state: Floats, predictions: Floats) -> Ints:
+    """Return the node that each prediction follows more closely than any would by chance, or −1."""
     found = np.full(len(predictions), -1)
     members = state.shape[1]
     if len(predictions) and members > 4:
-        nodes = _unit_rows(state)[0]
+        standardised = _unit_rows(state)[0]
         least = np.tanh((np.sqrt(2 * np.log(len(state))) + _SURE) / np.sqrt(members - 3))
         for first, stop in spans(len(predictions), 1 + 2**22 // len(state)):
-            correlations = np.abs(_unit_rows(predictions[first:stop])[0] @ nodes.T)
+            correlations = np.abs(_unit_rows(predictions[first:stop])[0] @ standardised.T)
             found[first:stop] = np.where(correlations.max(axis=1) > least, correlations.argmax(axis=1), -1)
     return found
 
 
-def _terms(domain: Domain, places: Ints) -> list[sp.csr_array]:
-    """Matrices with a row for each place: its own value, and each variable's differences and averages.
+def _terms(domain: Domain, nodes: Ints) -> list[sp.csr_array]:
+    """Return matrices with a row for each prediction: the value at its node, and each variable's local stencils.
 
     Global variables are terms only where there is no place. Elsewhere they are parents of the components, since a row
     that saw them would reach into every region of the covariance.
@@ -101,24 +106,24 @@ def _terms(domain: Domain, places: Ints) -> list[sp.csr_array]:
         ]
 
     if not isinstance(domain, Variables):
-        return around(domain, places, 0)
+        return around(domain, nodes, 0)
     identity = sp.eye_array(len(domain), format="csr")
-    unplaced = sp.diags_array(1.0 * ((places < 0) | domain.variable_index().everywhere[places]), format="csr")
-    terms = [sp.csr_array(sp.diags_array(1.0 * (places >= 0)) @ identity[places])]
+    unplaced = sp.diags_array(1.0 * ((nodes < 0) | domain.variable_index().everywhere[nodes]), format="csr")
+    terms = [sp.csr_array(sp.diags_array(1.0 * (nodes >= 0)) @ identity[nodes])]
     for name, span in domain.spans.items():
         if name not in domain.fields:
-            terms += [unplaced @ identity[np.full(len(places), column)] for column in range(span.start, span.stop)]
+            terms += [unplaced @ identity[np.full(len(nodes), column)] for column in range(span.start, span.stop)]
             continue
-        hosts = np.full(len(places), -1)
+        hosts = np.full(len(nodes), -1)
         for other in domain.fields:
-            inside = (places >= domain.spans[other].start) & (places < domain.spans[other].stop)
-            hosts[inside] = domain.anchors(other, name)[places[inside] - domain.spans[other].start]
+            inside = (nodes >= domain.spans[other].start) & (nodes < domain.spans[other].stop)
+            hosts[inside] = domain.anchors(other, name)[nodes[inside] - domain.spans[other].start]
         terms += around(domain.fields[name], hosts, span.start)
     return terms
 
 
 def _regress(terms: list[sp.csr_array], state: Floats, rest: Floats) -> sp.csr_array:
-    """A, by forward selection for each prediction. `rest` loses what that explains, in place."""
+    """Return A, by forward selection for each prediction. `rest` loses what that explains, in place."""
     weights = np.zeros((len(rest), len(terms)))
     members = state.shape[1]
     for first, stop in spans(len(rest), 1024):
@@ -138,7 +143,7 @@ def _regress(terms: list[sp.csr_array], state: Floats, rest: Floats) -> sp.csr_a
 
 
 def _forward(terms: Floats, targets: Floats) -> Floats:
-    """The weights of `terms`, which have the shape (targets, terms, members) and the length 1 or 0."""
+    """Return the weights of the selected `terms`, which have the shape (targets, terms, members) and unit length."""
     count, width, members = terms.shape
     everyone = np.arange(len(terms))
     left = terms.copy()
@@ -161,21 +166,21 @@ def _forward(terms: Floats, targets: Floats) -> Floats:
     return (targets[:, None] @ np.linalg.pinv(terms * chosen[:, :, None], 1e-10))[:, 0] * chosen
 
 
-def _compress(rest: Floats, places: Ints) -> tuple[sp.csr_array, Floats, Ints]:
-    """U, the rows of c, and their places. Those are sorted, and the components at each go from the largest down."""
-    order = np.argsort(places, kind="stable")
+def _compress(rest: Floats, nodes: Ints) -> tuple[sp.csr_array, Floats, Ints]:
+    """Return U, the rows of c, and their nodes. The nodes are sorted, and the components at each go largest first."""
+    order = np.argsort(nodes, kind="stable")
     members = rest.shape[1]
     least = _NEGLIGIBLE * np.sqrt(members - 1)
     blocks = []
     components = []
     where = []
-    for group in np.split(order, np.flatnonzero(np.diff(places[order])) + 1):
+    for group in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1):
         loadings, sizes, rows = np.linalg.svd(rest[group], full_matrices=False)
         kept = int((sizes > least).sum())
         signs = np.sign(loadings[np.abs(loadings[:, :kept]).argmax(axis=0), range(kept)])
         blocks.append(sp.coo_array(loadings[:, :kept] * signs))
         components.append(rows[:kept] * (signs * sizes[:kept])[:, None])
-        where += [places[group[0]]] * kept
+        where += [nodes[group[0]]] * kept
     return (
         sp.csr_array(sp.block_diag(blocks, "csr"))[np.argsort(order)],
         np.vstack(components),

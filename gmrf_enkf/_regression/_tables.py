@@ -26,12 +26,12 @@ CHUNK_ENTRIES = 2**18  # of the tables that are handled together; they stay in t
 
 @inlined_kernel
 def packed(row: int) -> int:
-    """Where a row of a packed lower triangle starts."""
+    """Return where a row of a packed lower triangle starts."""
     return row * (row + 1) >> 1
 
 
 class TableLayout:
-    """The tables of some rows of a DAG. Group g holds rows[g], in table[offsets[g]:offsets[g + 1]].
+    """The positions of some rows' tables in one array. Group g holds rows[g], in table[offsets[g]:offsets[g + 1]].
 
     families[first[g]:first[g + 1]] holds the row of each of its variables, with -1 for the constant and for padding.
     `most` cuts each family down to its nearest parents.
@@ -47,13 +47,13 @@ class TableLayout:
         _list_families(start, parents, self.rows, self.first, self.families)
 
     def diagonal(self) -> Ints:
-        """Where the pivot of each row of `families` lies in the tables."""
+        """Return the position in the tables of the pivot of each row of `families`."""
         within = np.arange(self.first[-1]) - np.repeat(self.first[:-1], self.widths)
         return np.repeat(self.offsets[:-1], self.widths) + within * (within + 3) // 2
 
 
 def table_spans(start: Ints) -> list[tuple[int, int]]:
-    """Runs of rows whose tables stay in the cache."""
+    """Cut the rows into runs whose tables stay in the processor's cache."""
     sizes = np.diff(start) + 2
     cuts = np.flatnonzero(np.diff(np.cumsum(sizes * (sizes + 1) // 2) // CHUNK_ENTRIES)) + 1
     return list(pairwise([0, *cuts, len(sizes)]))
@@ -61,6 +61,7 @@ def table_spans(start: Ints) -> list[tuple[int, int]]:
 
 @kernel
 def _list_families(start: Ints, parents: Ints, rows: Ints, first: Ints, families: Ints) -> None:
+    """Write each row's parents and then the row itself into `families`."""
     for group in range(len(rows)):
         for lane in range(WIDTH):
             row = rows[group, lane]
@@ -92,6 +93,7 @@ def factor(table: Floats, width: int) -> None:
 
 @kernel
 def factor_all(tables: Floats, offsets: Ints, widths: Ints) -> None:
+    """Replace each group's matrix by its Cholesky factor."""
     for group in range(len(widths)):
         factor(tables[offsets[group] : offsets[group + 1]], widths[group])
 
@@ -100,7 +102,7 @@ def factor_all(tables: Floats, offsets: Ints, widths: Ints) -> None:
 def regress(
     tables: Floats, offsets: Ints, widths: Ints, rows: Ints, start: Ints, weights: Floats, squares: Floats
 ) -> None:
-    """Factor each L Lᵀ. The last row of L then holds Lᵀ times the weights, and the root of the residual's `squares`."""
+    """Factor each L Lᵀ, and write each row's regression `weights` and its residual sum of `squares`."""
     for group in range(len(widths)):
         table = tables[offsets[group] : offsets[group + 1]]
         width = widths[group]

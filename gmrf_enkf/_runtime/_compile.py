@@ -1,6 +1,5 @@
 """How every numba kernel is compiled: cached on disk, free of the GIL, and announced."""
 
-import functools
 import hashlib
 import logging
 from collections.abc import Callable
@@ -10,9 +9,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import IndexDataCacheFile
 from numba.extending import register_jitable
-
-from gmrf_enkf._runtime._pipeline import INNER, OUTER
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,7 +20,7 @@ wide: Callable[[Any], int] = cast(Any, np.int64)
 
 @register_jitable(inline="always")
 def span(first: int, stop: int) -> range:
-    """`range` for a kernel's inner loop. Its indices are unsigned, so numba need not allow for negative ones."""
+    """Return a `range` for a kernel's inner loop. Its indices are unsigned, so numba skips the test for a sign."""
     return range(np.uint64(first), np.uint64(stop))
 
 
@@ -37,7 +35,7 @@ if numba.config.DISABLE_JIT:
 
 
 def _digest_of_kernels() -> str:
-    """A fingerprint of every file that holds a kernel or extends numba."""
+    """Return a hash of every source file that holds a kernel or extends numba."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     compiled = (source for source in sources if b"kernel\ndef " in source.replace(b"\r", b"") or b"numba." in source)
     return hashlib.sha256(b"".join(compiled)).hexdigest()
@@ -46,22 +44,35 @@ def _digest_of_kernels() -> str:
 _DIGEST = _digest_of_kernels()
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    """numba stamps a cached kernel with its own file alone, though the machine code holds all that the kernel calls.
+class _CacheFiles(IndexDataCacheFile):
+    """The files that cache one kernel. Each holds the stamp and the signature that its code was compiled for.
 
-    An upgrade leaves the cache in place, so the stamp must cover every kernel. Where it cannot, nothing is cached.
+    numba numbers these files without a lock. Two processes that compile different signatures at once can therefore
+    leave an index that points at the other's code. Such a file counts as missing, so the kernel is compiled again.
     """
-    options = {**_OPTIONS, **options}
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._source_stamp, key, data))
+
+    def load(self, key: Any) -> Any:
+        found = super().load(key)
+        return found[2] if found and found[:2] == (self._source_stamp, key) else None
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    """Wrap a function so that numba compiles it on first use, and caches it under a stamp that covers every kernel.
+
+    numba's own stamp covers the kernel's file alone, though the machine code holds all that the kernel calls. After an
+    upgrade the cache would then serve stale code.
+    """
     try:
-        compiled = numba.njit(cache=True, **options, **OUTER)(function)
-        index = compiled._cache._cache_file  # noqa: SLF001
-        index._source_stamp = index._source_stamp, _DIGEST, numba.config.BOUNDSCHECK  # noqa: SLF001
-    except (RuntimeError, AttributeError):  # No folder can be written to, or numba keeps its stamp elsewhere.
-        compiled = numba.njit(**options, **OUTER)(function)
-    both: Any = functools.update_wrapper(functools.partial(compiled), function)
-    both.inner = numba.njit(**options, **INNER)(function) if INNER else compiled  # It is what other kernels call.
-    both._numba_type_ = numba.typeof(both.inner)
-    return cast(Function, both)
+        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:  # numba found no folder that it can write to.
+        return numba.njit(**_OPTIONS, **options)(function)
+    cache = compiled._cache  # noqa: SLF001
+    stamp = _DIGEST, numba.config.BOUNDSCHECK, cache._cache_file._source_stamp  # noqa: SLF001
+    cache._cache_file = _CacheFiles(cache.cache_path, cache._impl.filename_base, stamp)  # noqa: SLF001
+    return compiled
 
 
 def kernel(function: Function) -> Function:
@@ -70,17 +81,17 @@ def kernel(function: Function) -> Function:
 
 
 def inlined_kernel(function: Function) -> Function:
-    """Like `kernel`, for a small step of an inner loop, where passing the arrays would cost more than the work."""
+    """Compile a small step of an inner loop into its callers, since passing it arrays would cost more than its work."""
     return _compile(function, forceinline=True)
 
 
 def summing_kernel(function: Function) -> Function:
-    """Like `kernel`, but sums may be reordered, so that they use vector instructions. NaN still propagates."""
+    """Compile a kernel whose sums may be reordered, so that they use vector instructions. NaN still propagates."""
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
 class _Notice(event.Listener):
-    """Says once that the pause is compilation. Loading a kernel from the cache raises no event."""
+    """A listener that tells the user once that a pause is compilation. Loading from the cache raises no event."""
 
     given = False
 

@@ -32,7 +32,7 @@ def publish(module: str) -> None:
 
 
 class _PublicName(NamedTuple):
-    """It is unpickled as the class that it names."""
+    """A stand-in that is unpickled as the class that it names."""
 
     name: str
 
@@ -41,7 +41,7 @@ class _PublicName(NamedTuple):
 
 
 class _New(NamedTuple):
-    """`cls.__new__` for a class by its public name. `copy` calls it, and a pickle holds its equivalent."""
+    """A class's `__new__`, found by the class's public name. `copy` calls it, and a pickle holds its equivalent."""
 
     name: str
 
@@ -53,13 +53,13 @@ class _New(NamedTuple):
 
 
 def _reduced(name: str, instance: Any) -> Any:
-    """Python's own recipe for pickling an instance, with the class replaced by its public name."""
+    """Return Python's own recipe for pickling an instance, with the class replaced by its public name."""
     make, arguments, *rest = instance.__reduce_ex__(2)
     return (_New(name), arguments[1:], *rest) if make is _NEW else (make, arguments, *rest)
 
 
 class Stored:
-    """A public object. Its attributes are pickled as they are, but for the `_INTERNAL` ones.
+    """The base of public objects. Their attributes are pickled as they are, but for the `_INTERNAL` ones.
 
     `_saved` describes those by arrays, builtin types and public objects, and `_load` makes them again.
     """
@@ -67,9 +67,11 @@ class Stored:
     _INTERNAL: ClassVar[tuple[str, ...]] = ()
 
     def _saved(self) -> dict[str, Any]:
+        """Describe the internal attributes by arrays, builtin types and public objects."""
         return {}
 
     def _load(self, value: dict[str, Any]) -> None:
+        """Make the internal attributes again from what `_saved` returned."""
         pass
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,4 +97,5 @@ class Stored:
         self._load(value)
 
     def _step(self, steps: dict[str, Any], default: Any) -> Any:
+        """Return the migration for this object's class or its nearest base, or else the default."""
         return next((steps[kind.__name__] for kind in type(self).__mro__ if kind.__name__ in steps), default)

@@ -1,15 +1,18 @@
 """Running kernels on threads: a parallel map that stops promptly, and values that threads share."""
 
+from __future__ import annotations
+
 import functools
-import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from gmrf_enkf._runtime._cgroups import cpu_limit
+import loky
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,19 +23,19 @@ _FEWEST_BLOCKS = 8  # that are worth starting threads for
 
 
 class _Context(threading.local):
+    """A thread's own number of workers, and the event that tells it to stop."""
+
     workers: int | None = None
     stop: threading.Event | None = None
 
 
-_context, _quota = _Context(), functools.cache(cpu_limit)
+_context = _Context()
+_cores = functools.cache(loky.cpu_count)  # It heeds the process's affinity and any CPU quota.
 
 
 def worker_count() -> int:
-    """The number of threads that `thread_map` would use here."""
-    if _context.workers is not None:
-        return _context.workers
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(cores, _quota()))
+    """Return the number of threads that `thread_map` would use here."""
+    return _context.workers or _cores()
 
 
 @contextmanager
@@ -53,7 +56,7 @@ def checkpoint() -> None:
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`map` on threads. The first error, or Ctrl-C, stops the others at their next `checkpoint`.
+    """Apply a function to each item, on threads. An error or Ctrl-C stops the others at their next `checkpoint`.
 
     Where there are fewer items than workers, a `thread_map` inside `function` uses those left over.
     """
@@ -103,14 +106,14 @@ def over_spans(function: Callable[[slice], object], total: int, values_each: flo
 
 
 class Memo:
-    """Values that threads share and that are made once. A pickled memo arrives empty."""
+    """A store for values that are made once and shared among threads. A pickled memo arrives empty."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._values: dict[str, tuple[object, Any]] = {}
 
     def get(self, name: str, make: Callable[[], Result], key: object = None) -> Result:
-        """The value called `name`. It is made anew when `key` differs from the last one."""
+        """Return the value called `name`. It is made if it is missing, or if it was made for another `key`."""
         with self._lock:
             if name not in self._values or self._values[name][0] != key:
                 self._values[name] = key, make()
@@ -118,3 +121,43 @@ class Memo:
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memo, ()
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Holding BLAS to one thread while the library's own threads call it.
+
+_blas = functools.cache(lambda: ThreadpoolController().select(user_api="blas"))
+_blas_lock = threading.Lock()
+_holds: list[Any] = []  # an entry for each open `serial_blas`. Each is the first one's limit, which can undo itself.
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread within this block.
+
+    Most builds of BLAS have one limit for the whole process, and analyses may overlap and end in any order. With a bare
+    `threadpool_limits`, the last to end would restore the 1 that it found. So the last restores what the first found.
+    """
+    with _blas_lock:
+        _holds.append(_holds[0] if _holds else _blas().limit(limits=1))
+    try:
+        with _blas().limit(limits=1):  # Builds on OpenMP have a limit for each thread.
+            yield
+    finally:
+        with _blas_lock:
+            first = _holds.pop()
+            if not _holds:
+                with first:  # Leaving this block restores the threads, and lets other threads set limits again.
+                    pass
+
+
+def _release_after_fork() -> None:
+    """Give BLAS its threads back in a process that a pool has forked during an analysis."""
+    global _blas_lock
+    _blas_lock = threading.Lock()
+    while _holds:
+        _holds.pop().restore_original_limits()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_release_after_fork)

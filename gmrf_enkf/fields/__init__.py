@@ -1,17 +1,14 @@
-"""Gaussian fields with a sparse precision.
+"""Gaussian fields with a sparse precision matrix, and inference on them.
 
-`GMRF` wraps a `Field`, and `POMM` a `Sequential`. `_models` builds the standard fields, and `_composed` joins them.
-`_constraints` holds the correction for exact constraints, `_rebased` a change of basis, and `_variances` those of H x.
-`_inference/` takes in observations, `_estimation` fits parameters, and `_kriging/` is `krige`.
+A statistical model goes through these steps:
+
+1. A script makes a prior field. `_models` has the standard ones and joins them, with `_spde` for the Matérn field. The
+   public classes are in `_gmrf` and `_pomm`. They check their input, and wrap a `Field` or a `Sequential`.
+2. `_field` does the algebra: variances, draws, conditioning and marginalising. `_constraints` corrects it for exact
+   linear constraints. `_sequential` is the field that has one regression for each node.
+3. `_inference` conditions the field on Gaussian values or counts. Before that, `_covariates` makes the covariates
+   orthogonal, and afterwards `_conflicts` looks for constraints and priors that the data contradict.
+4. `_fit` repeats step 3 to find the parameters with the highest evidence.
+
+`_kriging` is a short cut for a trend, a Matérn field and noise, whose parameters `_kriging_fit` estimates.
 """
-
-from gmrf_enkf._runtime._pickling import publish
-from gmrf_enkf.fields._estimation import Fit, fit
-from gmrf_enkf.fields._gmrf import GMRF
-from gmrf_enkf.fields._kriging._krige import krige
-from gmrf_enkf.fields._kriging._model import Kriging
-from gmrf_enkf.fields._pomm import POMM
-
-__all__ = ["GMRF", "POMM", "Fit", "Kriging", "fit", "krige"]
-
-publish(__name__)

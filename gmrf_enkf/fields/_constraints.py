@@ -18,25 +18,29 @@ MET = 1e-6  # A constraint is met up to this share of its terms, so that values 
 
 
 class Constraints(NamedTuple):
-    """A (x − μ) = 0, for the independent `rows` of A.
+    """The exact constraints A (x − μ) = 0, where the `rows` of A are independent and dense.
 
-    Q need only be definite in the directions that these leave free. `pins` is a diagonal, mostly 0, that makes it so
-    in all. It lets Q be factored, and `Correction` takes it out again exactly.
+    Q need only be definite in the directions that the constraints leave free. `pins` is a diagonal, mostly 0, that
+    makes Q definite in all directions. It lets Q be factored, and `Correction` takes it out again exactly.
     """
 
     rows: Floats
     pins: Floats
 
     def definite(self, Q: sp.csr_array) -> sp.csr_array:
+        """Return Q with the pins added to its diagonal."""
         return sum_keeping_zeros(Q, sp.diags_array(self.pins, format="csr")) if self.pins.any() else Q
 
     def units(self, Q: sp.csr_array) -> Floats:
-        """Each node's standard deviation given the others, or 1 if it is flat. Rows are compared in these units."""
+        """Return each node's standard deviation given the others, or 1 if it is flat.
+
+        Rows are compared in these units, so that no decision depends on the units of a node.
+        """
         diagonal = Q.diagonal() + self.pins
         return np.where(diagonal > 0, diagonal, 1.0) ** -0.5
 
     def within(self, kept: Ints, units: Floats) -> Floats:
-        """The combinations of the rows that touch only these nodes."""
+        """Return the combinations of the rows that touch only the `kept` nodes."""
         scaled = np.linalg.qr((self.rows * units).T)[0].T
         others = np.linalg.qr(np.delete(scaled, kept, axis=1).T, mode="r")
         _, sizes, combinations = np.linalg.svd(others)
@@ -44,17 +48,20 @@ class Constraints(NamedTuple):
 
 
 def unconstrained(nodes: int) -> Constraints:
+    """Return constraints with no rows and no pins."""
     return Constraints(np.empty((0, nodes)), np.zeros(nodes))
 
 
 def require_room(count: int, nodes: int) -> None:
+    """Refuse so many dense constraints that they would not fit in memory."""
     _memory.require(48.0 * count * nodes, f"A field with {count:,} constraints", "Fix single nodes with condition.")
 
 
 def independent_rows(rows: Floats, gaps: Floats, sizes: Floats, units: Floats, free: Ints) -> tuple[Floats, Floats]:
-    """Independent rows on the `free` nodes, and their values, that say what `rows` δ = `gaps` does.
+    """Reduce the equations `rows` δ = `gaps` to independent ones on the `free` nodes. Return both sides.
 
-    `sizes` holds the magnitude of the terms that each gap was summed from.
+    Equations that contradict each other by more than rounding are refused. To judge that, `sizes` holds the magnitude
+    of the terms that each gap was summed from.
     """
     lengths = root_sum_of_squares(rows * units)
     lengths[lengths == 0] = 1.0
@@ -70,10 +77,13 @@ def independent_rows(rows: Floats, gaps: Floats, sizes: Floats, units: Floats, f
 
 
 class Correction:
-    """The constrained covariance Σ = S − V G⁻¹Vᵀ + W M⁻¹Wᵀ, where `solve` applies S, the inverse of the pinned Q.
+    """The correction that turns S, the inverse of the pinned Q, into the constrained covariance Σ.
 
-    The first term conditions on the constraints: V = S Aᵀ and G = A V. The second takes out the pins D: W holds their
-    columns of what the first leaves, and M = D⁻¹ − W at the pins. Vectors are rows.
+        Σ = S − V G⁻¹Vᵀ + W M⁻¹Wᵀ
+
+    The second term conditions on the constraints, with V = S Aᵀ and G = A V. The third takes the pins D out again: W
+    holds the pinned nodes' columns of S − V G⁻¹Vᵀ, and M is D⁻¹ less W's rows at those nodes. `solve` applies S.
+    Vectors are stored as rows.
     """
 
     def __init__(self, constraints: Constraints, solve: Callable[[Floats], Floats]) -> None:
@@ -99,7 +109,7 @@ class Correction:
             self.logdet += 2 * np.log(root.diagonal()).sum() + np.log(pins).sum()
 
     def settle(self, shifts: Floats, gaps: Floats | float = 0.0) -> Floats:
-        """Turn the minimum of a quadratic with the pinned Q into that with Q itself, under A δ = `gaps`."""
+        """Turn a quadratic's minimiser under the pinned Q into that under Q itself, given A δ = `gaps`."""
         shifts = self._project(shifts, gaps)
         return shifts + shifts[..., self._pinned] @ self._release.T @ self._W
 
@@ -108,21 +118,23 @@ class Correction:
         return self._project(noise, 0.0) + rng.standard_normal((len(noise), len(self._W))) @ self._W
 
     def change_in_variances(self, H: sp.csr_array) -> Floats:
-        """The diagonal of H (Σ − S) Hᵀ."""
+        """Return the diagonal of H (Σ − S) Hᵀ."""
         return np.square(H @ self._W.T).sum(axis=1) - np.square(H @ self._V.T).sum(axis=1)
 
-    def admits(self, deviations: Floats, mean: Floats) -> Bools:
-        """Whether each of these deviations from the mean meets the constraints."""
-        slack = MET * ((np.abs(deviations) + np.abs(mean)) @ np.abs(self._A).T) + _DEPENDENT * self._reach
-        return np.asarray((np.abs(deviations @ self._A.T) <= slack).all(axis=-1))
+    def admits(self, anomalies: Floats, mean: Floats) -> Bools:
+        """Return whether each of these anomalies x − μ meets the constraints, up to rounding."""
+        slack = MET * ((np.abs(anomalies) + np.abs(mean)) @ np.abs(self._A).T) + _DEPENDENT * self._reach
+        return np.asarray((np.abs(anomalies @ self._A.T) <= slack).all(axis=-1))
 
     def _project(self, shifts: Floats, gaps: Floats | float) -> Floats:
+        """Condition each row δ on A δ = `gaps`, by adding V G⁻¹ (gaps − A δ)."""
         for _ in range(2):  # The second pass removes the rounding of the first.
             shifts = shifts + (gaps - shifts @ self._A.T) @ self._whiten.T @ self._V
         return shifts
 
 
 def _root(matrix: Floats) -> Floats:
+    """Return the lower Cholesky factor of a small dense matrix, or refuse the constraints that made it singular."""
     try:
         return scipy.linalg.cholesky((matrix + matrix.T) / 2, lower=True)
     except np.linalg.LinAlgError:
@@ -133,7 +145,7 @@ def _root(matrix: Floats) -> Floats:
 
 
 def dense_precision(covariance: Floats, rows: Floats, units: Floats) -> sp.csr_array:
-    """A definite precision that inverts a covariance in the directions which the `rows` leave free."""
+    """Return a definite precision that inverts a covariance in the directions that the `rows` leave free."""
     fixed = np.linalg.qr((rows * units).T)[0]
     inverse = np.linalg.inv(covariance / np.outer(units, units) + fixed @ fixed.T)
     return sp.csr_array((inverse + inverse.T) / (2 * np.outer(units, units)))

@@ -11,26 +11,22 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from gmrf_enkf._arrays import Floats, Ints, Seed, as_count, as_finite, as_flags, as_symmetric, read_only, rows_of
+from gmrf_enkf._domains._domain import Domain, without_edges
+from gmrf_enkf._domains._space import undirected
+from gmrf_enkf._ensembles._alignment import as_state, at_each_node, at_nodes, by_nodes, frame_of
 from gmrf_enkf._labels._axes import axes_from, plain_axes
 from gmrf_enkf._labels._containers import is_labelled
-from gmrf_enkf._labels._entries import named_matrix
-from gmrf_enkf._labels._truth import Prediction
+from gmrf_enkf._labels._entries import Prediction, named_matrix
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.fields._constraints import Constraints
-from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._inference._held_out import leave_one_out
-from gmrf_enkf.fields._inference._posterior import Inference
-from gmrf_enkf.fields._rebased import Basis, Rebased, inner_of
-from gmrf_enkf.fields._variances import row_variances
-from gmrf_enkf.graphs._domains._domain import Domain, without_edges
-from gmrf_enkf.graphs._geometry._space import undirected
+from gmrf_enkf.fields._field import Basis, Field, Rebased, inner_of, row_variances
+from gmrf_enkf.fields._inference import Inference, leave_one_out
 from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
-from gmrf_enkf.graphs._states._alignment import as_state, at_each_node, at_nodes, by_nodes, frame_of
-from gmrf_enkf.graphs._states._observed import join_mask
 from gmrf_enkf.linalg._cholesky import Cholesky
-from gmrf_enkf.linalg._supernodal._factor import rounding_of
+from gmrf_enkf.linalg._factor import rounding_of
+from gmrf_enkf.observations._arguments import join_mask
 from gmrf_enkf.observations._data import Placed
-from gmrf_enkf.observations._observation import Observation, Observations, with_counts
+from gmrf_enkf.observations._observation import Observation, Observations, placed_parts
 from gmrf_enkf.observations._reading import read_equations, read_operator
 
 
@@ -93,7 +89,7 @@ class GMRF(Stored):
         return self._public_graph
 
     def cholesky(self) -> Cholesky:
-        """Give the Cholesky factor of Q, which knows of no constraints. It is made once.
+        """Return the Cholesky factor of Q, without the constraints. It is made only once.
 
         Returns
         -------
@@ -115,7 +111,7 @@ class GMRF(Stored):
         return self._cholesky
 
     def variances(self) -> Floats:
-        """Give each node's marginal variance, by selected inversion.
+        """Return each node's marginal variance, by selected inversion.
 
         Returns
         -------
@@ -132,7 +128,7 @@ class GMRF(Stored):
         return self._field.variances()
 
     def covariance(self, nodes: Iterable[Any]) -> Floats:
-        """Give the covariance matrix of some nodes. It takes one solve for each.
+        """Return the covariance matrix of some nodes. It takes one solve for each.
 
         Parameters
         ----------
@@ -142,7 +138,7 @@ class GMRF(Stored):
         Returns
         -------
         numpy.ndarray of shape (k, k)
-            In the order given.
+            The covariances, with the nodes in the order given.
 
         Examples
         --------
@@ -155,7 +151,7 @@ class GMRF(Stored):
         return self._field.covariance(self.graph.indices(nodes))
 
     def logpdf(self, x: ArrayLike) -> Any:
-        """Give the log density of states.
+        """Return the log density of states.
 
         Under constraints it is the density within their plane, and −∞ for a state that breaks them.
 
@@ -183,7 +179,7 @@ class GMRF(Stored):
         Parameters
         ----------
         size : int, optional
-            How many. By default one is drawn, without an axis of its own.
+            The number of draws. By default one is drawn, without an axis of its own.
         rng : int, numpy.random.Generator or None, default None
             The seed. None takes a fresh one.
 
@@ -329,7 +325,7 @@ class GMRF(Stored):
         return gmrf_of(Inference(self._field, self._placed(obs)).posterior())
 
     def log_evidence(self, obs: Observation | Iterable[Observation] | None) -> float:
-        """Give the log density of the observed values, with the field integrated out. `fit` maximises it.
+        """Return the log density of the observed values, with the field integrated out. `fit` maximises it.
 
         With counts it is the Laplace approximation.
 
@@ -353,7 +349,7 @@ class GMRF(Stored):
         return Inference(self._field, self._placed(obs)).log_evidence()
 
     def predict(self, H: Any) -> Prediction:
-        """Give the mean and the standard deviation of linear functions H x of the field, without any noise.
+        """Return the mean and the standard deviation of linear functions H x of the field, without any noise.
 
         They come from selected inversion or from solves, and the covariance matrix is never formed. To predict at new
         places, make those nodes of the field, or use `krige`.
@@ -366,7 +362,7 @@ class GMRF(Stored):
         Returns
         -------
         mean, std : numpy.ndarray of shape (rows,)
-            Of each row's H x. The pair is a `scores.Prediction`.
+            The mean and the standard deviation of each row's H x. The pair is a `scores.Prediction`.
 
         Examples
         --------
@@ -391,8 +387,8 @@ class GMRF(Stored):
         Returns
         -------
         mean, std : numpy.ndarray of shape (values,)
-            Of each value itself, with its noise. They follow ``obs.values``, so missing and withheld ones have none.
-            One that alone tells of a flat coefficient has NaN and infinity.
+            The prediction of each value itself, with its noise. They follow ``obs.values``, so missing and withheld
+            values have none. A value that is the only evidence on a flat coefficient has NaN and infinity.
 
         Examples
         --------
@@ -418,16 +414,18 @@ class GMRF(Stored):
         return Cholesky(self._field.unpinned_factor())
 
     def _placed(self, obs: Observations) -> list[Placed]:
-        return with_counts(obs, self._field.domain, self._field.frame)
+        """Place the user's observations on this field's nodes."""
+        return placed_parts(obs, self._field.domain, self._field.frame)
 
     def _columns(self, nodes: Any) -> Ints:
-        """The columns of distinct nodes. A labelled mask's come in its own order, as the values beside it do."""
+        """Return the columns of distinct nodes. A labelled mask keeps its own order, as the values beside it do."""
         if is_labelled(nodes) and (flags := as_flags(nodes)) is not None:
             mask = join_mask(nodes, flags, (), {})[0]
             return mask.columns(self._field.domain, self._field.frame, np.arange(flags.sum()))
         return self._field.domain.distinct(nodes, "nodes")
 
     def _hold(self, field: Field) -> None:
+        """Make this object the public face of a field."""
         self._field = field
         self._public_graph = graph_of(field.domain)
 
@@ -451,7 +449,7 @@ class GMRF(Stored):
 
 
 def read_precision(precision: Any, graph: Any) -> tuple[Domain, sp.csr_array, float]:
-    """The nodes, Q in their order, and the relative error that its entries may have."""
+    """Check a precision matrix. Return its domain, Q in the nodes' order, and its entries' relative rounding."""
     if graph is None:
         precision, _, _, source = named_matrix(precision, None, None)
         Q = as_symmetric(precision, "precision")
@@ -465,9 +463,11 @@ def read_precision(precision: Any, graph: Any) -> tuple[Domain, sp.csr_array, fl
 
 
 def gmrf_of(field: Field, kind: type[GMRF] = GMRF) -> Any:
+    """Wrap a field in a public object of this class, without checking it again."""
     (public := kind.__new__(kind))._hold(field)  # noqa: SLF001
     return public
 
 
 def field_of(given: GMRF) -> Field:
+    """Return the field inside a public `GMRF`."""
     return given._field  # noqa: SLF001

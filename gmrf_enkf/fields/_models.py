@@ -1,7 +1,8 @@
-"""Building the standard fields."""
+"""The standard fields, and `stack` and `separable`, which join fields. `gmrf_enkf.models` publishes them."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,19 +12,30 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from gmrf_enkf._arrays import Floats, as_count, as_finite, as_positive, scaled_rows, sum_keeping_zeros
+from gmrf_enkf._arrays import (
+    Floats,
+    Ints,
+    as_count,
+    as_finite,
+    as_positive,
+    rows_of,
+    scaled_rows,
+    sum_keeping_zeros,
+    with_data,
+)
+from gmrf_enkf._domains._composite import Variables, product
+from gmrf_enkf._domains._domain import Domain, without_edges
+from gmrf_enkf._ensembles._alignment import as_state, at_each_node
+from gmrf_enkf._labels._axes import Axes, Frames
+from gmrf_enkf._readers._arrays import read_adjacency, unstandardised
+from gmrf_enkf._runtime import _memory
 from gmrf_enkf.fields._constraints import MET, Constraints, require_room
-from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._gmrf import GMRF, gmrf_of, read_precision
-from gmrf_enkf.fields._inference._covariates import orthogonalise
+from gmrf_enkf.fields._covariates import orthogonalise
+from gmrf_enkf.fields._field import Basis, Field, Rebased, inner_of
+from gmrf_enkf.fields._gmrf import GMRF, field_of, gmrf_of, read_precision
 from gmrf_enkf.fields._spde import matern_field
-from gmrf_enkf.fields._weights import weighted
-from gmrf_enkf.graphs._constructors import lattice
-from gmrf_enkf.graphs._domains._domain import Domain, without_edges
-from gmrf_enkf.graphs._graph import as_graph, domain_of, graph_of, is_graph
-from gmrf_enkf.graphs._readers._arrays import read_adjacency
-from gmrf_enkf.graphs._states._alignment import as_state, at_each_node
-from gmrf_enkf.linalg._supernodal._factor import checked, rounding_of
+from gmrf_enkf.graphs._graph import as_graph, domain_of, graph_of, is_graph, lattice
+from gmrf_enkf.linalg._factor import checked, rounding_of
 
 
 def iid(graph_or_size: Any, std: ArrayLike = 1.0) -> GMRF:
@@ -39,7 +51,7 @@ def iid(graph_or_size: Any, std: ArrayLike = 1.0) -> GMRF:
     Returns
     -------
     GMRF
-        With the mean 0. Given a number, its labels count from 0.
+        The field, with the mean 0. Given a number, its labels count from 0.
 
     Examples
     --------
@@ -59,7 +71,7 @@ def iid(graph_or_size: Any, std: ArrayLike = 1.0) -> GMRF:
 def flat(size: Any) -> GMRF:
     """Make coefficients that have no prior, such as a trend's. Their precision is 0, and their density 1.
 
-    It has no variances and no samples until it has met data, which must tell of every coefficient.
+    The field has no variances and no samples until it has met data, which must determine every coefficient.
 
     Parameters
     ----------
@@ -69,7 +81,7 @@ def flat(size: Any) -> GMRF:
     Returns
     -------
     GMRF
-        For `stack`, or for `posterior`.
+        The field, to `stack` with others or to take the `posterior` of.
 
     Examples
     --------
@@ -96,7 +108,7 @@ def car(graph: Any, rho: float, precision: float = 1.0) -> GMRF:
     Returns
     -------
     GMRF
-        With the mean 0.
+        The field, with the mean 0.
 
     References
     ----------
@@ -110,7 +122,7 @@ def car(graph: Any, rho: float, precision: float = 1.0) -> GMRF:
            [-0.5,  1. ]])
     """
     rho = _as_correlation(rho, " For rho = 1 use icar.")
-    domain, W = weighted(graph)
+    domain, W = _weighted_graph(graph)
     precision = as_positive(precision, "precision")
     sums = W.sum(axis=1)
     return GMRF(0.0, precision * _with_diagonal(-rho * W, np.where(sums > 0, sums, 1.0)), graph=graph_of(domain))
@@ -132,7 +144,7 @@ def icar(graph: Any, precision: float = 1.0, scaled: bool = False) -> GMRF:
     Returns
     -------
     GMRF
-        With the mean 0, and a constraint for each component.
+        The field, with the mean 0, and a constraint for each component.
 
     References
     ----------
@@ -146,7 +158,7 @@ def icar(graph: Any, precision: float = 1.0, scaled: bool = False) -> GMRF:
     array([[ 0.25, -0.25],
            [-0.25,  0.25]])
     """
-    domain, W = weighted(graph)
+    domain, W = _weighted_graph(graph)
     precision = as_positive(precision, "precision")
     sums = W.sum(axis=1)
     component = connected_components(W, directed=False)[1]
@@ -185,7 +197,7 @@ def matern(graph: Any, range: float, std: float = 1.0) -> GMRF:
     Returns
     -------
     GMRF
-        With the mean 0. Its pattern is the same for every range.
+        The field, with the mean 0. Its pattern is the same for every range.
 
     Raises
     ------
@@ -221,7 +233,7 @@ def ar1(length: int, rho: float, std: float = 1.0) -> GMRF:
     Returns
     -------
     GMRF
-        With the mean 0, on ``lattice(length)``.
+        The field, with the mean 0, on ``lattice(length)``.
 
     Examples
     --------
@@ -258,7 +270,7 @@ def random_walk(length: int, std: float = 1.0, order: int = 1, cyclic: bool = Fa
     Returns
     -------
     GMRF
-        With the mean 0, on ``lattice(length, periodic=cyclic)``.
+        The field, with the mean 0, on ``lattice(length, periodic=cyclic)``.
 
     Raises
     ------
@@ -307,7 +319,7 @@ def intrinsic(precision: Any, null_space: ArrayLike, graph: Any = None) -> GMRF:
     Returns
     -------
     GMRF
-        With the mean 0. Its covariance is the pseudo-inverse of Q.
+        The field, with the mean 0. Its covariance is the pseudo-inverse of Q.
 
     Raises
     ------
@@ -335,7 +347,10 @@ def intrinsic(precision: Any, null_space: ArrayLike, graph: Any = None) -> GMRF:
 
 
 def _constrained(domain: Domain, Q: sp.csr_array, rows: Floats, message: str, rounding: float) -> Field:
-    """The rows span Q's null space. The pins go where they differ most."""
+    """Return the field with a singular Q, under constraints whose `rows` span Q's null space.
+
+    A pivoted QR factorisation chooses the nodes to pin, so that the pins are as independent as they can be.
+    """
     pinned = scipy.linalg.qr(rows / np.linalg.norm(rows, axis=1)[:, None], mode="r", pivoting=True)[1][: len(rows)]
     pins = np.zeros(len(domain))
     pins[pinned] = np.where(Q.diagonal() > 0, Q.diagonal(), 1.0)[pinned]
@@ -345,7 +360,7 @@ def _constrained(domain: Domain, Q: sp.csr_array, rows: Floats, message: str, ro
 
 
 def _nodes(given: Any, name: str) -> Domain:
-    """From their number, their labels or a graph."""
+    """Return the domain of nodes that the user gave as a number, as labels, or as a graph."""
     if isinstance(given, Real):
         return without_edges(as_count(given, name, 1))
     if is_graph(given) or isinstance(given, str) or np.ndim(given) != 1:
@@ -354,12 +369,218 @@ def _nodes(given: Any, name: str) -> Domain:
 
 
 def _with_diagonal(W: sp.csr_array, diagonal: Floats) -> sp.csr_array:
-    """Zeros are stored, so that the pattern does not depend on the parameters."""
+    """Return W plus a diagonal. Zeros are stored, so that the pattern does not depend on the parameters."""
     nodes = np.arange(len(diagonal) + 1)
     return sum_keeping_zeros(W, sp.csr_array((diagonal, nodes[:-1], nodes)))
 
 
 def _as_correlation(rho: Any, hint: str = "") -> float:
+    """Check that the user's ``rho`` lies strictly between −1 and 1."""
     if not isinstance(rho, Real) or not -1 < float(rho) < 1:
         raise ValueError(f"rho must lie strictly between -1 and 1, not {rho!r}.{hint}")
     return float(rho)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Fields that are made of other fields.
+
+_SMALLER = "Take smaller factors."
+
+
+def stack(fields: Mapping[Hashable, GMRF]) -> GMRF:
+    """Join independent fields as the variables of one, such as a trend and a spatial effect.
+
+    An observation then sees their sum through an H by variable. Each field's constraints carry over.
+
+    Parameters
+    ----------
+    fields : dict of GMRF
+        The fields, by name. Their graphs need have nothing in common.
+
+    Returns
+    -------
+    GMRF
+        The joint field. It has the nodes of each field in turn, labelled (name, label).
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> model = ge.models.stack({"level": ge.models.flat(1), "time": ge.models.random_walk(2)})
+    >>> obs = ge.Observation([4.0, 6.0], {"level": [[1], [1]], "time": [[1, 0], [0, 1]]}, std=0.01)
+    >>> model.posterior(obs).mean.round(2)
+    array([ 5., -1.,  1.])
+    """
+    if not isinstance(fields, Mapping) or not fields:
+        raise TypeError('stack takes a dict with a field for each name, such as {"trend": flat(3), "space": field}')
+    for name, field in fields.items():
+        if not isinstance(field, GMRF):
+            raise TypeError(f"stack takes fields, but {name!r} is a {type(field).__name__}")
+        if name is None or isinstance(field_of(field).domain, Variables):
+            raise TypeError(
+                f"{name!r} cannot be a variable: each needs a name, and none of its own. Put all in one dict."
+            )
+    parts = {name: field_of(field) for name, field in fields.items()}
+    domain = Variables({name: part.domain for name, part in parts.items()})
+    frame = Frames({name: part.frame for name, part in parts.items()})
+    if not any(isinstance(part, Rebased) for part in parts.values()):
+        return gmrf_of(_joined([*parts.values()], domain, frame))
+    inners, bases = zip(*map(inner_of, parts.values()), strict=True)
+    *matrices, pins = zip(*bases, strict=True)
+    inner = _joined(inners, Variables({name: part.domain for name, part in zip(parts, inners, strict=True)}), ())
+    basis = Basis._make([*map(_block_diagonal, matrices), np.concatenate(pins)])
+    return gmrf_of(Rebased(inner, basis, domain, _block_diagonal([part.precision for part in parts.values()]), frame))
+
+
+def _joined(parts: Sequence[Field], domain: Domain, frame: Axes) -> Field:
+    """Return the joint field of independent parts, whose precisions and constraints are block diagonal."""
+    rows, pins = zip(*(part.all_constraints() for part in parts), strict=True)
+    require_room(sum(map(len, rows)), len(domain))
+    constraints = Constraints(scipy.linalg.block_diag(*rows), np.concatenate(pins))
+    mean = np.concatenate([part.mean for part in parts])
+    field = Field(domain, mean, _block_diagonal([part.precision for part in parts]), constraints, frame=frame)
+    field.terms = [(1, part) for part in parts]
+    return field
+
+
+def _block_diagonal(blocks: Sequence[sp.csr_array]) -> sp.csr_array:
+    return sp.csr_array(sp.block_diag(blocks, "csr"))
+
+
+def separable(first: GMRF, second: GMRF) -> GMRF:
+    """Make the field on pairs of nodes whose covariance is the Kronecker product of two fields', such as time by space.
+
+    The means add, and each field's constraints hold at every node of the other.
+
+    Parameters
+    ----------
+    first, second : GMRF
+        The two factors.
+
+    Returns
+    -------
+    GMRF
+        A state of it reshapes to (len(first), len(second)). Two lattices give a lattice with the axes of both, and
+        other graphs give the labels (first's, second's). The coordinates are the first's and then the second's, but a
+        longitude and a latitude always lead. Interpolation follows each factor's own cells.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> ge.models.separable(ge.models.ar1(3, 0.5), ge.models.car(ge.lattice((4, 5)), 0.9)).graph.shape
+    (3, 4, 5)
+    """
+    if not (isinstance(first, GMRF) and isinstance(second, GMRF)):
+        raise TypeError(f"separable takes two fields, not {type(first).__name__} and {type(second).__name__}")
+    one, two = field_of(first), field_of(second)
+    if one.flat().any() or two.flat().any():
+        raise ValueError("separable multiplies covariances, and a flat prior has none. Use models.iid in its place.")
+    _memory.require(200.0 * len(one) * len(two), f"A field on {len(one) * len(two):,} pairs of nodes", _SMALLER)
+    domain = product(one.domain, two.domain)
+    if one.constraints is None and two.constraints is None:
+        field = _product(one, two, domain)
+        return GMRF(field.mean, field.precision, graph=graph_of(domain))
+    which = min((0, 1), key=lambda i: (len((one, two)[i]), (one, two)[i].constraints is None))
+    if (one, two)[which].constraints is None or 0 in (one.dimensions, two.dimensions):
+        return gmrf_of(_product(one, two, domain))
+    field = _in_free_directions(one, two, which, domain)
+    return gmrf_of(field.at(np.add.outer(one.mean, two.mean).ravel()) if one.mean.any() or two.mean.any() else field)
+
+
+def _in_free_directions(first: Field, second: Field, which: int, domain: Domain) -> Rebased:
+    """Return the product of two fields, with factor `which` in a basis that meets its constraints.
+
+    A factor's constraints hold at every node of the other, so those of the shorter factor would be repeated most often.
+    The basis is that of the shorter precision's eigenvectors within the directions that are free.
+    """
+    fields = [first, second]
+    short = fields[which]
+    rows = short.all_constraints().rows
+    free = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+    precisions, axes = np.linalg.eigh(free.T @ (short.precision @ free))
+    fields[which] = Field(without_edges(len(precisions)), 0 * precisions, sp.diags_array(precisions, format="csr"))
+    fields[1 - which] = other = fields[1 - which].at(np.zeros(len(fields[1 - which])))
+
+    def repeated(block: Floats) -> sp.csr_array:
+        return _kronecker(*[sp.csr_array(block), sp.eye_array(len(other))][:: 1 - 2 * which])
+
+    inner = _product(fields[0], fields[1], without_edges(len(precisions) * len(other)))
+    basis = Basis(repeated(free @ axes), repeated((free @ axes).T), repeated(rows), _pins(first, second))
+    return Rebased(inner, basis, domain, _kronecker(first.precision, second.precision))
+
+
+def _product(first: Field, second: Field, domain: Domain) -> Field:
+    """Return the Kronecker product of two fields, with their constraints repeated at every node of the other.
+
+    At most one of them has constraints, so the repeated rows are independent. Or else one of them fixes every node.
+    """
+    require_room(len(domain) - first.dimensions * second.dimensions, len(domain))
+    of_first = _kronecker(sp.csr_array(first.all_constraints().rows), sp.eye_array(len(second)))
+    of_second = _kronecker(sp.eye_array(len(first)), sp.csr_array(second.all_constraints().rows))
+    varies = first.dimensions and second.dimensions
+    constraints = Constraints(
+        sp.vstack([of_first, of_second]).toarray() if varies else np.eye(len(domain)), _pins(first, second)
+    )
+    mean = np.add.outer(first.mean, second.mean).ravel()
+    field = Field(domain, mean, _kronecker(first.precision, second.precision), constraints)
+    field.terms = [(second.dimensions, first), (first.dimensions, second)]
+    return field
+
+
+def _pins(first: Field, second: Field) -> Floats:
+    """Return the pins of a product: a pair of nodes is pinned if either of them is."""
+    one, two = first.all_constraints(), second.all_constraints()
+    units = np.outer(one.units(first.precision), two.units(second.precision))
+    return ((np.add.outer(one.pins, two.pins) > 0) / units**2).ravel()
+
+
+def _kronecker(first: sp.sparray, second: sp.sparray) -> sp.csr_array:
+    """Return the Kronecker product with exactly the products of the stored entries. SciPy's may store more."""
+    a, b = sp.coo_array(first), sp.coo_array(second)
+    shape = a.shape[0] * b.shape[0], a.shape[1] * b.shape[1]
+    _memory.require(48.0 * a.nnz * b.nnz, f"A field on {max(shape):,} pairs of nodes", _SMALLER)
+    rows = np.add.outer(a.row.astype(np.int64) * b.shape[0], b.row).ravel()
+    columns = np.add.outer(a.col.astype(np.int64) * b.shape[1], b.col).ravel()
+    return sp.csr_array((np.outer(a.data, b.data).ravel(), (rows, columns)), shape=shape)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A graph with symmetric edge weights, from the forms in which users have them.
+
+
+def _weighted_graph(given: Any) -> tuple[Domain, sp.csr_array]:
+    """Return the domain and the symmetric edge weights W of a graph in any form, or of a square matrix."""
+    is_matrix = sp.issparse(given) or hasattr(given, "__array__") or isinstance(given, list)
+    domain = read_adjacency(given) if is_matrix else domain_of(given)
+    if domain.weights is None:
+        return domain, sp.csr_array(domain.adjacency().astype(float))
+    return domain, _symmetric(domain, domain.weights)
+
+
+def _symmetric(domain: Domain, given: sp.csr_array) -> sp.csr_array:
+    """Make edge weights symmetric, or refuse them. Loops are dropped, and row standardisation is undone.
+
+    An edge that goes only one way gets its weight both ways.
+    """
+    rows, sums = rows_of(given.indptr), given.sum(axis=1)
+    loops = rows == given.indices
+    if (wrong := ~loops & ~((given.data >= 0) & np.isfinite(given.data))).any():
+        edge = tuple(domain.labels_of(np.array([rows[wrong][0], given.indices[wrong][0]])))
+        raise ValueError(f"The edge {edge!r} has the weight {given.data[wrong][0]:g}, but needs a number of 0 or more")
+    W = with_data(given, np.where(loops, 0.0, given.data)).copy()
+    W.eliminate_zeros()
+    if np.allclose(sums[sums > 0], 1, rtol=1e-5) and (_disagreement(W) is not None or ((W > 0) != (W.T > 0)).nnz):
+        W = unstandardised(W)
+    if (ends := _disagreement(W)) is not None:
+        (i, j), edge = ends, tuple(domain.labels_of(ends))
+        raise ValueError(
+            f"The edge {edge!r} has the weight {given[i, j]:g} one way and {given[j, i]:g} the other. "
+            "Make the weights symmetric, as (W + W.T) / 2 does."
+        )
+    return sp.csr_array(W.maximum(W.T))
+
+
+def _disagreement(W: sp.csr_array) -> Ints | None:
+    """Return the ends of an edge whose two directions have different weights, or None."""
+    ratios = sp.coo_array(W.multiply(with_data(W, 1 / W.data).T))
+    unequal = np.flatnonzero(np.abs(ratios.data - 1) > 1e-5)
+    return np.array([ratios.row[unequal[0]], ratios.col[unequal[0]]]) if len(unequal) else None

@@ -8,16 +8,21 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from gmrf_enkf._arrays import Floats, as_csr, read_only
+from gmrf_enkf._ensembles._alignment import at_each_node, by_nodes, one_state
+from gmrf_enkf._ensembles._in_memory import ArrayForm
 from gmrf_enkf._labels._axes import axes_from, plain_axes
 from gmrf_enkf._regression._models import Parameters
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.fields._fitting import fit_sequential
 from gmrf_enkf.fields._gmrf import GMRF, gmrf_of
-from gmrf_enkf.fields._sequential import Sequential, Units, on_edges
-from gmrf_enkf.fields._vecchia import Covariance, regressions
+from gmrf_enkf.fields._sequential import (
+    CovarianceFunction,
+    Sequential,
+    Units,
+    fit_sequential,
+    on_edges,
+    vecchia_regressions,
+)
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of, structure_of
-from gmrf_enkf.graphs._states._alignment import at_each_node, by_nodes, one_state
-from gmrf_enkf.graphs._states._ensemble import ArrayForm
 
 
 class POMM(GMRF):
@@ -31,11 +36,11 @@ class POMM(GMRF):
     neighbourhood : Neighbourhood
         The parents of each node.
     intercepts : float or array_like of shape (nodes,)
-        η.
+        The intercepts η.
     weights : array_like or sparse matrix of shape (nodes, nodes)
         A, whose row k is non-zero only on the parents of node k.
     conditional_variances : float or array_like of shape (nodes,)
-        φ, which must be positive.
+        The variances φ, which must be positive.
 
     Raises
     ------
@@ -76,7 +81,7 @@ class POMM(GMRF):
     @staticmethod
     def from_covariance(
         neighbourhood: Neighbourhood,
-        covariance: Covariance,
+        covariance: CovarianceFunction,
         *,
         mean: ArrayLike = 0.0,
         distance: Literal["path"] | None = None,
@@ -99,7 +104,7 @@ class POMM(GMRF):
         Returns
         -------
         POMM
-            Each node's regression is that of the process.
+            The model in which each node has the process's own regression on its parents.
 
         Raises
         ------
@@ -123,7 +128,9 @@ class POMM(GMRF):
             raise ValueError(f'distance must be "path", or None for a function of the coordinates, not {distance!r}')
         structure = structure_of(neighbourhood)
         centre = at_each_node(structure.domain, mean, "mean")
-        return pomm_of(Sequential.around(structure, centre, *regressions(structure, covariance, distance == "path")))
+        return pomm_of(
+            Sequential.around(structure, centre, *vecchia_regressions(structure, covariance, distance == "path"))
+        )
 
     @staticmethod
     def fit(neighbourhood: Neighbourhood, ensemble: Any, *, member_dim: str | None = None) -> POMM:
@@ -141,8 +148,8 @@ class POMM(GMRF):
         Returns
         -------
         POMM
-            It has the ensemble's means and variances. Its correlations are those of the regressions' posterior mean,
-            under `AdaptivePrior`.
+            A model with the ensemble's means and variances. Its correlations are those of the regressions' posterior
+            mean under `AdaptivePrior`.
 
         Examples
         --------
@@ -164,12 +171,12 @@ class POMM(GMRF):
     @property
     def intercepts(self) -> Floats:
         """The intercepts η, with a value for each node."""
-        return read_only(self._field.parameters.eta[self._field.places])
+        return read_only(self._field.parameters.eta[self._field.row_of_node])
 
     @property
     def conditional_variances(self) -> Floats:
         """Each node's variance φ, given its parents."""
-        return read_only(self._field.parameters.phi[self._field.places])
+        return read_only(self._field.parameters.phi[self._field.row_of_node])
 
     @property
     def weights(self) -> sp.csr_array:
@@ -179,7 +186,7 @@ class POMM(GMRF):
     @property
     def root(self) -> sp.csr_array:
         """The sparse matrix G = Φ^-½ (I − A), with Q = GᵀG. It is triangular in the sequential order."""
-        return self._field.root_by_row()[self._field.places].sorted_indices()
+        return self._field.root_by_row()[self._field.row_of_node].sorted_indices()
 
     def unstandardise(self, x: ArrayLike) -> Floats:
         """Turn a state of this model into the ensemble's own units.
@@ -255,4 +262,5 @@ class POMM(GMRF):
 
 
 def pomm_of(model: Sequential) -> POMM:
+    """Wrap a sequential model in a public `POMM`, without checking it again."""
     return gmrf_of(model, POMM)

@@ -8,14 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, rows_of, sum_keeping_zeros, with_data
+from gmrf_enkf._domains._domain import Domain, Mesh
+from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf.fields._field import Field
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._domains._mesh import Mesh
-from gmrf_enkf.linalg._supernodal._factor import rounding_of
+from gmrf_enkf.linalg._factor import rounding_of
 
 _WELL_POSED = 1e6  # Below this condition of K, Q keeps four digits, and need not be factored to check it.
-_SHORTEST = 0.01  # of the usual step: how far apart the cells at a pole are taken to be. A judgement.
+_SHORTEST = 0.01  # the least distance between cells at a pole, as a share of the usual step. A judgement.
 _SKEWED = 0.35  # the cosine between two axes at which a cell is no longer a box. A judgement: it is 70 degrees.
 _FLAT = 1e-7  # A cell whose corners all have a smaller sine has no volume but rounding.
 # A cell is left out if its sines and its relative size are all below this. It would force its corners into line.
@@ -25,7 +24,7 @@ _STIFFEST = 1e-3  # A judgement: the nodes are then as good as one, and Q keeps 
 
 
 class Elements(NamedTuple):
-    """Each node's volume C, the stiffness matrix G, and each node's width along each dimension."""
+    """The discretised operator: each node's volume C, the stiffness matrix G, and each node's width on each axis."""
 
     mass: Floats
     stiffness: sp.csr_array
@@ -33,7 +32,11 @@ class Elements(NamedTuple):
 
 
 def matern_field(domain: Domain, reach: float, std: float) -> Field:
-    """Q is K C⁻¹ K with K = κ²C + G, scaled to the variance. K alone, with its far sparser factor, gives log det Q."""
+    """Return the Matérn field with the range `reach` and this standard deviation.
+
+    Its precision is K C⁻¹ K with K = κ²C + G, scaled at each node to the wanted variance. The log determinant comes
+    from K alone, whose factor is far sparser than that of Q.
+    """
     (mass, G, widths), squared = domain.memo.get("elements", lambda: _elements(domain))
     kappa = np.sqrt(8 * (2 - widths.shape[1] / 2)) / reach
     C = sp.diags_array(mass, format="csr")
@@ -50,9 +53,10 @@ def matern_field(domain: Domain, reach: float, std: float) -> Field:
 
 
 def _variances(kappa: float, widths: Floats) -> Floats:
-    """At each node, the variance on an endless lattice of such cells. The continuum's is too low at short ranges.
+    """Return, for each node, the unscaled variance on an endless lattice of cells with that node's widths.
 
-    It is ∫ t exp(−κ²t) p(t) dt, where p is the heat kernel at its source: a Bessel function for each axis.
+    The continuum's variance would be too low at short ranges. This one is ∫ t exp(−κ²t) p(t) dt, where p is the
+    lattice's heat kernel at its source, which is a product of one Bessel function for each axis.
     """
     from scipy.special import i0e
 
@@ -65,7 +69,7 @@ def _variances(kappa: float, widths: Floats) -> Floats:
 
 
 def _elements(domain: Domain) -> tuple[Elements, sp.csr_array]:
-    """With G C⁻¹ G."""
+    """Discretise the Laplacian on a lattice or a mesh. Return the elements, and G C⁻¹ G."""
     if not isinstance(domain, Grid | Mesh):
         raise TypeError(
             "matern needs a lattice or a mesh. For scattered points use "
@@ -77,7 +81,10 @@ def _elements(domain: Domain) -> tuple[Elements, sp.csr_array]:
 
 
 def _finite_elements(mesh: Mesh) -> Elements:
-    """Linear elements with lumped masses. A quadrilateral counts as both of its pairs of triangles, each by half."""
+    """Assemble linear finite elements with lumped masses.
+
+    A quadrilateral counts as both of its pairs of triangles, each with half the weight.
+    """
     halves = [mesh.quads[:, corners] for corners in itertools.combinations(range(4), 3)]
     cells: Ints = np.vstack([mesh.simplices, *halves]) if len(mesh.quads) else mesh.simplices
     shares = np.where(np.arange(len(cells)) < len(mesh.simplices), 1, 0.5)
@@ -101,7 +108,10 @@ def _finite_elements(mesh: Mesh) -> Elements:
 
 
 def _from_squarest_corners(points: Floats, cells: Ints) -> tuple[Ints, Floats, Floats]:
-    """Each cell with the corner first whose sides are nearest to square, their inner products, and their sine."""
+    """Rotate each cell's corners so that the first has the sides that are nearest to square.
+
+    Return the cells, the inner products of those sides, and the sine of their angle.
+    """
 
     def seen_from_first(turned: Ints) -> tuple[Floats, Floats]:
         sides = points[turned[:, 1:]] - points[turned[:, :1]]
@@ -116,14 +126,14 @@ def _from_squarest_corners(points: Floats, cells: Ints) -> tuple[Ints, Floats, F
 
 
 def _relative_sizes(cells: Ints, volumes: Floats) -> Floats:
-    """Each cell's volume over the largest at one of its corners: at that where this is least."""
+    """Return each cell's volume over that of the largest cell at a corner, at the corner that gives most."""
     largest = np.full(cells.max() + 1, 1e-300)
     np.maximum.at(largest, cells, volumes[:, None])
     return volumes / largest[cells].min(axis=1)
 
 
 def _finite_volumes(grid: Grid) -> Elements:
-    """Each cell is a box, and nothing flows through the border or into a masked cell."""
+    """Assemble finite volumes on a lattice. Each cell is a box, and nothing flows through a border or mask."""
     used = [axis for axis, size in enumerate(grid.shape) if size > 1] or [0]
     if len(used) > 3 or (grid.spherical and grid.width > 2):
         raise ValueError(
@@ -153,6 +163,7 @@ def _finite_volumes(grid: Grid) -> Elements:
 
 
 def _refuse_skewed(grid: Grid, tails: Ints, heads: Ints, axes: Ints) -> None:
+    """Refuse a curvilinear lattice in which over a tenth of the cells are far from being boxes."""
     if grid.places is None or (embedding := grid.embedding()) is None:
         return
     steps = embedding.points[heads] - embedding.points[tails]

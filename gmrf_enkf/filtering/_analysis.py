@@ -1,4 +1,6 @@
-"""The result of one analysis."""
+"""The result of one analysis: the members, the diagnostics, and the table of observed values."""
+
+from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
@@ -9,12 +11,16 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._labels._containers import is_chunked
+from gmrf_enkf._moments import moments
 from gmrf_enkf._regression._levels import Level
+from gmrf_enkf._runtime._messages import warn
 from gmrf_enkf._runtime._pickling import Stored
-from gmrf_enkf._runtime._warn import warn
-from gmrf_enkf.filtering._observed._augmented import Augmented
-from gmrf_enkf.filtering._observed._screen import Screened
-from gmrf_enkf.filtering._tally import Tally
+from gmrf_enkf.filtering._observed import Augmented, Predicted, Screened
+from gmrf_enkf.filtering._settings import Tally
+from gmrf_enkf.filtering._transforms import counts_in
+from gmrf_enkf.observations._counts import Counts
+from gmrf_enkf.observations._data import first_numbers
+from gmrf_enkf.observations._unplaced import Unplaced
 
 _WIDEST_SEAM = 1.0  # spreads. Tiles with ample halos differ by up to 0.6, since each fits its own model.
 
@@ -59,8 +65,8 @@ class Diagnostics(Stored):
     variables : dict of Diagnostics
         The same for each variable by name, with its own innovations, constant nodes, spread and prior.
     radius : float
-        That of the regions within which the sample covariance counts, and infinite if there is one region. It is
-        a path length in the graph's units: those of the first axis on a lattice or a mesh, and radians on the sphere.
+        The radius of the regions within which the sample covariance counts, or infinity if there is one region.
+        It is a path length in the graph's units: the first axis's on a lattice or a mesh, and radians on the sphere.
     archive : float
         The weight of an archive in the sparse model, from 0 to 1.
 
@@ -151,7 +157,7 @@ class Analysis(Stored):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if is_chunked(self.ensemble):
-            from gmrf_enkf.filtering._tiling._cluster import gathered  # It needs Dask, which is optional.
+            from gmrf_enkf.filtering._dask import gathered  # It needs Dask, which is optional.
 
             state.update({name: gathered(state[name]) for name in ("ensemble", "mean", "std")})
         return state
@@ -192,20 +198,26 @@ class Analysis(Stored):
 
 
 def with_table(analysis: Analysis, make: Callable[[], dict[str, np.ndarray]]) -> Analysis:
+    """Give an analysis the function that makes its table on first reading, and return the analysis."""
     vars(analysis)["_table"] = make
     return analysis
 
 
 def diagnose(
+    observed: Augmented,
+    seen: Screened,
+    tally: Tally,
+    *,
+    innovations: Floats,
     failed: Ints,
     missing: int,
     sums: Mapping[Any, Floats],
-    observed: Augmented,
-    seen: Screened,
-    innovations: Floats,
-    tally: Tally,
 ) -> Diagnostics:
-    """`sums` holds `narrowing` for each variable, summed over its nodes."""
+    """Put an analysis's diagnostics together, for the whole state and for each variable. Warn of wide seams.
+
+    `innovations` holds the normalised ones, `failed` the members that were left out, and `missing` counts the values
+    that were NaN. `sums` holds, for each variable, the sums of `narrowing` over its nodes.
+    """
     if tally.seam > _WIDEST_SEAM:
         warn(
             f"Neighbouring tiles disagree by {tally.seam:.2f} of the spread, so the analysis may lose some of what "
@@ -237,4 +249,68 @@ def diagnose(
 
 
 def _of_spread(constant: float, varying: float, squares: float) -> dict[str, Any]:
+    """Turn the three sums of `narrowing` into the fields `constant_nodes` and `spread_ratio`."""
     return {"constant_nodes": int(constant), "spread_ratio": float(np.sqrt(squares / varying)) if varying else 1.0}
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The table that accounts for each observed value: the members' predictions before and after, and its status.
+
+Table = dict[str, np.ndarray]
+_NONE: Predicted = np.empty(0, np.int64), np.empty(0), np.empty(0)
+
+
+def predicted_by(predictions: Floats, numbers: Ints) -> Predicted:
+    """Return the mean and the spread of predictions of the shape (members, values), leaving out any that are NaN."""
+    gaps = np.isnan(predictions)
+    if not gaps.any():
+        return numbers, *moments(predictions)
+    known = np.ma.array(predictions, mask=gaps)
+    return numbers, known.mean(axis=0).filled(np.nan), known.std(axis=0, ddof=1).filled(np.nan)
+
+
+def table_of(
+    parts: list[Unplaced],
+    screened: tuple[int, ...],
+    ignored: tuple[int, ...],
+    before: list[Predicted],
+    after: Callable[[], list[Predicted]],
+) -> Table:
+    """Make `Analysis.table`, with a row for each value in `parts`.
+
+    `screened` and `ignored` hold the numbers of the values with those statuses. `before` holds the forecast's
+    predictions, and `after()` gives those of the analysis.
+    """
+    firsts = first_numbers(part.data for part in parts)
+    table = {
+        name: np.full(firsts[-1], np.nan) for name in ("value", "noise_std", "prior_mean", "prior_std", "mean", "std")
+    }
+    status = np.full(firsts[-1], "missing", "U8")
+    for first, part in zip(firsts, parts, strict=False):
+        own = part.data.numbers, part.data.values, np.sqrt(part.data.variance)
+        for (numbers, values, std), word in (
+            (own, "withheld" if part.withheld else "used"),
+            (part.outside or _NONE, "outside"),
+        ):
+            table["value"][first + numbers], table["noise_std"][first + numbers], status[first + numbers] = (
+                values,
+                std,
+                word,
+            )
+    status[list(ignored)] = "ignored"
+    status[list(screened)] = "screened"
+    for prefix, found in ("prior_", before), ("", after()):
+        for numbers, mean, std in found:
+            table[f"{prefix}mean"][numbers], table[f"{prefix}std"][numbers] = mean, std
+    for numbered in counts_in(parts):
+        _as_counts(table, *numbered)
+    return {**table, "status": status}
+
+
+def _as_counts(table: Table, numbers: Ints, counts: Counts) -> None:
+    """Turn the moments of the linear predictor η into those of the expected counts, in these rows of the table."""
+    for prefix in "prior_", "":
+        of_eta = table[f"{prefix}mean"][numbers], table[f"{prefix}std"][numbers] ** 2
+        mean, variance = counts.of_expected(*of_eta)
+        table[f"{prefix}mean"][numbers], table[f"{prefix}std"][numbers] = mean, np.sqrt(variance)
+    table["noise_std"][numbers] = np.sqrt(np.maximum(counts.moments(*of_eta)[1] - variance, 0))

@@ -1,8 +1,7 @@
-"""The filter: one analysis, and the loop over time."""
+"""The public filter `EnKF`: its options, one analysis, and the loop over time."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from types import MappingProxyType
@@ -12,33 +11,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gmrf_enkf._arrays import Floats, Seed, as_count, as_tolerance
+from gmrf_enkf._domains._partitions import Tiles, check_placed
+from gmrf_enkf._ensembles._forms import laid_out, private_copy
+from gmrf_enkf._ensembles._in_memory import GivenArchive
+from gmrf_enkf._parents._learning import PARENTS, default_structure
 from gmrf_enkf._rules import RULES
 from gmrf_enkf._runtime._executors import check_executor
+from gmrf_enkf._runtime._messages import progress_bar
 from gmrf_enkf._runtime._pickling import Stored
-from gmrf_enkf._runtime._progress import bar
 from gmrf_enkf._runtime._threads import Memo, use_workers
 from gmrf_enkf.filtering._analysis import Analysis
-from gmrf_enkf.filtering._calibration._adaptive import Learning, as_option
-from gmrf_enkf.filtering._calibration._bounds import Pair, bounds_on, ends_from, plain_ends, read_bounds
-from gmrf_enkf.filtering._calibration._transforms import read_transform, with_default_bounds
-from gmrf_enkf.filtering._driver import run_analysis
-from gmrf_enkf.filtering._methods._interface import Method
-from gmrf_enkf.filtering._methods._sampler import Sampler
-from gmrf_enkf.filtering._methods._shared import TOLERANCE, Shared
-from gmrf_enkf.filtering._observed._screen import as_limit
-from gmrf_enkf.filtering._settings import Cycle, Settings
-from gmrf_enkf.filtering._updates._public import Update, Whitened, scheme_of
+from gmrf_enkf.filtering._assimilation import run_analysis
+from gmrf_enkf.filtering._constraints import Pair, ends_from, plain_ends, read_bounds
+from gmrf_enkf.filtering._default import TOLERANCE
+from gmrf_enkf.filtering._inflation import Learning, as_option
+from gmrf_enkf.filtering._observed import as_limit
+from gmrf_enkf.filtering._settings import Settings
+from gmrf_enkf.filtering._transforms import read_transform
+from gmrf_enkf.filtering._updates import Update, Whitened
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, neighbourhood_of, structure_of
-from gmrf_enkf.graphs._parents._default import PARENTS, default_structure
-from gmrf_enkf.graphs._regions._tiles import check_placed
-from gmrf_enkf.graphs._states._archive import GivenArchive
-from gmrf_enkf.graphs._states._layout import laid_out, private_copy
-from gmrf_enkf.graphs._tiling import Tiles
 from gmrf_enkf.observations._observation import Observations
-from gmrf_enkf.priors._adaptive import AdaptivePrior
-from gmrf_enkf.priors._conjugate import ConjugatePrior
-from gmrf_enkf.priors._protocols import Prior
+from gmrf_enkf.priors import AdaptivePrior, ConjugatePrior, Prior
 
 # The sampler's rounds and tolerance, and the update's tolerance.
 _PAPERS = 5, 1e-6, 1e-6  # the paper's rounds, with solves that are as good as exact
@@ -164,7 +158,7 @@ class EnKF(Stored):
     @property
     def method(self) -> Literal["shared", "gibbs"]:
         """The method that the filter uses, whether it was given or chosen."""
-        return self._chosen_method().name
+        return self._chosen_method()
 
     @property
     def neighbourhood(self) -> Neighbourhood:
@@ -215,7 +209,7 @@ class EnKF(Stored):
         iterations : int, default 1
             Repeat the update this many times, each with fresh predictions and this many times the noise's variance.
         archive : array_like, optional
-            Further states in the ensemble's own form, such as a climatology. Their deviations from their own mean help
+            Further states in the ensemble's own form, such as a climatology. Their anomalies about their own mean help
             to train the covariance, at the members' size and as far as the members bear them out.
 
         Returns
@@ -256,8 +250,17 @@ class EnKF(Stored):
         """
         count = as_count(iterations, "iterations", 1)
         step = as_count(step, "step")
-        cycle = Cycle(as_seed(rng), step, self._learning_before(step, inflation), count, archive=self._given(archive))
-        analysis, learning = run_analysis(self._settings(), ensemble, obs, member_dim, cycle)
+        analysis, learning = run_analysis(
+            self._settings(),
+            ensemble,
+            obs,
+            step=step,
+            learning=self._learning_before(step, inflation),
+            seed=as_seed(rng),
+            iterations=count,
+            member_dim=member_dim,
+            archive=self._given(archive),
+        )
         self._remember(step, learning)
         return analysis
 
@@ -321,26 +324,29 @@ class EnKF(Stored):
             raise TypeError("observations must have an entry for each step. For a single step use analyse.")
         count = as_count(iterations, "iterations", 1)
         start = as_count(start, "start")
-        first = Cycle(as_seed(rng), start, self._learning_before(start, inflation), count, archive=self._given(archive))
-        return self._run(ensemble, forecast, observations, member_dim, first)
+        options = {"seed": as_seed(rng), "iterations": count, "member_dim": member_dim, "archive": self._given(archive)}
+        return self._run(ensemble, forecast, observations, start, self._learning_before(start, inflation), options)
 
     def _run(
         self,
         ensemble: Any,
         forecast: Callable[[Any, int], Any],
         observations: Iterable[Observations],
-        member_dim: str | None,
-        cycle: Cycle,
+        start: int,
+        learning: Learning,
+        options: dict[str, Any],
     ) -> Iterator[Analysis]:
-        ensemble, layout = laid_out(ensemble, domain_of(self.graph), member_dim, lazily=bool(self.tiles))
-        cycle = cycle._replace(layout=layout)
-        with bar(self.progress, len(observations) if isinstance(observations, Sized) else None, "step") as advance:
-            for obs in observations:
-                if cycle.step > 0:  # The model gets a copy, so it may work in place.
-                    ensemble = layout.conform(forecast(private_copy(ensemble), cycle.step), cycle.step)
-                analysis, learning = run_analysis(self._settings(), ensemble, obs, member_dim, cycle)
-                self._remember(cycle.step, learning)
-                cycle = cycle._replace(step=cycle.step + 1, learning=learning)
+        """Yield each step's analysis. This is apart from `run`, so that wrong arguments fail at the call."""
+        ensemble, layout = laid_out(ensemble, domain_of(self.graph), options["member_dim"], lazily=bool(self.tiles))
+        total = len(observations) if isinstance(observations, Sized) else None
+        with progress_bar(self.progress, total, "step") as advance:
+            for step, obs in enumerate(observations, start):
+                if step > 0:  # The model gets a copy, so it may work in place.
+                    ensemble = layout.conform(forecast(private_copy(ensemble), step), step)
+                analysis, learning = run_analysis(
+                    self._settings(), ensemble, obs, step=step, learning=learning, layout=layout, **options
+                )
+                self._remember(step, learning)
                 ensemble = analysis.ensemble
                 advance(1)
                 yield analysis
@@ -362,9 +368,8 @@ class EnKF(Stored):
         kept = [each for each in self._learnt.items() if each[0] < step or step == 0]
         self._learnt = {**dict(kept[-_REMEMBERED:]), step: learning.table}
 
-    def _chosen_method(self) -> Method:
-        """Settings that only the sampler can take choose it. A user's own prior may also ask for the default."""
-        adaptive = isinstance(self.prior, AdaptivePrior)
+    def _chosen_method(self) -> Literal["shared", "gibbs"]:
+        """Return the method that the options call for. Options that only the sampler can take choose the sampler."""
         plain = type(self.prior) is AdaptivePrior and self.prior == AdaptivePrior()
         users = type(self.prior) not in (AdaptivePrior, ConjugatePrior)
         samplers = {
@@ -379,37 +384,42 @@ class EnKF(Stored):
                 f'method="shared" fits one model under AdaptivePrior() and updates by Whitened, so it cannot take '
                 f'{given[0]}. Leave that out, or use method="gibbs".'
             )
-        scheme = scheme_of(self.update)
-        if self._method != "gibbs" and not given:
-            return Shared(self.prior, scheme, self._RULES, calibrated=True)
-        rules = replace(self._RULES, balance=adaptive)
-        return Sampler(self.prior, scheme, rules, adaptive and scheme.is_ours, self.gibbs_iterations, self.gibbs_tol)
+        return "gibbs" if given or self._method == "gibbs" else "shared"
 
     def _given(self, archive: Any) -> GivenArchive | None:
+        """Wrap the user's archive, and refuse it under any filter but the default."""
         if archive is not None and (self.method != "shared" or type(self.prior) is not AdaptivePrior):
             raise ValueError('archive= needs the default filter: method="shared", with its own prior')
         return None if archive is None else GivenArchive(archive, domain_of(self.graph))
 
     def _hold(self, given: Any) -> None:
+        """Keep the user's graph or neighbourhood, and start an empty cache."""
         self._design = given if isinstance(given, Neighbourhood) else None
         self._cache = Memo()
         self._state = as_graph(given) if self._design is None else self._design.graph
 
     def _settings(self) -> Settings:
+        """Return the options as they stand now, in the forms that the private code uses."""
         domain = domain_of(self.graph)
-        kinds = read_transform(self.transform, domain)
+        method = self._chosen_method()
+        is_adaptive = method == "shared" or isinstance(self.prior, AdaptivePrior)  # Only that prior gets a balance.
         return Settings(
             domain,
-            self._cache,
-            self._chosen_method(),
-            functools.partial(with_default_bounds, functools.partial(bounds_on, self._ends, domain), kinds, domain),
-            self.screen,
-            self.executor,
-            self.workers,
-            self.progress,
-            self.tiles,
-            structure_of(self._design) if self._design else None,
-            kinds,
+            design=structure_of(self._design) if self._design else None,
+            memo=self._cache,
+            method=method,
+            prior=self.prior,
+            update=self.update,
+            rules=self._RULES if is_adaptive else replace(self._RULES, balance=False),
+            gibbs_rounds=self.gibbs_iterations,
+            gibbs_tol=self.gibbs_tol,
+            bounds=self._ends,
+            transform=read_transform(self.transform, domain),
+            screen=self.screen,
+            tiles=self.tiles,
+            executor=self.executor,
+            workers=self.workers,
+            progress=self.progress,
         )
 
     def _saved(self) -> dict[str, Any]:
@@ -417,7 +427,7 @@ class EnKF(Stored):
         return {**state, "method": self._method, "defaults": self._defaults}
 
     def _load(self, value: dict[str, Any]) -> None:
-        """An executor belongs to its process, so a loaded filter runs on threads."""
+        """Restore a pickled filter. It runs on threads, since an executor belongs to its process."""
         self._ends = ends_from(value["bounds"])
         self._method = value["method"]
         self._defaults = value["defaults"]
@@ -439,10 +449,12 @@ class EnKF(Stored):
 
 
 def as_prior(prior: Prior | None) -> Prior:
+    """Check the user's ``prior=``, and return `AdaptivePrior()` for None."""
     return AdaptivePrior() if prior is None else _with_method(prior, "prior", "fit")
 
 
 def _with_method(value: Any, name: str, method: str) -> Any:
+    """Return the argument `name`, after checking that it is an instance that has this method."""
     if isinstance(value, type):
         raise TypeError(f"{name} must be an instance: write {name}={value.__name__}(), with the brackets")
     if not callable(getattr(value, method, None)):
@@ -451,6 +463,7 @@ def _with_method(value: Any, name: str, method: str) -> Any:
 
 
 def as_seed(rng: Seed) -> np.random.SeedSequence:
+    """Turn the user's ``rng=`` into a seed sequence. A generator is advanced by one draw."""
     if isinstance(rng, np.random.SeedSequence):
         return rng
     if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.RandomState):
@@ -463,4 +476,5 @@ def as_seed(rng: Seed) -> np.random.SeedSequence:
 
 
 def settings_of(enkf: EnKF) -> Settings:
+    """Return a filter's settings, for code outside this file."""
     return enkf._settings()  # noqa: SLF001

@@ -1,42 +1,45 @@
-"""History matching with a simulator that runs anywhere: ask for members, and tell their predictions."""
+"""History matching by ES-MDA, with a simulator that runs anywhere: ask for members, and tell their predictions."""
 
 from __future__ import annotations
 
 import copy
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from gmrf_enkf._arrays import Ints, Seed, as_count
+from gmrf_enkf._arrays import Bools, Floats, Ints, Seed, as_count
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._ensembles._forms import own_copy
+from gmrf_enkf._ensembles._in_memory import FEWEST_MEMBERS, ArrayForm
+from gmrf_enkf._labels._containers import Labelled, read
+from gmrf_enkf._runtime._messages import warn
 from gmrf_enkf._runtime._pickling import Stored
-from gmrf_enkf._runtime._warn import warn
 from gmrf_enkf.errors import FailedMemberWarning
-from gmrf_enkf.filtering._calibration._adaptive import Learning
-from gmrf_enkf.filtering._driver import Assimilation, equal_step
+from gmrf_enkf.filtering._analysis import predicted_by, table_of
+from gmrf_enkf.filtering._assimilation import Assimilation, MembersInMemory, equal_weight
 from gmrf_enkf.filtering._enkf import EnKF, as_seed, settings_of
-from gmrf_enkf.filtering._in_memory import MembersInMemory
-from gmrf_enkf.filtering._observed._told import Fits, failures, told, unsimulated, with_predictions
-from gmrf_enkf.filtering._report import predicted_by, table_of
-from gmrf_enkf.filtering._rounds import Round, adaptive_step, warn_unless_matched
-from gmrf_enkf.filtering._settings import Cycle
-from gmrf_enkf.filtering._tally import Tally
-from gmrf_enkf.graphs._domains._domain import Domain
+from gmrf_enkf.filtering._inflation import Learning
+from gmrf_enkf.filtering._observed import Series, require_predictions, simulated, without_gaps
+from gmrf_enkf.filtering._settings import Tally
 from gmrf_enkf.graphs._graph import domain_of
-from gmrf_enkf.graphs._states._ensemble import ArrayForm
-from gmrf_enkf.graphs._states._layout import own_copy
-from gmrf_enkf.observations._observation import Observations, listed
-from gmrf_enkf.observations._unplaced import Unplaced
+from gmrf_enkf.observations._arguments import Predictor
+from gmrf_enkf.observations._data import first_numbers, stacked
+from gmrf_enkf.observations._observation import Observations, gaussian_parts
+from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 
-_ROUNDING = 1e-12  # in the sum of the steps
+_LAST_WEIGHT = 1e-12  # A remaining ES-MDA weight below this is rounding.
 
 
 class HistoryMatch(Stored):
     """Condition static parameters on a history, in rounds, with a simulator that may run outside Python.
 
-    It is the ensemble smoother with multiple data assimilation. Each round simulates the members and takes in a part of
-    the likelihood, its *step*. When the steps sum to 1, the final members are simulated once more. The object can be
-    pickled between any two calls.
+    This is the ensemble smoother with multiple data assimilation, ES-MDA. Each round simulates the members, and updates
+    them with the noise's variance multiplied by a coefficient α. The weight 1/α is the round's *step*. When the steps
+    sum to 1, the final members are simulated once more. The object can be pickled between any two calls.
 
     Parameters
     ----------
@@ -87,7 +90,7 @@ class HistoryMatch(Stored):
             raise TypeError(f"HistoryMatch takes a filter first, such as EnKF(graph), not {type(enkf).__name__}")
         self._enkf = enkf
         self._prior = own_copy(ensemble)
-        self._parts = listed(obs)
+        self._parts = gaussian_parts(obs)
         if not any(part.predictor for part in self._parts):
             raise ValueError("A history match needs an Observation.nonlinear. For linear ones alone use EnKF.analyse.")
         count = None if rounds is None else as_count(rounds, "rounds", 1)
@@ -137,7 +140,7 @@ class HistoryMatch(Stored):
 
     @property
     def table(self) -> dict[str, np.ndarray]:
-        """As `Analysis.table`, from the first simulation and the latest, with each value's "misfit" in the latest."""
+        """The columns of `Analysis.table`, from the first and latest simulations, and each value's last "misfit"."""
         if self._fits is None:
             table = table_of(self._parts, (), (), [], list)
             return table | {"misfit": table["mean"].copy()}
@@ -216,20 +219,19 @@ class HistoryMatch(Stored):
         failed = failures(self._parts, fits, self._form.working)
         form = self._form.holding(self._form.values[~failed], self._form.working[~failed])
         fits = fits._replace(last=fits.last[~failed])
-        parts, filled = with_predictions(self._parts, fits, form)
+        parts, filled = with_told_predictions(self._parts, fits, form)
 
         settings = settings_of(self._enkf)
-        seed = self._options["seed"]
         members = MembersInMemory(settings, form)
-        cycle = Cycle(seed, 0, Learning.start(self._enkf.inflation, settings.domain), 1)
-        work = Assimilation(settings, members, parts, cycle, self._left_out)
+        learning = Learning.start(self._enkf.inflation, settings.domain)
+        work = Assimilation(settings, members, parts, learning, self._options["seed"], left_out=self._left_out)
         fits.values[list(work.seen.left_out)] = np.nan
         misfits = fits.squares().mean(axis=1).filled(0)
         if (count := self._options["rounds"]) is None:
             step, remaining = adaptive_step(misfits, self._rounds)
         else:
-            step, remaining = equal_step(number, count)
-        if remaining > _ROUNDING:
+            step, remaining = equal_weight(number, count)
+        if remaining > _LAST_WEIGHT:
             work.update(number, step, remaining, Tally())
         else:
             step = 0.0
@@ -301,4 +303,177 @@ class HistoryMatch(Stored):
 
 
 def course_of(match: HistoryMatch) -> tuple[list[Round], Fits | None, Domain]:
+    """Return a match's rounds, its predictions and its domain, for `plot.history`."""
     return match._rounds, match._fits, match._form.domain  # noqa: SLF001
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The rounds of a history match: what each simulation showed, the step that it calls for, and the verdict.
+
+_CAUTION = 0.35  # the step at a misfit of 1. Measured: see docs/history.md.
+_GROWTH = 1.3  # the least factor on the last step, so that a match that is stuck comes to an end. A judgement.
+_MATCHED = 2.0  # the misfit of a member that is as far from the truth as the data are
+_CHANCE = 1e-3  # that a sound match is further off than its limit
+_FAR_OFF = 25.0  # the misfit of one place that is no match, whatever the others'. It is five standard deviations.
+_NAMED = 3  # places in a warning
+
+
+class Round(NamedTuple):
+    """One simulation: the members that survived it, their misfits, and the `step` that was then taken, or 0.
+
+    `filled` counts the stray gaps, and `shifted` holds the places whose series conflicted with the members.
+    """
+
+    members: Ints
+    misfits: Floats
+    failed: Ints
+    filled: int
+    step: float
+    shifted: tuple[int, ...]
+
+
+def adaptive_step(misfits: Floats, earlier: list[Round]) -> tuple[float, float]:
+    """Return the ES-MDA weight 1/α of the next round, and the weight that remains before it.
+
+    The weight falls as the root of the median member's misfit. The further the members are from the data, the less
+    their linear relations hold on the way there.
+    """
+    remaining = 1 - sum(each.step for each in earlier)
+    step = _CAUTION / np.sqrt(max(np.median(misfits), _CAUTION**2))
+    if earlier:
+        step = max(step, _GROWTH * earlier[-1].step)
+    return float(step if _GROWTH * step < remaining else remaining), remaining
+
+
+def warn_unless_matched(last: Round, fits: Fits, domain: Domain) -> None:
+    """Warn if the final misfit is too large in all, or at one place, and name the places that are furthest off."""
+    count = np.count_nonzero(~np.isnan(fits.values))
+    misfit = np.median(last.misfits)
+    by_node = fits.by_place()
+    if count and (misfit > _MATCHED * special.chdtri(count, _CHANCE) / count or max(by_node.values()) > _FAR_OFF):
+        worst = ", ".join(f"{called(node, domain)} ({own:.3g})" for node, own in [*by_node.items()][:_NAMED])
+        warn(
+            f"The members do not match the history. Their misfit is {misfit:.3g} a value, where 1 to 2 is a match. "
+            f"Furthest off are {worst}, and value {fits.squares().mean(axis=0).argmax()} is the worst. Check those "
+            "data and their noise, and whether the prior allows them. If it was still falling, give more rounds."
+        )
+
+
+def called(node: int, domain: Domain) -> str:
+    """Name a node in a message, or the values that have none."""
+    return repr(domain.label(node)) if node >= 0 else "the values without a place"
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The predictions that a history match is told: reading them, finding the runs that failed, and filling stray gaps.
+
+_STRAY = 0.05  # the part of its predictions that a member may lack. A judgement.
+
+
+class Fits(NamedTuple):
+    """Every observed value of a history match, with the members' predictions of it.
+
+    `nodes` holds each value's node or −1. `values` is NaN where a value does not count, and `noise` holds the standard
+    deviations. `first` holds the prior members' predictions and `last` the latest, each of the shape (members, values)
+    and NaN where nothing was simulated.
+    """
+
+    nodes: Ints
+    values: Floats
+    noise: Floats
+    first: Floats
+    last: Floats
+
+    def squares(self) -> np.ma.MaskedArray:
+        """Return the latest members' squared residuals in units of the noise, masked where they are unknown."""
+        return np.ma.masked_invalid(((self.last - self.values) / self.noise) ** 2)
+
+    def by_place(self) -> dict[int, float]:
+        """Return the median member's mean squared residual at each node that has values, from the worst down."""
+        squares = self.squares()
+        nodes = np.unique(self.nodes[~np.isnan(self.values)]).tolist()
+        misfits = {node: float(np.ma.median(squares[:, self.nodes == node].mean(axis=1))) for node in nodes}
+        return dict(sorted(misfits.items(), key=lambda pair: -pair[1]))
+
+
+def unsimulated(parts: list[Unplaced], form: ArrayForm) -> Fits:
+    """Return the fits before any simulation, which hold predictions of the linear values alone."""
+    firsts = first_numbers(part.data for part in parts)
+    nodes = np.full(firsts[-1], -1)
+    values, noise = np.full((2, len(nodes)), np.nan)
+    for first, part in zip(firsts, parts, strict=False):
+        values[first + part.data.numbers] = np.nan if part.withheld else part.data.values
+        noise[first + part.data.numbers] = np.sqrt(part.data.variance)
+    linear = selected(parts, lambda part: part.predictor is None)
+    data = stacked(placed_on(linear, form.domain, form.layout.frame), len(form.domain))
+    predictions = np.full((len(form.values), len(nodes)), np.nan)
+    if len(data):
+        predictions[:, data.numbers] = (data.H @ form.values.T).T
+        nodes[data.numbers] = abs(data.H).argmax(axis=1)
+    for part, predictor, numbers in _nonlinear(parts):
+        nodes[numbers] = predictor.columns(form.domain)[part.data.numbers]
+    return Fits(nodes, values, noise, predictions, predictions)
+
+
+def told(parts: list[Unplaced], form: ArrayForm, predictions: Any) -> Fits:
+    """Return the fits with the user's `predictions` for the working members filled in."""
+    fits = unsimulated(parts, form)
+    nonlinear = [*_nonlinear(parts)]
+    if len(nonlinear) == 1:
+        predictions = [predictions]
+    elif not isinstance(predictions, list | tuple) or len(predictions) != len(nonlinear):
+        raise ValueError(
+            f"predictions must be a list with an array for each of {len(nonlinear)} non-linear observations"
+        )
+    members = form.members.taken(form.working)
+    for given, (part, predictor, numbers) in zip(predictions, nonlinear, strict=True):
+        if given is None:
+            raise ValueError("predictions is None, but must be an array of the shape (members, values)")
+        found = predictor.arranged(read(given, "predictions"), "predictions", members, len(form.working))
+        fits.last[:, numbers] = simulated(found, part.data)
+    return fits
+
+
+def failures(parts: list[Unplaced], fits: Fits, members: Ints) -> Bools:
+    """Mark the members that lack more than a few stray predictions, and refuse to go on with too few others."""
+    columns = _assimilated(parts, fits)
+    gaps = np.isnan(fits.last[:, columns]).sum(axis=1)
+    failed = gaps > np.clip(max(_STRAY * len(columns), 1), 0, max(len(columns) - 1, 0) // 2)
+    if (left := np.count_nonzero(~failed)) < FEWEST_MEMBERS:
+        raise ValueError(
+            f"The members {members[failed].tolist()} failed, which would leave {left}, and a match needs at least "
+            f"{FEWEST_MEMBERS}. Nothing was changed: mend those runs, and tell again."
+        )
+    require_predictions(fits.last[~failed][:, columns], columns)
+    return failed
+
+
+def with_told_predictions(parts: list[Unplaced], fits: Fits, form: ArrayForm) -> tuple[list[Unplaced], int]:
+    """Return the observations with the latest predictions as their arrays, and how many gaps had to be filled."""
+    columns = _assimilated(parts, fits)
+    whole = fits.last.copy()
+    values = fits.values[columns]
+    noise = fits.noise[columns]
+    gaps = np.isnan(whole[:, columns])
+    if gaps.any():
+        residuals = without_gaps(Series(columns, fits.nodes[columns], noise, (values - whole[:, columns]) / noise))
+        whole[:, columns] = np.where(gaps, values - noise * residuals, whole[:, columns])
+    filled = {}
+    for part, predictor, numbers in _nonlinear(parts):
+        array = np.full((form.count, part.data.given), np.nan)
+        array[np.ix_(form.working, part.data.numbers)] = whole[:, numbers]
+        filled[part] = replace(part, predictor=predictor._replace(source=Labelled(array), is_clean=True))
+    return [filled.get(part, part) for part in parts], int(gaps.sum())
+
+
+def _nonlinear(parts: list[Unplaced]) -> Iterator[tuple[Unplaced, Predictor, Ints]]:
+    """Yield each non-linear observation, its predictor, and the numbers of its values among all."""
+    for first, part in zip(first_numbers(part.data for part in parts), parts, strict=False):
+        if part.predictor is not None:
+            yield part, part.predictor, first + part.data.numbers
+
+
+def _assimilated(parts: list[Unplaced], fits: Fits) -> Ints:
+    """Return the numbers of the simulated values that are neither missing nor withheld."""
+    numbers = np.concatenate([numbers for _, _, numbers in _nonlinear(parts)])
+    return numbers[~np.isnan(fits.values[numbers])]

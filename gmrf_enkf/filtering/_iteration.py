@@ -1,203 +1,180 @@
-"""One update of the members of a whole state, or of a tile: a covariance, a Gaussian update, and calibration."""
+"""One update of the members of a whole state or of a tile, up to where the two filters part.
+
+`update_members` applies any transform, inflates the forecast, and writes it in control variables. It then calls
+`default_update` or `gibbs_update`.
+"""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats
+from gmrf_enkf._domains._composite import Variables
+from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._regression._balance import Balance, learn_balance
+from gmrf_enkf._rules import RULES
 from gmrf_enkf._runtime._threads import use_workers
-from gmrf_enkf.filtering._calibration._constraints import Constraints, find_constraints
-from gmrf_enkf.filtering._calibration._guard import Widening, guard, standardised
-from gmrf_enkf.filtering._calibration._inflation import NO_INFLATION, Widened, scaled, widen_observed
-from gmrf_enkf.filtering._calibration._transforms import Transform
-from gmrf_enkf.filtering._covariance._archive import Archive, without_balance
-from gmrf_enkf.filtering._covariance._control import to_control_variables
-from gmrf_enkf.filtering._latent import latent_observations, non_linear_rows, with_predictions
-from gmrf_enkf.filtering._methods._interface import Proposal, Runner
-from gmrf_enkf.filtering._methods._shared import Shared, default_method
-from gmrf_enkf.filtering._settings import Iteration, Settings
-from gmrf_enkf.filtering._tally import Tally
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._variables import Variables
+from gmrf_enkf.filtering._calibration import Calibrated, InflatedForecast, Widening, calibrate, standardised
+from gmrf_enkf.filtering._constraints import Updated, find_constraints, restore_constraints, uncalibrated, within
+from gmrf_enkf.filtering._covariance import without_balance
+from gmrf_enkf.filtering._default import TOLERANCE, default_update
+from gmrf_enkf.filtering._gibbs import gibbs_update
+from gmrf_enkf.filtering._inflation import NO_INFLATION, Widened, nodes_seen, scaled, widen_observed
+from gmrf_enkf.filtering._settings import Iteration, Settings, Tally
+from gmrf_enkf.filtering._training import Archive, ControlVariables, to_control_variables
+from gmrf_enkf.filtering._transforms import Transform, as_predictions, latent_observations, non_linear_rows
+from gmrf_enkf.filtering._updates import Whitened
 from gmrf_enkf.observations._data import LinearData, stacked
+from gmrf_enkf.priors import AdaptivePrior
 
 _STEPS = 4  # for values that a transform makes non-linear. Measured: in one, a log-normal field overshoots fourfold.
+_WORTH_THREADS = 10_000  # the fewest values in an ensemble for which the default filter gains by starting threads
 
 
-class Updated(NamedTuple):
-    """The members, and what holds among their nodes."""
+def update_members(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Updated:
+    """Update the members of a whole state or of one tile, and return them within their bounds.
 
-    members: Floats
-    constraints: Constraints | None = None
-
-
-def update_members(
-    settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally, archive: Archive | None = None
-) -> Updated:
-    """`forecast` holds the members, each followed by its predictions. They come back within their bounds."""
-    if not (settings.transform or iteration.counted):
-        return _gaussian_update(settings, forecast, iteration, tally, archive)
+    `forecast` has the shape (members, columns): each member's nodes, followed by its predictions.
+    """
+    if not (settings.transform or iteration.counts):
+        return _inflate_and_update(settings, forecast, iteration, tally)
     transform = Transform.of(settings.transform, settings.domain, iteration.limits, forecast.shape[1])
     transform.check(forecast, settings.domain.label, "ensemble")
-    bent = non_linear_rows(iteration.obs, transform)
-    if not bent.any():
-        return _latent_update(settings, forecast, iteration, tally, archive)
+    non_linear = non_linear_rows(iteration.obs, transform)
+    if not non_linear.any():
+        return _update_latent_state(settings, forecast, iteration, tally)
+    # The transform has made some values non-linear in the latent state, so they are taken in by ES-MDA.
     members = forecast
     for number, seed in enumerate(iteration.seed.spawn(_STEPS)):
+        members, obs, nodes = as_predictions(members, iteration.obs.tempered(_STEPS), non_linear)
         step = iteration._replace(
-            obs=iteration.obs.tempered(_STEPS),
+            obs=obs,
+            prediction_nodes=np.append(iteration.prediction_nodes, nodes),
             inflation=NO_INFLATION if number else iteration.inflation,
             seed=seed,
             ahead=iteration.ahead * _STEPS - number,
         )
-        members = _latent_update(settings, *with_predictions(members, step, bent), tally, archive).members
-        members = members[:, : forecast.shape[1]]
+        members = _update_latent_state(settings, members, step, tally).members[:, : forecast.shape[1]]
     return Updated(members)
 
 
-def _latent_update(
-    settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally, archive: Archive | None
-) -> Updated:
+def _update_latent_state(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Updated:
+    """Transform the members, update them by Gaussian stand-ins for the observations, and transform them back."""
     domain = settings.domain
     transform = Transform.of(settings.transform, domain, iteration.limits, forecast.shape[1])
     latent = transform.latent(forecast, domain)
-    iteration = iteration._replace(obs=latent_observations(iteration, domain, transform, forecast, latent))
+    factors = iteration.inflation.at(domain, nodes_seen(iteration.obs, domain, iteration.prediction_nodes))
+    obs = latent_observations(iteration.obs, iteration.counts, transform, x=forecast, u=latent, inflation=factors)
     if not settings.transform:
-        return _gaussian_update(settings, forecast, iteration, tally, archive)
-    if archive:
+        return _inflate_and_update(settings, forecast, iteration._replace(obs=obs), tally)
+    if archive := iteration.archive:
         archive = archive.memo.get("latent", functools.partial(_latent_archive, archive, transform, domain))
-    iteration = iteration._replace(limits=transform.at(slice(len(domain))).latent_limits())
-    updated = _gaussian_update(settings, latent, iteration, tally, archive).members
+    limits = transform.at(slice(len(domain))).latent_limits()
+    iteration = iteration._replace(obs=obs, limits=limits, archive=archive)
+    updated = _inflate_and_update(settings, latent, iteration, tally).members
     return Updated(np.where(updated == latent, forecast, transform.back(updated)))
 
 
 def _latent_archive(archive: Archive, transform: Transform, domain: Domain) -> Archive:
+    """Return the archive's latent states."""
     transform = transform.at(slice(len(domain)))
     transform.check(archive.states, domain.label, "archive")
     return archive._replace(states=transform.latent(archive.states, domain))
 
 
-def _gaussian_update(
-    settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally, archive: Archive | None
-) -> Updated:
-    domain, method = settings.domain, settings.method
-    count = len(domain)
+def _inflate_and_update(settings: Settings, members: Floats, iteration: Iteration, tally: Tally) -> Updated:
+    """Inflate the members, and hand them to the default filter or to the sampler. All observations are Gaussian."""
+    varying = has_spread(members)
+    is_seen = varying[iteration.obs.H.indices].any()
+    if not varying[: len(settings.domain)].any() or (iteration.inflation.is_none and not is_seen):
+        return Updated(within(iteration.limits, np.array(members, order="C"), len(settings.domain)))
+    inflated, widened = _inflate(settings, members, varying, iteration)
+    forecast = InflatedForecast(inflated, varying, _balance_of(settings, inflated, varying, iteration), widened)
+    control = _control_variables(settings, forecast, iteration) if is_seen else None
+    if control is None or not control.varying[control.obs.H.indices].any():
+        return _without_update(settings, forecast, iteration)
+    if settings.method == "gibbs":
+        return gibbs_update(settings, forecast, control, iteration, tally)
+    with use_workers(1 if members.size < _WORTH_THREADS else None):
+        return default_update(settings, forecast, control, iteration, tally)
 
-    def within_bounds(members: Floats) -> Floats:
-        if iteration.limits:
-            iteration.limits.impose(members[:, :count])
-        return members
 
-    varying = has_spread(forecast)
-    if not varying[:count].any() or (iteration.inflation.is_none and not varying[iteration.obs.H.indices].any()):
-        return Updated(within_bounds(np.array(forecast, order="C")))
-    inflated, widened = _inflated(settings, forecast, varying, iteration, archive)
-    balance = _balance_of(settings, inflated, varying, iteration)
-    proposal, linear = _proposal(settings, balance, inflated, varying, iteration, tally, archive)
-    updated = np.add(proposal.changes, inflated, out=proposal.changes)
-    if not method.calibrated:
-        if widened:
-            widened.give_back(updated)
-        return Updated(within_bounds(updated))
+def _without_update(settings: Settings, forecast: InflatedForecast, iteration: Iteration) -> Updated:
+    """Return an inflated forecast that no observation informs, as in an empty tile, with its constraints."""
+    if not settings.is_calibrated:
+        return uncalibrated(settings.domain, forecast, np.array(forecast.members, order="C"), iteration.limits)
+    nothing = stacked([], len(forecast.varying))
+    calibrated = calibrate(forecast, forecast.members, nothing, Widening(), settings.rules)
+    return restore_constraints(settings.domain, calibrated, iteration.limits, settings.rules)
 
-    prior = standardised(inflated, varying, linear)
-    steady = updated if proposal.steady is None else proposal.steady + inflated
-    slack = np.full(len(varying), 1.0 if method.rules.guard else np.inf)
-    slack[:count] += proposal.filled
-    members, spreads = guard(prior, updated, steady, slack, proposal.widening)
-    if widened:
-        widened.give_back(members)
-    within_bounds(members)
-    constraints = None
-    if method.rules.constraints:
-        constraints = find_constraints(domain, prior, balance, linear, updated, spreads, iteration.limits)
-    if constraints:
-        constraints.restore(members)
-        within_bounds(members)
-    return Updated(members, constraints)
+
+def _control_variables(settings: Settings, forecast: InflatedForecast, iteration: Iteration) -> ControlVariables:
+    """Choose the neighbourhood, and write the forecast, the observations and any archive in control variables."""
+    count = len(settings.domain)
+    members, varying, balance, _ = forecast
+    structure = settings.structure_for(members[:, :count], varying[:count] if balance is None else balance.varying)
+    control = to_control_variables(structure, balance, members, varying, iteration.obs, iteration.prediction_nodes)
+    if (archive := iteration.archive) is None:
+        return control
+    if len(iteration.prediction_nodes):
+        raise ValueError(
+            "An archive cannot be used with a non-linear observation, since it has no predictions. Under a transform, "
+            "differences and values with correlated noise are non-linear too."
+        )
+    return control._replace(archive=without_balance(archive, balance, members, settings.domain) if balance else archive)
 
 
 def _balance_of(settings: Settings, members: Floats, varying: Bools, iteration: Iteration) -> Balance | None:
+    """Learn the balance between the variables, if there are several and the prior is adaptive."""
     domain = settings.domain
-    if not (settings.method.rules.balance and isinstance(domain, Variables)):
+    if not (settings.rules.balance and isinstance(domain, Variables)):
         return None
     inner = np.ones(len(domain), bool) if iteration.inner is None else iteration.inner
     return learn_balance(domain, members[:, : len(domain)], varying[: len(domain)], inner)
 
 
-def _inflated(
-    settings: Settings, forecast: Floats, varying: Bools, iteration: Iteration, archive: Archive | None
+def _inflate(
+    settings: Settings, members: Floats, varying: Bools, iteration: Iteration
 ) -> tuple[Floats, Widened | None]:
-    """Return the inflated forecast, and for a learnt inflation what it takes to give the unused part back."""
+    """Return the inflated members, and for a learnt inflation what it takes to give the unused part back."""
     domain, inflation = settings.domain, iteration.inflation
     if inflation.is_none:
-        return forecast, None
+        return members, None
     if inflation.learnt:
 
         def update(obs: LinearData) -> Floats:
-            """The default filter finds the observed directions, since the sampler's would be noisy and dear."""
-            own = settings if isinstance(settings.method, Shared) else settings._replace(method=default_method())
+            """Find the observed directions with the default filter, since the sampler's would be noisy and costly."""
+            default = settings
+            if settings.method == "gibbs":
+                whitened = Whitened(tol=TOLERANCE)
+                default = settings._replace(method="shared", prior=AdaptivePrior(), update=whitened, rules=RULES)
             plain = iteration._replace(obs=obs, inflation=NO_INFLATION, limits=None, ahead=1.0)
-            return _gaussian_update(own, forecast, plain, Tally(), archive).members
+            return _inflate_and_update(default, members, plain, Tally()).members
 
-        widened = widen_observed(inflation, forecast, varying, iteration.obs, domain, iteration.places, update)
+        widened = widen_observed(inflation, members, varying, iteration.obs, domain, iteration.prediction_nodes, update)
         if widened and (widened.growth != 1).any():
-            _restore_relations(settings, widened.members, forecast, varying, iteration)
-        return widened.members if widened else forecast, widened
-    factors = inflation.at(domain, np.append(np.arange(len(domain)), iteration.places))
-    members = scaled(forecast, varying, factors)
+            _restore_relations(settings, widened.members, members, varying, iteration)
+        return widened.members if widened else members, widened
+    factors = inflation.at(domain, np.append(np.arange(len(domain)), iteration.prediction_nodes))
+    inflated = scaled(members, varying, factors)
     if isinstance(factors, np.ndarray):
-        _restore_relations(settings, members, forecast, varying, iteration)
-    return members, None
+        _restore_relations(settings, inflated, members, varying, iteration)
+    return inflated, None
 
 
 def _restore_relations(
     settings: Settings, inflated: Floats, forecast: Floats, varying: Bools, iteration: Iteration
 ) -> None:
     """Give members whose nodes were inflated unequally the forecast's exact relations and balances back, in place."""
-    if not (settings.method.calibrated and settings.method.rules.constraints):
+    if not (settings.is_calibrated and settings.rules.constraints):
         return
     nothing = stacked([], len(varying))
-    prior = standardised(forecast, varying, nothing)
+    before = standardised(forecast, varying, nothing)
+    widest = np.full(len(varying), (moments(inflated)[1] * before.inverse).max())
     balance = _balance_of(settings, forecast, varying, iteration)
-    widest = np.full(len(varying), (moments(inflated)[1] * prior.inverse).max())
-    if constraints := find_constraints(settings.domain, prior, balance, nothing, forecast, widest, None):
+    as_calibrated = Calibrated(
+        inflated, spreads=widest, forecast=before, updated=forecast, obs=nothing, balance=balance
+    )
+    if constraints := find_constraints(settings.domain, as_calibrated, None):
         constraints.restore(inflated)
-
-
-def _proposal(
-    settings: Settings,
-    balance: Balance | None,
-    members: Floats,
-    varying: Bools,
-    iteration: Iteration,
-    tally: Tally,
-    archive: Archive | None,
-) -> tuple[Proposal, LinearData]:
-    """The method's change in the state and its predictions, and the observations that are linear in the state."""
-    count = len(settings.domain)
-
-    def no_change() -> tuple[Proposal, LinearData]:
-        return Proposal(np.zeros(members.shape), Widening()), stacked([], len(varying))
-
-    if not varying[iteration.obs.H.indices].any():
-        return no_change()
-    structure = settings.among(members[:, :count], varying[:count] if balance is None else balance.varying)
-    problem = to_control_variables(structure, balance, members, varying, iteration.obs, iteration.places)
-    if archive and len(iteration.places):
-        raise ValueError(
-            "An archive cannot be used with a non-linear observation, since it has no predictions. Under a transform, "
-            "differences and values with correlated noise are non-linear too."
-        )
-    if archive and balance:
-        archive = without_balance(archive, balance, members, settings.domain)
-    problem = problem._replace(ahead=iteration.ahead, archive=archive)
-    if not problem.varying[problem.obs.H.indices].any():
-        return no_change()
-    runner = Runner(settings.executor, settings.workers, settings.progress, tally)
-    with use_workers(1 if members.size < settings.method.worth_threads else None):
-        proposal = settings.method.propose(problem, iteration.seed, runner)
-    return proposal if problem.back is None else proposal.through(problem.back), problem.linear

@@ -9,18 +9,18 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
+from gmrf_enkf import scores
 from gmrf_enkf._arrays import Floats, as_finite, as_positive, with_data
+from gmrf_enkf._domains._regions import taper
+from gmrf_enkf._domains._space import in_one_period, periodic_tree
+from gmrf_enkf._ensembles._alignment import as_it_came, as_state, frame_of
+from gmrf_enkf._ensembles._in_memory import AnyMembers
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.gallery._twins import Problem
-from gmrf_enkf.graphs._geometry._space import in_one_period, periodic_tree
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of
-from gmrf_enkf.graphs._regions._overlap import taper
-from gmrf_enkf.graphs._states._alignment import as_it_came, as_state, frame_of
-from gmrf_enkf.graphs._states._ensemble import AnyMembers
 from gmrf_enkf.observations._data import LinearData
 from gmrf_enkf.observations._observation import Observations, combine
 
@@ -49,7 +49,7 @@ class Marginals(NamedTuple):
     std: np.ndarray
 
     def crps(self, truth: ArrayLike) -> float:
-        """Give the continuous ranked probability score, averaged over the nodes. It compares with `scores.crps`.
+        """Return the continuous ranked probability score, averaged over the nodes, as `scores.crps` does.
 
         Parameters
         ----------
@@ -59,7 +59,7 @@ class Marginals(NamedTuple):
         Returns
         -------
         float
-            In the state's units.
+            The score, in the state's units.
 
         Examples
         --------
@@ -68,9 +68,8 @@ class Marginals(NamedTuple):
         >>> round(ge.gallery.Marginals(np.zeros(1), np.ones(1)).crps([0.0]), 4)
         0.2337
         """
-        z = (np.asarray(truth) - self.mean) / self.std
-        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        return float(np.mean(self.std * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))))
+        mean, std, values = np.broadcast_arrays(self.mean, self.std, truth)
+        return scores.crps(scores.Prediction(mean, std), values)
 
 
 def kalman_filter(problem: Problem, *twins: Problem) -> Iterator[Marginals]:
@@ -79,7 +78,7 @@ def kalman_filter(problem: Problem, *twins: Problem) -> Iterator[Marginals]:
     Parameters
     ----------
     problem : Problem
-        One with a ``covariance`` and ``transitions``.
+        A problem with a ``covariance`` and ``transitions``.
     *twins : Problem
         The same problem under other seeds. They share its covariances, so they cost little.
 
@@ -129,7 +128,7 @@ def kalman_filter(problem: Problem, *twins: Problem) -> Iterator[Marginals]:
 
 
 def gaspari_cohn(distance: ArrayLike, radius: float) -> Floats:
-    """Give Gaspari and Cohn's compactly supported correlation.
+    """Return Gaspari and Cohn's compactly supported correlation.
 
     Parameters
     ----------
@@ -169,7 +168,7 @@ class LETKF(Stored):
     radius : float
         The taper's half-width, in the coordinates' unit, and on the sphere in degrees.
     inflation : float, default 1.0
-        The factor on the members' deviations from their mean, before each update.
+        The factor on the members' anomalies, before each update.
 
     References
     ----------
@@ -228,25 +227,26 @@ class LETKF(Stored):
             form = AnyMembers(ensemble, self._domain)
             data = combine(obs, self._domain, form.layout.frame)
             return form.restore(self._update(as_finite(form.values, "ensemble"), data))
-        prior = as_finite(as_state(self._domain, ensemble, "ensemble"), "ensemble")
-        posterior = self._update(prior, combine(obs, self._domain, frame_of(self._domain, ensemble, "ensemble")))
-        return as_it_came(self._domain, ensemble, posterior, "ensemble")
+        forecast = as_finite(as_state(self._domain, ensemble, "ensemble"), "ensemble")
+        analysis = self._update(forecast, combine(obs, self._domain, frame_of(self._domain, ensemble, "ensemble")))
+        return as_it_came(self._domain, ensemble, analysis, "ensemble")
 
-    def _update(self, prior: Floats, obs: LinearData) -> Floats:
+    def _update(self, forecast: Floats, obs: LinearData) -> Floats:
+        """Return the analysis of a forecast of the shape (members, nodes), by one eigendecomposition per node."""
         if obs.noise.precision.nnz > len(obs):
             raise ValueError("The LETKF needs observations with independent noise")
         if len(obs) == 0:
-            return prior.copy()
-        count = len(prior)
-        mean = prior.mean(axis=0)
+            return forecast.copy()
+        count = len(forecast)
+        mean = forecast.mean(axis=0)
         size = 8.0 * count**2 * (len(obs) + 4 * min(len(mean), _NODES_AT_ONCE))
         _memory.require(size, f"The LETKF with {count:,} members", "Use fewer members or observations.")
-        deviations = self.inflation * (prior - mean).T
-        seen = (obs.H @ deviations) / np.sqrt(obs.variance)[:, None]
+        anomalies = self.inflation * (forecast - mean).T
+        seen = (obs.H @ anomalies) / np.sqrt(obs.variance)[:, None]
         innovation = (obs.values - obs.H @ mean) / np.sqrt(obs.variance)
         products = (seen[:, :, None] * seen[:, None, :]).reshape(len(obs), -1)
         places = periodic_tree(self._places(obs.H), self._periods)
-        posterior = np.empty_like(deviations)
+        analysis = np.empty_like(anomalies)
         for first, stop in spans(len(mean), _NODES_AT_ONCE):
             weights = self._taper(places, self._points[first:stop])
             if self._global[first:stop].any():
@@ -254,11 +254,11 @@ class LETKF(Stored):
             values, vectors = np.linalg.eigh(
                 (weights @ products).reshape(-1, count, count) + (count - 1) * np.eye(count)
             )
-            along = np.einsum("nm,nmk->nk", deviations[first:stop], vectors)
+            along = np.einsum("nm,nmk->nk", anomalies[first:stop], vectors)
             pull = np.einsum("nm,nmk->nk", weights @ (seen * innovation[:, None]), vectors)
-            posterior[first:stop] = np.einsum("nk,nmk->nm", along * np.sqrt((count - 1) / values), vectors)
-            posterior[first:stop] += (mean[first:stop] + (along * pull / values).sum(axis=1))[:, None]
-        return posterior.T
+            analysis[first:stop] = np.einsum("nk,nmk->nm", along * np.sqrt((count - 1) / values), vectors)
+            analysis[first:stop] += (mean[first:stop] + (along * pull / values).sum(axis=1))[:, None]
+        return analysis.T
 
     def run(self, problem: Problem) -> Iterator[Floats]:
         """Forecast and analyse through a problem.
@@ -286,6 +286,7 @@ class LETKF(Stored):
             yield ensemble
 
     def _places(self, H: sp.csr_array) -> Floats:
+        """Return the centre of each row of H. Along a periodic axis that is a circular mean."""
         weights = with_data(H, np.abs(H.data))
         places = (weights @ self._points) / np.maximum(weights.sum(axis=1), 1e-300)[:, None]
         for axis in np.flatnonzero(np.isfinite(self._periods)):
@@ -295,6 +296,7 @@ class LETKF(Stored):
         return places
 
     def _taper(self, places: Any, points: Floats) -> sp.csr_array:
+        """Return the weight of each observation for each of these nodes, as a sparse matrix."""
         pairs = periodic_tree(points, self._periods).sparse_distance_matrix(
             places, 2 * self.radius, output_type="ndarray"
         )

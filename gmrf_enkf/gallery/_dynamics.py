@@ -12,7 +12,10 @@ from gmrf_enkf._arrays import Floats
 
 
 def _runge_kutta(slope: Callable[[Any], Any], x: Any, dt: float, decay: Any = 1.0) -> Any:
-    """One step of the classical method. A linear part of the equation is exact: it multiplies by `decay` in dt / 2."""
+    """Take one step of the classical Runge-Kutta method for dx/dt = slope(x).
+
+    The equation may have a further linear part, which is integrated exactly: it multiplies x by `decay` in dt / 2.
+    """
     first = slope(x)
     second = slope(decay * (x + dt / 2 * first))
     third = slope(decay * x + dt / 2 * second)
@@ -21,6 +24,8 @@ def _runge_kutta(slope: Callable[[Any], Any], x: Any, dt: float, decay: Any = 1.
 
 
 def _lorenz(forcing: float, states: Floats, t: int) -> Floats:
+    """Advance Lorenz-96 by 0.05 time units."""
+
     def slope(x: Floats) -> Floats:
         return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + forcing
 
@@ -28,6 +33,8 @@ def _lorenz(forcing: float, states: Floats, t: int) -> Floats:
 
 
 def _kuramoto(states: Floats, t: int, parts: int = 8) -> Floats:
+    """Advance the Kuramoto-Sivashinsky equation by one time unit, in Fourier space."""
+
     def slope(waves: Any) -> Any:
         return -0.5j * k * scipy.fft.rfft(scipy.fft.irfft(waves) ** 2)
 
@@ -37,8 +44,11 @@ def _kuramoto(states: Floats, t: int, parts: int = 8) -> Floats:
     return scipy.fft.irfft(waves)
 
 
-class _Flow:
-    """A pseudo-spectral model, without the waves that would alias. It works in single precision, for speed."""
+class _Turbulence:
+    """A pseudo-spectral model of forced turbulence, without the waves that would alias.
+
+    It works in single precision, for speed.
+    """
 
     def __init__(self, size: int) -> None:
         self.size, self.parts = size, -(-size // 6)
@@ -60,12 +70,13 @@ class _Flow:
         return scipy.fft.irfft2(self.inverse * vorticity.astype(complex), shape).reshape(np.shape(states))
 
     def _slope(self, vorticity: Any) -> Any:
-        """Basdevant's form of the advection, which takes four transforms."""
+        """Return the forcing and the advection. Basdevant's form of the advection takes only four transforms."""
         u, v = scipy.fft.irfft2(self.velocities * vorticity, (self.size, self.size))
         return self.forcing + self.shear * scipy.fft.rfft2(u * v) + self.strain * scipy.fft.rfft2(v * v - u * u)
 
 
 def _apply_transition(transitions: list[sp.csr_array], states: Floats, t: int) -> Floats:
+    """Multiply the states by the matrix of step t."""
     matrix = transitions[t - 1]
     return (matrix @ states.reshape(-1, matrix.shape[1]).T).T.reshape(states.shape)
 
@@ -79,8 +90,9 @@ def _persist(states: Floats, t: int) -> Floats:
 
 
 @functools.cache
-def flow_of(size: int) -> _Flow:
-    return _Flow(size)
+def flow_of(size: int) -> _Turbulence:
+    """Return the model of turbulence on a lattice of this side, which is made only once."""
+    return _Turbulence(size)
 
 
 _MODELS: dict[str, Callable[..., Floats]] = {
@@ -94,7 +106,7 @@ _MODELS: dict[str, Callable[..., Floats]] = {
 
 
 class Forecast:
-    """A model by name, with its parameters, as a function forecast(states, t). A pickle holds only those."""
+    """A model as a function forecast(states, t). It holds only a name and parameters, and so it can be pickled."""
 
     def __init__(self, name: str, *parameters: Any) -> None:
         self.name, self.parameters = name, parameters

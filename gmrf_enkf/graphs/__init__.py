@@ -1,16 +1,20 @@
 """Which nodes depend on which: graphs, lattices, stencils and sequential neighbourhoods.
 
-The public classes lie in this folder. Behind them, each subfolder uses only those before it: `_geometry`, `_domains`,
-then `_readers`, `_states`, `_operators` and `_regions`, and last `_parents`.
+A script goes through two steps:
+
+1. It describes where the state lives, as a `Graph`. That comes from `lattice`, from `variables`, or from one of the
+   `Graph.from_...` methods, and is in `_graph`.
+2. It may choose each node's parents, as a `Neighbourhood`, by `stencils`, by distance or from an ensemble. That is in
+   `_neighbourhood`. Otherwise the filter chooses them.
+
+These classes only check their input. The work is in the package's folders `_readers`, `_domains` and `_parents`.
 """
 
+from gmrf_enkf._domains._partitions import BlockSets, Tiles
 from gmrf_enkf._runtime._pickling import publish
 from gmrf_enkf.graphs import stencils
-from gmrf_enkf.graphs._constructors import lattice, variables
-from gmrf_enkf.graphs._graph import Graph, Lattice
+from gmrf_enkf.graphs._graph import Graph, Lattice, lattice, variables
 from gmrf_enkf.graphs._neighbourhood import Bounds, Neighbourhood
-from gmrf_enkf.graphs._regions._blocks import BlockSets
-from gmrf_enkf.graphs._tiling import Tiles
 
 __all__ = ["BlockSets", "Bounds", "Graph", "Lattice", "Neighbourhood", "Tiles", "lattice", "stencils", "variables"]
 

@@ -1,8 +1,9 @@
-"""The public graphs. Each checks its input and wraps a `Domain`."""
+"""The public graphs and the functions that make them. Each checks its input and wraps a `Domain`."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -10,16 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, read_only
-from gmrf_enkf._runtime._lazy import nx
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_count, read_only
+from gmrf_enkf._domains._composite import Extended, Numbers, Product, Variables, in_one_space
+from gmrf_enkf._domains._domain import Domain, Mesh
+from gmrf_enkf._domains._grid import Grid, Layers, Places
+from gmrf_enkf._domains._space import Space
+from gmrf_enkf._labels._axes import axes_from, plain_axes
+from gmrf_enkf._readers._arrays import is_pysal, read_adjacency, read_grid, read_mesh, read_points
+from gmrf_enkf._readers._networkx import read_graph, with_weights, write_graph
+from gmrf_enkf._readers._xarray import read_xarray
+from gmrf_enkf._runtime import nx
 from gmrf_enkf._runtime._pickling import Stored
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._domains._plain import domain_from, plain_domain
-from gmrf_enkf.graphs._readers._arrays import read_adjacency, read_points
-from gmrf_enkf.graphs._readers._meshes import read_mesh
-from gmrf_enkf.graphs._readers._pysal import is_pysal
-from gmrf_enkf.graphs._readers._xarray import read_xarray
 
 _wrappers: WeakValueDictionary[Domain, Graph] = WeakValueDictionary()
 
@@ -75,8 +77,6 @@ class Graph(Stored):
         >>> ge.Graph.from_networkx(nx.path_graph("abc"))
         Graph of 3 nodes and 2 edges, without coordinates
         """
-        from gmrf_enkf.graphs._readers._networkx import read_graph
-
         return graph_of(read_graph(g))
 
     @staticmethod
@@ -234,8 +234,6 @@ class Graph(Stored):
         >>> ge.lattice(2, spacing=5).to_networkx().edges[(0,), (1,)]
         {'length': 5.0}
         """
-        from gmrf_enkf.graphs._readers._networkx import with_weights, write_graph
-
         return with_weights(
             write_graph(self._domain, self._domain.lengths, directed=False, attribute="length"), self._domain
         )
@@ -282,7 +280,7 @@ class Graph(Stored):
         Returns
         -------
         int
-            The node's place in `nodes`.
+            The node's position in `nodes`.
 
         Raises
         ------
@@ -426,16 +424,17 @@ class Lattice(Graph):
 
 
 def graph_of(domain: Domain) -> Graph:
-    """The public graph of a domain. It is the user's own object, for as long as anyone holds that."""
+    """Return the public graph of a domain. That is the user's own object, for as long as anyone holds it."""
     return _wrappers.get(domain) or (Lattice if isinstance(domain, Grid) else Graph)(domain)
 
 
 def is_graph(given: Any) -> bool:
+    """Return whether something is one of our graphs, a networkx graph or libpysal's weights."""
     return isinstance(given, Graph) or hasattr(given, "is_multigraph") or is_pysal(given)
 
 
 def as_graph(graph: Any) -> Graph:
-    """A `Graph`, from one of ours, a networkx graph or libpysal's weights."""
+    """Return a `Graph` for one of our graphs, a networkx graph or libpysal's weights, and refuse anything else."""
     if not is_graph(graph):
         raise TypeError(
             f"Expected a Graph, a networkx graph or libpysal's weights, not {type(graph).__name__}. "
@@ -447,4 +446,149 @@ def as_graph(graph: Any) -> Graph:
 
 
 def domain_of(graph: Any) -> Domain:
+    """Return the domain behind anything that `as_graph` takes."""
     return as_graph(graph)._domain  # noqa: SLF001
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The functions that make a lattice, and a state of several variables.
+
+
+def lattice(
+    shape: int | Sequence[int],
+    *,
+    mask: ArrayLike | None = None,
+    periodic: bool | Sequence[bool] = False,
+    spacing: float | Sequence[float] = 1.0,
+    coordinates: Any = None,
+    spherical: bool = False,
+) -> Lattice:
+    """Make a lattice in any dimension, with edges along its axes.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The number of cells along each axis.
+    mask : array_like of bool, optional
+        Of that shape, and True on the active cells. By default all are. If it is a DataArray, labelled states are
+        aligned with it.
+    periodic : bool or sequence of bool, default False
+        Whether every axis, or each, wraps around.
+    spacing : float or sequence of float, default 1.0
+        The distance between cells, along every axis or along each.
+    coordinates : array_like of shape (n1, n2, ..., dimensions), or a vector for each axis, optional
+        Each cell's place, for uneven levels or a curved grid. It replaces `spacing`.
+    spherical : bool, default False
+        Whether a place is (longitude, latitude) in degrees, perhaps followed by a depth in any unit.
+
+    Returns
+    -------
+    Lattice
+        A node for each active cell.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> ge.lattice((2, 2), mask=[[True, False], [True, True]]).nodes
+    [(0, 0), (1, 0), (1, 1)]
+    """
+    return Lattice(read_grid(shape, mask, periodic, spacing, coordinates, spherical))
+
+
+def variables(graphs: Mapping[Any, Any]) -> Graph:
+    """Join several variables into one state.
+
+    The variables lie in one space. A surface's coordinates (y, x) are matched with the last two of a volume's (z, y,
+    x), and on the sphere longitude and latitude come first in both. Graphs without coordinates are matched by their
+    labels.
+
+    Parameters
+    ----------
+    graphs : dict
+        For each variable's name its graph, or None for a global parameter, which is a single number. A whole
+        number gives a vector of so many global parameters.
+
+    Returns
+    -------
+    Graph
+        Its nodes are labelled (name, label). Its ensembles are dicts or Datasets.
+
+    Raises
+    ------
+    ValueError
+        If two variables lie nowhere near each other.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> ge.variables({"h": ge.lattice(2), "drag": None}).nodes
+    [('h', (0,)), ('h', (1,)), ('drag', None)]
+    """
+    if not isinstance(graphs, Mapping) or not graphs:
+        raise TypeError(
+            'variables takes a dict with a graph, a size or None for each name, such as {"h": grid, "drag": None}'
+        )
+    parts: dict[Hashable, Domain | None] = {}
+    converted: dict[int, Domain] = {}  # Variables on one networkx graph share its domain.
+    for name, graph in graphs.items():
+        if graph is None:
+            parts[name] = None
+        elif isinstance(graph, Real):
+            parts[name] = Numbers(as_count(graph, f"The size of {name!r}", 1))
+        else:
+            parts[name] = converted[id(graph)] = converted.get(id(graph)) or domain_of(graph)
+    return Graph(in_one_space(parts))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Domains as the plain state of a pickle. One that lies inside another is stored as a public graph.
+
+
+def plain_domain(domain: Domain, wrap: Callable[[Domain], Any]) -> dict[str, Any]:
+    """Describe a domain by arrays and builtin types. `wrap` turns a domain inside it into a public graph."""
+    state: dict[str, Any] = {"weights": domain.weights, "spherical": domain.spherical}
+    state.update(source=plain_axes(domain.source), dimensions=plain_axes(domain.dimensions))
+    if isinstance(domain, Variables):
+        sizes = {name: part and len(part) for name, part in domain.parts.items()}
+        return {**state, "parts": sizes | {name: wrap(part) for name, part in domain.fields.items()}}
+    if isinstance(domain, Extended):
+        return {**state, "base": wrap(domain.base), "hosts": domain.hosts[len(domain.base) :]}
+    if isinstance(domain, Product):
+        return {**state, "factors": tuple(map(wrap, domain.factors))}
+    if isinstance(domain, Layers):
+        return {**state, "cells": wrap(domain.array), "axis": domain.axes, "faces": domain.faces}
+    if isinstance(domain, Grid):
+        state.update(mask=domain.mask, periodic=domain.periodic, spacing=domain.spacing, lengths=domain.edited)
+        return {**state, "places": domain.places and domain.places.grid, "copies": domain.copies}
+    if isinstance(domain, Mesh):
+        return {**state, "coordinates": domain.coordinates, "simplices": domain.simplices, "quads": domain.quads}
+    state.update(lengths=domain.lengths, labels=domain.labels, coordinates=domain.coordinates)
+    return {**state, "periods": domain.space.periods}
+
+
+def domain_from(state: dict[str, Any], unwrap: Callable[[Any], Domain]) -> Domain:
+    """Make a domain again from what `plain_domain` returned. `unwrap` takes the domain out of a public graph."""
+    weights, spherical = state["weights"], state["spherical"]
+    source, dimensions = axes_from(state["source"]), axes_from(state["dimensions"])
+    if "parts" in state:
+        parts = state["parts"].items()
+        return Variables(
+            {name: Numbers(part) if isinstance(part, int) else part and unwrap(part) for name, part in parts}, weights
+        )
+    if "base" in state:
+        return Extended(unwrap(state["base"]), state["hosts"])
+    if "factors" in state:
+        return Product(unwrap(state["factors"][0]), unwrap(state["factors"][1]), weights)
+    if "axis" in state:
+        return Layers(
+            unwrap(state["cells"]).array, tuple(np.ravel(state["axis"]).tolist()), state.get("faces"), weights
+        )
+    if "mask" in state:
+        places = (
+            None if state["places"] is None else Places(state["places"], spherical, dimensions, state.get("copies"))
+        )
+        return Grid(state["mask"], state["periodic"], state["spacing"], source, state["lengths"], places, weights)
+    given: dict[str, Any] = {"source": source, "dimensions": dimensions, "weights": weights}
+    if "simplices" in state:
+        return Mesh(state["coordinates"], state["simplices"], state["quads"], spherical, **given)
+    return Domain(state["lengths"], state["labels"], state["coordinates"], Space(spherical, state["periods"]), **given)

@@ -10,21 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Ints, as_count
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._grid import Grid
+from gmrf_enkf._ensembles._alignment import by_nodes
+from gmrf_enkf._ensembles._in_memory import ArrayForm
 from gmrf_enkf._moments import has_spread
-from gmrf_enkf._runtime._lazy import nx
+from gmrf_enkf._parents._dag import Dag, from_stencil
+from gmrf_enkf._parents._learning import default_structure, learn_structure
+from gmrf_enkf._parents._nearest import Metric, as_order, nearest_by_matrix, nearest_parents
+from gmrf_enkf._parents._structure import Distance, Structure
+from gmrf_enkf._readers._networkx import read_digraph, write_digraph, write_graph
+from gmrf_enkf._runtime import nx
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf._runtime._threads import Memo
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
 from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
-from gmrf_enkf.graphs._parents._dag import Dag, from_stencil
-from gmrf_enkf.graphs._parents._default import default_structure
-from gmrf_enkf.graphs._parents._distances import nearest_by_matrix
-from gmrf_enkf.graphs._parents._joint import nearest_parents
-from gmrf_enkf.graphs._parents._learning import learn_structure
-from gmrf_enkf.graphs._parents._nearest import Metric, as_order
-from gmrf_enkf.graphs._parents._structure import Distance, Structure
-from gmrf_enkf.graphs._states._ensemble import ArrayForm
 
 _wrappers: WeakValueDictionary[Structure, Neighbourhood] = WeakValueDictionary()
 
@@ -188,7 +187,9 @@ class Neighbourhood(Stored):
         count = as_count(k, "k")
         sequence = as_order(domain, order)
         if not isinstance(distance, str | None):
-            return cls(Structure(domain, nearest_by_matrix(domain, count, sequence, distance)))
+            return cls(
+                Structure(domain, nearest_by_matrix(domain, count, sequence, by_nodes(domain, distance, "distance")))
+            )
         if distance not in ("straight", "path", None):
             raise ValueError(f'distance must be "straight" or "path", or a matrix, not {distance!r}')
         if distance == "straight" and domain.coordinates is None:
@@ -261,8 +262,6 @@ class Neighbourhood(Stored):
         >>> ge.Neighbourhood.from_networkx(nx.DiGraph([("spring", "mill")])).parents("mill")
         ['spring']
         """
-        from gmrf_enkf.graphs._parents._digraphs import read_digraph
-
         if not (hasattr(digraph, "is_directed") and digraph.is_directed()):
             raise TypeError("Expected a networkx DiGraph. For an undirected graph use Neighbourhood.nearest.")
         return cls(read_digraph(digraph, None if graph is None else domain_of(graph)))
@@ -470,7 +469,7 @@ class Neighbourhood(Stored):
         Returns
         -------
         networkx.DiGraph
-            With an edge from each parent to its child. A node's "rank" is its place in the order. An edge that goes
+            With an edge from each parent to its child. A node's "rank" is its position in the order. An edge that goes
             round a barrier has a "detour", which is its length over that of the straight line.
 
         Examples
@@ -480,8 +479,6 @@ class Neighbourhood(Stored):
         >>> chain.to_networkx().number_of_edges()
         3
         """
-        from gmrf_enkf.graphs._parents._digraphs import write_digraph
-
         return write_digraph(self._structure)
 
     def moral_graph(self) -> nx.Graph:
@@ -499,8 +496,6 @@ class Neighbourhood(Stored):
         >>> chain.moral_graph().has_edge((2,), (1,))
         True
         """
-        from gmrf_enkf.graphs._readers._networkx import write_graph
-
         return write_graph(self._structure.domain, self._structure.pattern(), directed=False)
 
     def __len__(self) -> int:
@@ -518,6 +513,7 @@ class Neighbourhood(Stored):
         return self._structure.domain.labels_of(columns)
 
     def _boxes(self, method: str) -> tuple[Grid, Ints, Ints]:
+        """Return the lattice and the corners of every bounding box, or refuse `method` on any other graph."""
         if not isinstance(grid := self._structure.domain, Grid):
             raise TypeError(f"{method} is made of boxes, so it needs a lattice. markov_blanket works on any graph.")
         return grid, *self._structure.boxes(grid)
@@ -541,11 +537,12 @@ class Neighbourhood(Stored):
 
 
 def neighbourhood_of(structure: Structure) -> Neighbourhood:
-    """The public neighbourhood of a structure. It is the user's own object, for as long as anyone holds that."""
+    """Return the public neighbourhood of a structure. That is the user's own object, while anyone holds it."""
     return _wrappers.get(structure) or Neighbourhood(structure)
 
 
 def structure_of(given: Any) -> Structure:
+    """Return the structure behind a `Neighbourhood`, and refuse anything else."""
     if not isinstance(given, Neighbourhood):
         raise TypeError(f"Expected a Neighbourhood, not {type(given).__name__}. See Neighbourhood.nearest.")
     return given._structure  # noqa: SLF001

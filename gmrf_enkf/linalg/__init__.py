@@ -1,7 +1,16 @@
 """Sparse linear algebra that knows no statistics.
 
-`_supernodal` is the Cholesky factor, and `_penalised`, `_roots` and `_schur` are built on it. `_lanes`, `_triangular`
-and `_krylov` solve eight problems of one pattern at once, with no factor.
+A Cholesky factor is made in three steps:
+
+1. `_ordering` chooses the order of elimination.
+2. `_symbolic_analysis` works out the factor's pattern, and groups its columns into supernodes.
+3. `_factor` computes the values, and then solves with them or inverts.
+
+`_cholesky` is the public face of those. `_penalised` builds on them to solve with a posterior precision Q + KᵀK and its
+roots, and `_schur` to marginalise.
+
+The filter's usual path needs no factor. `_krylov` runs conjugate gradients for 8 or 16 problems of one pattern at once,
+in the vector registers that `_lanes` offers, with the products and triangular solves of `_csr`.
 """
 
 from gmrf_enkf._runtime._pickling import publish

@@ -24,8 +24,8 @@ from gmrf_enkf._labels._containers import square
 from gmrf_enkf._labels._entries import rows_as
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.linalg._csr import is_symmetric
-from gmrf_enkf.linalg._supernodal._factor import Factor, checked, rounding_of
-from gmrf_enkf.linalg._supernodal._symbolic import Symbolic, analyse_pattern
+from gmrf_enkf.linalg._factor import Factor, checked, rounding_of
+from gmrf_enkf.linalg._symbolic_analysis import Symbolic, analyse_pattern
 
 
 class Cholesky(Stored):
@@ -231,11 +231,12 @@ def cholesky(A: Any, *, ordering: str | ArrayLike = "fill") -> Cholesky:
 
 
 def _is_plain_csr(A: Any) -> bool:
+    """Return whether the kernels can read A as it is, without a copy."""
     return sp.issparse(A) and A.format == "csr" and A.dtype == np.float64 and A.data.flags.behaved
 
 
 def _spread_over(pattern: sp.csr_array, A: sp.csr_array) -> sp.csr_array:
-    """A, with stored zeros wherever else the pattern has an entry."""
+    """Return A with stored zeros wherever else the pattern has an entry, and refuse entries outside it."""
     if A.shape != pattern.shape:
         raise ValueError(f"A has the shape {A.shape}, but the factor's matrix has {pattern.shape}")
     A.eliminate_zeros()

@@ -1,14 +1,20 @@
-"""Kernels that fill or inspect CSR matrices with a fixed pattern."""
+"""Kernels on CSR matrices: filling a fixed pattern, products with an ensemble, and triangular solves in lanes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, index_arrays, with_data
-from gmrf_enkf._runtime._compile import kernel
+from gmrf_enkf._arrays import Floats, Ints, for_kernels, index_arrays, with_data
+from gmrf_enkf._runtime._compile import inlined_kernel, kernel, wide
+from gmrf_enkf._runtime._threads import over_spans
+from gmrf_enkf.linalg._lanes import load, prefetch, store, zero_like
 
 
 def gram(G: sp.csr_array, pattern: sp.csr_array) -> sp.csr_array:
-    """GᵀG in `pattern`, which must hold all its entries."""
+    """Return GᵀG in `pattern`, which must hold all its entries."""
     T, data = G.T.tocsr(), np.empty(pattern.nnz)
     _fill_product((*index_arrays(T), T.data), (*index_arrays(G), G.data), (*index_arrays(pattern), data))
     return with_data(pattern, data)
@@ -16,6 +22,7 @@ def gram(G: sp.csr_array, pattern: sp.csr_array) -> sp.csr_array:
 
 @kernel
 def _fill_product(A: tuple[Ints, Ints, Floats], B: tuple[Ints, Ints, Floats], C: tuple[Ints, Ints, Floats]) -> None:
+    """Write the product A B into the data of C, whose pattern must hold all its entries."""
     (a_start, a_columns, a), (b_start, b_columns, b), (c_start, c_columns, c) = A, B, C
     row = np.zeros(len(c_start) - 1)
     for i in range(len(row)):
@@ -26,29 +33,30 @@ def _fill_product(A: tuple[Ints, Ints, Floats], B: tuple[Ints, Ints, Floats], C:
             c[p], row[c_columns[p]] = row[c_columns[p]], 0.0
 
 
-def places_in(pattern: sp.csr_array, part: sp.csr_array) -> Ints:
-    """Where each entry of `part` is stored in `pattern`, which must hold them all."""
-    return _find_places(*index_arrays(pattern), *index_arrays(part))
+def positions_in(pattern: sp.csr_array, part: sp.csr_array) -> Ints:
+    """Return the position in `pattern`'s data of each entry of `part`. The pattern must hold them all."""
+    return _find_positions(*index_arrays(pattern), *index_arrays(part))
 
 
 @kernel
-def _find_places(indptr: Ints, indices: Ints, part_indptr: Ints, part_indices: Ints) -> Ints:
-    places, of_column = np.empty(len(part_indices), np.int64), np.empty(len(indptr) - 1, np.int64)
+def _find_positions(indptr: Ints, indices: Ints, part_indptr: Ints, part_indices: Ints) -> Ints:
+    positions, of_column = np.empty(len(part_indices), np.int64), np.empty(len(indptr) - 1, np.int64)
     for i in range(len(of_column)):
         for p in range(indptr[i], indptr[i + 1]):
             of_column[indices[p]] = p
         for p in range(part_indptr[i], part_indptr[i + 1]):
-            places[p] = of_column[part_indices[p]]
-    return places
+            positions[p] = of_column[part_indices[p]]
+    return positions
 
 
 def is_symmetric(A: sp.csr_array) -> bool:
-    """Whether a matrix with a sorted, symmetric pattern is finite and exactly symmetric."""
+    """Return whether a matrix with a sorted, symmetric pattern is finite and exactly symmetric."""
     return _mirrors(*index_arrays(A), A.data)
 
 
 @kernel
 def _mirrors(indptr: Ints, indices: Ints, data: Floats) -> bool:
+    """Compare each entry with its mirror image, in one pass over the rows."""
     unmatched = indptr[:-1].copy()
     for i in range(len(unmatched)):
         for p in range(unmatched[i], indptr[i + 1]):
@@ -57,3 +65,168 @@ def _mirrors(indptr: Ints, indices: Ints, data: Floats) -> bool:
                 return False
             unmatched[j] += 1
     return True
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Sparse matrices times an ensemble that has a row for each node, or for each member.
+
+
+def times(K: Csr, x: Floats, factor: float = 1.0) -> Floats:
+    """Return factor × K x, for x of the shape (columns of K, members). This is several times as fast as SciPy."""
+    start, columns, entries = K
+    out = np.zeros((len(start) - 1, x.shape[1]))
+
+    def fill(rows: slice) -> None:
+        _add_rows((start[rows.start :], columns, entries), x, factor, out[rows])
+
+    over_spans(fill, len(out), x.shape[1])
+    return out
+
+
+@kernel
+def _add_rows(K: Csr, x: Floats, factor: float, out: Floats) -> None:
+    """Add factor × K x to `out`, three entries of K at a time, so that a row of `out` is seldom written."""
+    start, columns, entries = K
+    for i in range(len(out)):
+        row = out[i]
+        last = start[i + 1] - 1
+        for p in range(start[i], last + 1, 3):
+            q, r = min(p + 1, last), min(p + 2, last)
+            a = factor * entries[p]
+            b = factor * entries[q] * (q > p)
+            c = factor * entries[r] * (r > q)
+            first = x[columns[p]]
+            second = x[columns[q]]
+            third = x[columns[r]]
+            for m in range(len(row)):
+                row[m] += a * first[m] + b * second[m] + c * third[m]
+
+
+def times_each(K: Csr, members: Floats) -> Floats:
+    """Apply K to members of the shape (members, columns of K), and return the shape (members, rows of K)."""
+    members, out = for_kernels(members), np.empty((len(members), len(K[0]) - 1))
+    over_spans(lambda fours: _by_fours(K, members, out, fours.start, fours.stop), -(-len(out) // 4), len(K[1]))
+    return out
+
+
+@kernel
+def _by_fours(K: Csr, members: Floats, out: Floats, first: int, stop: int) -> None:
+    """Apply K to four members at a time, so that each of its entries is read once for all four."""
+    start, columns, entries = K
+    last = len(members) - 1
+    for four in range(4 * first, 4 * stop, 4):
+        k = min(four + 1, last)
+        m = min(four + 2, last)
+        n = min(four + 3, last)
+        w = members[four]
+        x = members[k]
+        y = members[m]
+        z = members[n]
+        for i in range(len(start) - 1):
+            a = b = c = d = 0.0
+            for p in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+                j = np.uint64(columns[p])
+                entry = entries[p]
+                a = a + entry * w[j]
+                b = b + entry * x[j]
+                c = c + entry * y[j]
+                d = d + entry * z[j]
+            out[four, i], out[k, i], out[m, i], out[n, i] = a, b, c, d
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Sparse products and triangular solves on lane arrays: many problems with one pattern.
+
+Csr = tuple[Ints, Ints, Floats]
+
+CACHED_ROWS = 2**15  # of a lane array, which is 2 MiB. Measured: below that, looking ahead costs a quarter.
+AHEAD = 24  # rows of a matrix. Measured at a million nodes: it halves the time of a product.
+
+
+class Triangular(NamedTuple):
+    """The covariance S = (I − A)⁻¹ D (I − A)⁻ᵀ, with A strictly lower triangular in CSR form and D diagonal.
+
+    `weights` and `diagonal` are lane arrays, or vectors if all lanes share one matrix.
+    """
+
+    start: Ints
+    columns: Ints
+    weights: Floats
+    diagonal: Floats
+
+
+@inlined_kernel
+def look_ahead(start: Ints, columns: Ints, row: int, x: Floats) -> None:
+    """Fetch the lanes of x that a matrix's row will soon touch. They are too scattered for the cache to foresee."""
+    for p in range(start[row], start[row + 1]):
+        prefetch(x, columns[np.uint64(p)])
+
+
+def every_row(matrices: Triangular) -> Ints:
+    """Return the numbers of all rows."""
+    return np.arange(len(matrices.diagonal), dtype=np.int32)
+
+
+@kernel
+def rows_seen(matrices: Triangular, K: Csr) -> Ints:
+    """Return the columns of K and their ancestors, in order. K S Kᵀ depends on no other row."""
+    start, columns, _, diagonal = matrices
+    seen = np.zeros(len(diagonal), np.bool_)
+    rows = np.empty(len(diagonal), np.int32)
+    first = len(diagonal)
+    for column in K[1]:
+        seen[column] = True
+    for i in range(len(seen) - 1, -1, -1):
+        if seen[i]:
+            first -= 1
+            rows[first] = i
+            for p in range(start[i], start[i + 1]):
+                seen[columns[p]] = True
+    return rows[first:]
+
+
+def solve_forward(matrices: Triangular, x: Floats) -> None:
+    """Set x ← (I − A)⁻¹ x."""
+    forward(matrices, every_row(matrices), x)
+
+
+@kernel
+def forward(matrices: Triangular, rows: Ints, x: Floats) -> None:
+    """Set x ← (I − A)⁻¹ x in these rows, which must include their own ancestors."""
+    start, columns, weights, _ = matrices
+    for i in rows:
+        total = load(x, i)
+        for p in range(start[i], start[i + 1]):
+            total += load(weights, p) * load(x, columns[np.uint64(p)])
+        store(x, i, total)
+
+
+@kernel
+def backward(matrices: Triangular, rows: Ints, scale: Floats, x: Floats, form: Floats) -> None:
+    """Set form ← scale xᵀSx, and then x ← scale D (I − A)⁻ᵀ x, in these rows. `scale` and `form` have one row."""
+    start, columns, weights, diagonal = matrices
+    squares = zero_like(x)
+    for position in range(len(rows) - 1, -1, -1):
+        if len(x) > CACHED_ROWS:
+            look_ahead(start, columns, wide(rows[max(position - AHEAD, 0)]), x)
+        i = rows[position]
+        value = load(x, i)
+        store(x, i, value * load(diagonal, i) * load(scale, 0))
+        squares += value * load(x, i)
+        for p in range(start[i + 1] - 1, start[i] - 1, -1):
+            j = columns[np.uint64(p)]
+            store(x, j, load(x, j) + load(weights, p) * value)
+    store(form, 0, squares)
+
+
+@kernel
+def add_product(K: Csr, x: Floats, scale: float, base: Floats, out: Floats) -> None:
+    """Set out ← base + scale K x, with one K for all lanes."""
+    start, columns, data = K
+    for i in range(len(out)):
+        if len(x) > CACHED_ROWS:
+            look_ahead(start, columns, min(i + AHEAD, len(out) - 1), x)
+        total = zero_like(x)
+        for p in range(start[i], start[i + 1]):
+            total += data[np.uint64(p)] * load(x, columns[np.uint64(p)])
+        store(out, i, load(base, i) + scale * total)

@@ -4,7 +4,10 @@ T has a row for each row of K, and shares its eigenvalues above 1 with W = I + C
 error of at most |r| in C Kᵀ T⁻¹ b, measured in the norm of C⁻¹ + KᵀK, however large K is.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,18 +16,19 @@ from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import checkpoint
 from gmrf_enkf.errors import ConvergenceError
 from gmrf_enkf.linalg import _lanes
-from gmrf_enkf.linalg._covariance import Additions, Lifted, add_hidden, lift
-from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, store, zero_like
-from gmrf_enkf.linalg._triangular import (
+from gmrf_enkf.linalg._csr import (
     AHEAD,
     CACHED_ROWS,
     Csr,
     Triangular,
     add_product,
+    backward,
     every_row,
+    forward,
     look_ahead,
     rows_seen,
 )
+from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, store, zero_like
 
 Patience = Callable[[], int]
 
@@ -38,7 +42,7 @@ _ROUNDING = 1e-11  # The true residual need not fall below this share of the rig
 
 
 class Krylov:
-    """Solves with T, and raises `ConvergenceError` when that would take more than `patience()` steps.
+    """A solver for functions of T. It raises `ConvergenceError` rather than take more than `patience()` steps.
 
     It works in the precision of K's entries. `steps` and `residual` hold the most steps that a solve has taken, and the
     largest residual that one has left. All the matrices that it is given must have one pattern. `spare`
@@ -58,7 +62,7 @@ class Krylov:
         self.residual = 0.0
 
     def solve(self, matrices: Triangular, b: Floats, roots: int, tol: float, patience: Patience) -> Lifted:
-        """C Kᵀ f(T) b, in arrays that the next solve overwrites.
+        """Return C Kᵀ f(T) b for b of the shape (rows of K, lanes), in arrays that the next solve overwrites.
 
         In the first `roots` lanes f(t) = −1 / (t + √t): for b = K v, adding the result to v gives C^½ W^-½ C^-½ v. In
         the others f(t) = 1 / t. The first is a sum over the residuals of conjugate gradients. Where they are too many
@@ -80,7 +84,7 @@ class Krylov:
         return self._lifted
 
     def _room(self, matrices: Triangular, roots: int) -> Floats:
-        """For the first residuals."""
+        """Allocate room for the first residuals, if they are to be kept orthogonal or summed later."""
         short = self._is_short(matrices)
         steps = min((_KEPT_BYTES if short else max(_KEPT_BYTES, self._spare)) // max(self._r.nbytes, 1), _KEPT_STEPS)
         steps *= short or (roots > 0 and steps >= _FEWEST_KEPT)
@@ -118,7 +122,7 @@ class Krylov:
         return np.ascontiguousarray(history[:, : steps + 1]), target
 
     def _extended(self, squares: Floats, target: Floats, patience: int) -> int:
-        """A higher limit on the steps, if the progress so far promises to reach the target in time."""
+        """Return a higher limit on the steps, if the progress so far promises to reach the target in time."""
         steps = len(squares) - 1
         late = squares[-1] > target
         gained = np.log(squares[:, late].max(axis=0) / squares[steps // 2 :, late].min(axis=0))
@@ -128,24 +132,29 @@ class Krylov:
         return min(2 * steps, patience)
 
     def _start(self, b: Floats) -> Floats:
+        """Begin a solve from y = 0, and return each lane's squared residual."""
         self._r[:], self._p[:], self._y[:] = b, 0.0, 0.0
         return np.einsum("ij,ij->j", b, b)
 
     def _seen(self, matrices: Triangular) -> Ints:
+        """Return the rows that K sees and their ancestors, which are all that the steps need."""
         if self._rows is None:
             self._rows = rows_seen(matrices, self._K)
         return self._rows
 
     def _is_short(self, matrices: Triangular) -> bool:
+        """Return whether T has so few rows that keeping the residuals orthogonal costs little."""
         return len(self._r) <= max(_FEW_ROWS, len(matrices.columns) / _ENTRIES_A_ROW)
 
     def _stride(self, matrices: Triangular) -> int:
+        """Return the number of steps to take between two checks for Ctrl-C."""
         entries = len(matrices.columns) + len(self._K[1]) + len(matrices.diagonal) + self._additions.values.size
         return 1 + int(_ENTRIES_BETWEEN_CHECKPOINTS / entries)
 
     def _advance(
         self, matrices: Triangular, history: Floats, target: Floats, span: tuple[int, int], sums: tuple[Floats, ...]
     ) -> int:
+        """Take up to one stride of the steps in `span`, and return the number of the next step."""
         checkpoint()
         system = (matrices, self._additions, self._K, self._seen(matrices))
         vectors = (self._r, self._p, self._y)
@@ -199,7 +208,7 @@ def _iterate(
 
 @kernel
 def _extend(r: Floats, beta: Floats, p: Floats) -> Floats:
-    """p ← r + βp. Return the lanes of pᵀp."""
+    """Set p ← r + βp, and return the lanes of pᵀp."""
     squares = zero_like(p)
     for i in range(len(p)):
         store(p, i, load(r, i) + load(beta, 0) * load(p, i))
@@ -211,7 +220,7 @@ def _extend(r: Floats, beta: Floats, p: Floats) -> Floats:
 def _descend(
     K: Csr, vectors: tuple[Floats, ...], x: Floats, minus_alpha: Floats, gain: Floats, terms: Floats, kept: Floats
 ) -> tuple[Floats, Floats]:
-    """In one pass: keep r if there is room, add gain × terms to y, take α (p + K x) from r, and `_measure` it."""
+    """Set y ← y + gain × terms and r ← r − α (p + K x) in one pass, and return what `_measure` would."""
     start, columns, data = K
     r, p, y = vectors
     squares = peak = zero_like(x)
@@ -233,7 +242,7 @@ def _descend(
 
 @kernel
 def _measure(r: Floats) -> tuple[Floats, Floats]:
-    """The lanes of the sum of r's squares, and of the largest."""
+    """Return the lanes of the sum of r's squares, and of its largest square."""
     squares, peak = zero_like(r), zero_like(r)
     for i in range(len(r)):
         square = load(r, i) * load(r, i)
@@ -244,7 +253,7 @@ def _measure(r: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def _combine(gains: Floats, kept: Floats, y: Floats) -> None:
-    """y ← the kept residuals, each times its gain."""
+    """Set y to the sum of the kept residuals, each times its gain."""
     for i in range(len(y)):
         total = zero_like(y)
         for step in range(len(gains)):
@@ -268,7 +277,7 @@ def _orthogonalise(r: Floats, kept: Floats, squares: Floats, alpha: Floats) -> N
 
 
 def _gains(history: Floats, roots: int) -> Floats:
-    """`_root_gains` for the first lanes, which it finds in double precision."""
+    """Return the `_root_gains` of the first `roots` lanes, which are computed in double precision."""
     gains = np.zeros((history.shape[1] - 1, history.shape[2]), history.dtype)
     for first in range(0, roots, WIDTH):
         gains[:, first : first + WIDTH] = _root_gains(*history[:2, :, first : first + WIDTH].astype(float, order="C"))
@@ -277,7 +286,7 @@ def _gains(history: Floats, roots: int) -> Floats:
 
 @kernel
 def _root_gains(alphas: Floats, betas: Floats) -> Floats:
-    """The weight of each residual in f(T) b, where f(t) = −1 / (t + √t) = −(2/π) ∫ dτ / ((1 + τ²)(t + τ²)).
+    """Return each residual's weight in f(T) b, where f(t) = −1 / (t + √t) = −(2/π) ∫ dτ / ((1 + τ²)(t + τ²)).
 
     The trapezoid rule in ln τ is exact to rounding. Each shifted solve follows from α and β by recurrences with
     positive terms alone, so they stay accurate where an eigendecomposition would lose the small eigenvalues.
@@ -303,3 +312,121 @@ def _root_gains(alphas: Floats, betas: Floats) -> Floats:
             tail = ratio * (load(alphas, k) + load(betas, k) * ratio * tail)
             store(gains, k, load(gains, k) + load(lengths, k) * tail)
     return gains
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Products with C = s S + E + Σ_r V_r Ω_r V_rᵀ, in lanes.
+#
+# S is `Triangular`, and E is diagonal and mostly 0. Each V_r has a few columns, whose weights Ω_r are diagonal. The
+# steps of a solve see V_r only through K V_r, which has few rows. So C Kᵀ p is held in two parts: a vector for the
+# first two terms, and the coefficients h_r of each V_r.
+
+_ROWS_AT_ONCE = 64  # of K V_r, so that they stay in the first cache
+
+
+class Additions(NamedTuple):
+    """The terms of C beside S. The rows of K V_r are rows[start[r]:start[r + 1]], and `values` holds them."""
+
+    scale: Floats  # s, as a lane array of one row
+    extra_rows: Ints
+    extra: Floats  # E on those rows
+    start: Ints
+    rows: Ints
+    values: Floats
+    weights: Floats  # the Ω_r one after another, as a lane array
+
+    @staticmethod
+    def none(dtype: Any = np.float64) -> Additions:
+        """Return the additions under which C = S."""
+        rows = np.empty(0, np.int32)
+        values = np.empty((0, 0), dtype)
+        scale = _lanes.zeros(1, dtype) + 1
+        weights = _lanes.zeros(0, dtype)
+        return Additions(scale, rows, np.empty(0, dtype), np.zeros(1, np.int64), rows, values, weights)
+
+
+class Lifted(NamedTuple):
+    """The product C Kᵀ p = vector + Σ_r V_r h_r, with the h_r one after another in `hidden`.
+
+    `spare` is room for E's part. `squares` is a lane array of one row, which holds pᵀ K C Kᵀ p.
+    """
+
+    vector: Floats
+    hidden: Floats
+    spare: Floats
+    squares: Floats
+
+    @staticmethod
+    def room(size: int, additions: Additions) -> Lifted:
+        """Allocate the arrays for a state with `size` rows."""
+        counts = size, len(additions.weights), len(additions.extra), 1
+        return Lifted(*(_lanes.zeros(count, additions.scale.dtype) for count in counts))
+
+
+@kernel
+def lift(matrices: Triangular, additions: Additions, K: Csr, rows: Ints, p: Floats, out: Lifted) -> None:
+    """Set out ← C Kᵀ p in these rows, which must include those of `rows_seen`."""
+    start, columns, data = K
+    x, hidden, spare, total = out
+    for j in additions.extra_rows:
+        store(x, j, 0.0)
+    for j in rows:
+        store(x, j, 0.0)
+    for i in range(len(p)):
+        if len(x) > CACHED_ROWS:
+            look_ahead(start, columns, min(i + AHEAD, len(p) - 1), x)
+        value = load(p, i)
+        for entry in range(start[i], start[i + 1]):
+            j = columns[np.uint64(entry)]
+            store(x, j, load(x, j) + load(data, entry) * value)
+    squares = _project(additions, p, hidden)
+    for k, j in enumerate(additions.extra_rows):
+        store(spare, k, load(additions.extra, k) * load(x, j))
+        squares += load(spare, k) * load(x, j)
+    backward(matrices, rows, additions.scale, x, total)
+    forward(matrices, rows, x)
+    for k, j in enumerate(additions.extra_rows):
+        store(x, j, load(x, j) + load(spare, k))
+    store(total, 0, load(total, 0) + squares)
+
+
+@kernel
+def _project(additions: Additions, p: Floats, hidden: Floats) -> Floats:
+    """Set h_r ← Ω_r (K V_r)ᵀ p, two entries at a time, and return the lanes of Σ_r pᵀ K V_r h_r."""
+    start, rows, values, weights = additions[3:]
+    count = values.shape[1]
+    squares = zero_like(p)
+    for r in range(len(start) - 1):
+        h = hidden[r * count : (r + 1) * count]
+        for m in range(count):
+            store(h, m, 0.0)
+        for first in range(start[r], start[r + 1], _ROWS_AT_ONCE):
+            for m in range(0, count, 2):
+                n = min(m + 1, count - 1)
+                a, b = load(h, m), load(h, n)
+                for k in range(np.uint64(first), np.uint64(min(first + _ROWS_AT_ONCE, start[r + 1]))):
+                    value = load(p, rows[k])
+                    a, b = a + values[k, np.uint64(m)] * value, b + values[k, np.uint64(n)] * value
+                store(h, m, a)
+                store(h, n, b)
+        for m in range(count):
+            squares += load(h, m) * load(h, m) * load(weights, r * count + m)
+            store(h, m, load(h, m) * load(weights, r * count + m))
+    return squares
+
+
+@kernel
+def add_hidden(start: Ints, rows: Ints, values: Floats, hidden: Floats, scale: Floats, out: Floats) -> None:
+    """Set out ← out + scale Σ_r (K V_r) h_r, two rows at a time. `scale` is a lane array of one row."""
+    count = values.shape[1]
+    for r in range(len(start) - 1):
+        for k in range(start[r], start[r + 1], 2):
+            n = min(k + 1, start[r + 1] - 1)
+            a = zero_like(out)
+            b = zero_like(out)
+            for m in range(count):
+                h = load(hidden, r * count + m)
+                a, b = a + values[np.uint64(k), np.uint64(m)] * h, b + values[np.uint64(n), np.uint64(m)] * h
+            a, b = load(out, rows[k]) + load(scale, 0) * a, load(out, rows[n]) + load(scale, 0) * b
+            store(out, rows[k], a)
+            store(out, rows[n], b)

@@ -22,6 +22,8 @@ _WIDTHS = {np.dtype(np.float64): WIDTH, np.dtype(np.float32): 16}
 
 
 class _LanesType(types.Type):
+    """numba's type for one row of a lane array, held in a vector register."""
+
     def __init__(self, element: Any, width: int) -> None:
         super().__init__(f"gmrf_enkf.lanes({element})")
         self.element = element
@@ -40,11 +42,12 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def width_of(dtype: Any) -> int:
+    """Return the number of lanes in this precision."""
     return _WIDTHS[np.dtype(dtype)]
 
 
 def zeros(rows: int, dtype: Any = np.float64) -> Floats:
-    """A lane array whose rows start on cache lines, unless it is too small for that to matter."""
+    """Return a lane array of zeros, whose rows start on cache lines unless it is too small for that to matter."""
     width = width_of(dtype)
     if rows < 128:
         return np.zeros((rows, width), dtype)
@@ -54,18 +57,20 @@ def zeros(rows: int, dtype: Any = np.float64) -> Floats:
 
 
 def pack(vectors: Any, dtype: Any = np.float64) -> Floats:
-    """The lane array that holds these vectors. The last one fills the spare lanes."""
+    """Return the lane array that holds these vectors. The last one fills the spare lanes."""
     packed = zeros(len(vectors[0]), dtype)
     packed[:, : len(vectors)], packed[:, len(vectors) :] = np.transpose(vectors), np.asarray(vectors[-1])[:, None]
     return packed
 
 
 def _element(context: Any, builder: Any, kind: Any, array: Any, indices: list[Any]) -> Any:
+    """Emit a pointer to one entry of an array."""
     view = context.make_array(kind)(context, builder, array)
     return cgutils.get_item_pointer(context, builder, kind, view, indices, boundscheck=context.enable_boundscheck)
 
 
 def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit a pointer to one row of a lane array, or to one entry of a vector."""
     kind = signature.args[0]
     row = context.cast(builder, values[1], signature.args[1], types.intp)
     if kind.ndim == 1:
@@ -77,6 +82,7 @@ def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _spread(context: Any, builder: Any, lanes: Any, kind: Any, value: Any) -> Any:
+    """Emit a value as lanes, by repeating it if it is a number."""
     if kind == lanes:
         return value
     scalar = context.cast(builder, value, kind, lanes.element)
@@ -89,14 +95,14 @@ def _is_floats(kind: Any, *ndims: int) -> bool:
 
 
 def _common(*kinds: Any) -> Any:
-    """The one type of lanes among operands that are otherwise numbers, or None."""
+    """Return the one type of lanes among operands that are otherwise numbers, or None."""
     lanes = {kind for kind in kinds if not isinstance(kind, types.Float | types.Integer)}
     return lanes.pop() if len(lanes) == 1 and lanes <= set(_LANES.values()) else None
 
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """array[row]: the lanes of a lane array, or from a vector the one number that all lanes share."""
+    """Read array[row]: the lanes of a lane array, or from a vector the one number that all lanes share."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_row(context, builder, signature, values), align=4)
@@ -108,7 +114,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """array[row, :] = value"""
+    """Set array[row, :] = value."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         stored = _spread(context, builder, _LANES[array.dtype], value, values[2])
@@ -134,7 +140,7 @@ def prefetch(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def load_column(_: Any, array: Any, column: Any) -> Any:
-    """array[:, column], from an array of doubles with a row for each lane."""
+    """Read array[:, column] as lanes, from an array of doubles that has a row for each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         index = context.cast(builder, values[1], column, types.intp)
@@ -149,19 +155,19 @@ def load_column(_: Any, array: Any, column: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
-    """A scalar in every lane of doubles."""
+    """Return a number in every lane, in double precision."""
     return _DOUBLES(value), lambda context, builder, _, values: _spread(context, builder, _DOUBLES, value, values[0])
 
 
 @intrinsic
 def zero_like(_: Any, array: Any) -> Any:
-    """0 in every lane, in the precision of a lane array."""
+    """Return 0 in every lane, in the precision of a lane array."""
     return _LANES[array.dtype](array), lambda *_: _LANES[array.dtype].vector(None)
 
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    """The square root of each lane of doubles."""
+    """Return the square root of each lane, in double precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         prototype = ir.FunctionType(_DOUBLES.vector, [_DOUBLES.vector])
@@ -172,7 +178,7 @@ def sqrt(_: Any, value: Any) -> Any:
 
 @intrinsic
 def if_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where left > right, and `otherwise` in the rest, which include NaN."""
+    """Return `then` in the lanes where left > right, and `otherwise` in the rest, which include NaN."""
     lanes = _common(left, right, then, otherwise)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -183,6 +189,8 @@ def if_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
+    """Teach numba one arithmetic operator on lanes, as an LLVM instruction."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(signature.args, values, strict=True)
         operands = (_spread(context, builder, signature.return_type, *pair) for pair in pairs)

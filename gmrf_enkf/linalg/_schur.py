@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from gmrf_enkf._arrays import Ints, offsets_of, ranges, rows_of, with_data
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import spans
-from gmrf_enkf.linalg._supernodal._factor import describe_row, factorise
-from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern
+from gmrf_enkf.linalg._factor import describe_row, factorise
+from gmrf_enkf.linalg._symbolic_analysis import analyse_pattern
 
 _DENSE_ENTRIES = 2**23  # of the right-hand sides that are solved together
 _FIRST_BAND, _WIDEST_BAND = 8, 256  # steps in the graph that a band grows by at first, and at most
@@ -18,7 +18,7 @@ _SETTLED = 1e-10  # the change in an entry, over the diagonal, at which a band i
 
 
 def sandwich(A: sp.csr_array, B: sp.csr_array, describe: Callable[[int], str], what: str, advice: str) -> sp.csr_array:
-    """Bᵀ A⁻¹ B. Two columns of B meet in it only if they touch the same connected piece of A.
+    """Return the sparse Bᵀ A⁻¹ B. Two columns of B meet in it only if they touch one connected piece of A.
 
     The pieces do not interact, so one right-hand side serves a column from each of them.
     """
@@ -45,7 +45,7 @@ def sandwich(A: sp.csr_array, B: sp.csr_array, describe: Callable[[int], str], w
 
 
 def schur_complement(A: sp.csr_array, keep: Ints, describe: Callable[[int], str]) -> sp.csr_array:
-    """A_kk − A_kr A_rr⁻¹ A_rk, where r is the rest. It fills in only around each connected piece of the rest."""
+    """Return A_kk − A_kr A_rr⁻¹ A_rk, where r is the rest. It fills in only around each piece of the rest."""
     rest = np.setdiff1d(np.arange(A.shape[0]), keep)
     if len(rest) == 0:
         return submatrix(A, keep, keep)
@@ -60,7 +60,7 @@ def schur_complement(A: sp.csr_array, keep: Ints, describe: Callable[[int], str]
 
 
 def submatrix(A: sp.csr_array, rows: Ints, columns: Ints) -> sp.csr_array:
-    """A[rows][:, columns] with sorted rows, for distinct columns. The time does not grow with the size of A."""
+    """Return A[rows][:, columns] with sorted rows, for distinct columns, in a time that does not grow with A."""
     lengths = A.indptr[rows + 1] - A.indptr[rows]
     entries = ranges(A.indptr[rows], lengths)
     sorter = np.argsort(columns)
@@ -73,7 +73,7 @@ def submatrix(A: sp.csr_array, rows: Ints, columns: Ints) -> sp.csr_array:
 
 
 def local_schur_complement(A: sp.csr_array, keep: Ints) -> sp.csr_array:
-    """`schur_complement` of a positive definite A, at a cost that need not grow with the size of A.
+    """Return the `schur_complement` of a positive definite A, at a cost that need not grow with its size.
 
     Of the rest it takes only a band around `keep`, which doubles until its far side no longer matters.
     """

@@ -1,4 +1,4 @@
-"""Counts, whose distribution depends on the state through the linear predictor η = H x."""
+"""The distributions of counts, which depend on the state x through the linear predictor η = H x."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,18 +8,22 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
 
-_NODES = 64  # of the Gauss-Hermite rule. Measured: a probability's mean is within 1e-5 up to a spread of 4 in η.
+# The nodes of the Gauss-Hermite rule. Measured: a probability's mean is within 1e-5 up to a spread of 4 in η.
+_QUADRATURE_NODES = 64
 
 
 def gauss_hermite(count: int) -> tuple[Floats, Floats]:
-    """The nodes and the weights that give a mean under the standard normal."""
+    """Return the nodes and the weights of the Gauss-Hermite rule for a mean under the standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
 
 
 @dataclass(frozen=True, eq=False)
 class Counts(ABC):
-    """Each of the `values` has a size: its exposure, or its trials. One of size 0 tells nothing."""
+    """Observed counts and their distribution given η. Every array has the shape (values,).
+
+    Each count has a size, which is its exposure or its number of trials. A count of size 0 holds no information.
+    """
 
     values: Floats
     sizes: Floats
@@ -27,7 +31,7 @@ class Counts(ABC):
     arguments: ClassVar[tuple[str, str]]  # what users call the values and the sizes
 
     def check(self, numbers: Ints) -> None:
-        """Errors name a value by its entry in `numbers`."""
+        """Refuse impossible counts and sizes. The error names a count by its entry in `numbers`."""
         values, sizes = self.arguments
         whole = self.values == np.rint(self.values)
         faults = {
@@ -44,44 +48,46 @@ class Counts(ABC):
                 )
 
     def only(self, kept: Ints) -> Self:
+        """Return the counts at these indices."""
         return type(self)(*(field[kept] for field in vars(self).values()))
 
     def of_expected(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """The mean and the variance of each expected count, where η is Gaussian with these."""
-        nodes, weights = gauss_hermite(_NODES)
+        """Return the mean and the variance of each expected count, where η ~ N(mean, variance)."""
+        nodes, weights = gauss_hermite(_QUADRATURE_NODES)
         expected = self.expected(mean + np.sqrt(variance) * nodes[:, None])
         return weights @ expected, weights @ np.square(expected - weights @ expected)
 
     @abstractmethod
     def _faults(self) -> dict[str, np.ndarray]:
-        """Further rules, with the values that break each."""
+        """Return this family's own rules for valid input, each with a mask of the counts that break it."""
 
     @abstractmethod
     def constant(self) -> float:
-        """The part of the log density that does not depend on η."""
+        """Return the part of the total log density that does not depend on η."""
 
     @abstractmethod
     def log_densities(self, eta: Floats) -> Floats:
-        """The rest of it, for each value along the last axis."""
+        """Return the part of each count's log density that depends on η. The last axis holds the counts."""
 
     @abstractmethod
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
-        """The log density's first derivative in each η, and minus its second."""
+        """Return the first derivative of each log density in η, and minus the second derivative."""
 
     @abstractmethod
     def guess(self) -> tuple[Floats, Floats]:
-        """Each η as its own count alone tells it, with half a count added, and the precision of that."""
+        """Estimate each η from its own count alone, with half a count added. Return it and its precision."""
 
     @abstractmethod
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """The mean and the variance of each count, where η is Gaussian with these."""
+        """Return the mean and the variance of each count, where η ~ N(mean, variance)."""
 
     @abstractmethod
-    def expected(self, eta: Floats) -> Floats: ...
+    def expected(self, eta: Floats) -> Floats:
+        """Return the mean of each count, given η."""
 
 
 class Poisson(Counts):
-    """With the mean size × exp(η)."""
+    """Poisson counts with the mean size × exp(η)."""
 
     name = "Poisson"
     arguments = ("counts", "exposure")
@@ -102,9 +108,8 @@ class Poisson(Counts):
         return self.values - expected, expected
 
     def guess(self) -> tuple[Floats, Floats]:
-        return np.log((self.values + 0.5) / np.where(self.sizes > 0, self.sizes, 1)), (self.values + 0.5) * (
-            self.sizes > 0
-        )
+        padded, exposed = self.values + 0.5, self.sizes > 0
+        return np.log(padded / np.where(exposed, self.sizes, 1)), padded * exposed
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         expected = self.expected(mean + variance / 2)
@@ -117,7 +122,7 @@ class Poisson(Counts):
 
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(Poisson):
-    """With the mean μ = size × exp(η), and the variance μ + μ² / dispersion."""
+    """Negative binomial counts with the mean μ = size × exp(η), and the variance μ + μ² / dispersion."""
 
     dispersion: Floats
     name = "negative binomial"
@@ -136,7 +141,7 @@ class NegativeBinomial(Poisson):
         return -self.values * np.logaddexp(0, -odds) - self.dispersion * np.logaddexp(0, odds)
 
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
-        rise, fall = _chance(self._log_odds(eta)), _chance(-self._log_odds(eta))
+        rise, fall = _logistic(self._log_odds(eta)), _logistic(-self._log_odds(eta))
         return self.values * fall - self.dispersion * rise, (self.values + self.dispersion) * rise * fall
 
     def guess(self) -> tuple[Floats, Floats]:
@@ -148,12 +153,12 @@ class NegativeBinomial(Poisson):
         return expected, total + expected**2 * np.exp(variance) / self.dispersion
 
     def _log_odds(self, eta: Floats) -> Floats:
-        """log (μ / dispersion), which stays finite without exposure."""
+        """Return log(μ / dispersion). It stays finite where the exposure is 0."""
         return eta + np.log(np.maximum(self.sizes, 1e-300)) - np.log(self.dispersion)
 
 
 class Binomial(Counts):
-    """Of `sizes` trials, each of which succeeds with the probability 1 / (1 + exp(−η))."""
+    """The successes in `sizes` trials, each of which succeeds with the probability 1 / (1 + exp(−η))."""
 
     name = "binomial"
     arguments = ("successes", "trials")
@@ -173,7 +178,7 @@ class Binomial(Counts):
         return -self.values * np.logaddexp(0, -eta) - (self.sizes - self.values) * np.logaddexp(0, eta)
 
     def slopes(self, eta: Floats) -> tuple[Floats, Floats]:
-        success, failure = _chance(eta), _chance(-eta)
+        success, failure = _logistic(eta), _logistic(-eta)
         return self.values * failure - (self.sizes - self.values) * success, self.sizes * success * failure
 
     def guess(self) -> tuple[Floats, Floats]:
@@ -187,10 +192,11 @@ class Binomial(Counts):
         return expected, expected * (1 - expected * each) + spread * (1 - each)
 
     def expected(self, eta: Floats) -> Floats:
-        return self.sizes * _chance(eta)
+        return self.sizes * _logistic(eta)
 
 
-def _chance(eta: Floats) -> Floats:
+def _logistic(eta: Floats) -> Floats:
+    """Return the logistic function 1 / (1 + exp(−η))."""
     from scipy.special import expit
 
     return expit(eta)

@@ -1,4 +1,4 @@
-"""The public observation. It wraps an `Unplaced`."""
+"""The public `Observation`, and the functions that turn a user's ``obs`` argument into the library's own values."""
 
 from __future__ import annotations
 
@@ -10,16 +10,21 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from gmrf_enkf._arrays import Floats, read_only
+from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime._pickling import Stored
-from gmrf_enkf.graphs._domains._domain import Domain
 from gmrf_enkf.graphs._graph import domain_of
-from gmrf_enkf.graphs._states._observed import GivenNoise, Mask
+from gmrf_enkf.observations._arguments import GivenNoise, Mask
 from gmrf_enkf.observations._counts import Binomial, NegativeBinomial, Poisson
-from gmrf_enkf.observations._data import LinearData, Placed, stacked
-from gmrf_enkf.observations._noise import Noise
-from gmrf_enkf.observations._reading import read_counts, read_direct, read_interpolated, read_linear, read_nonlinear
-from gmrf_enkf.observations._table import read_table
+from gmrf_enkf.observations._data import LinearData, Noise, Placed, stacked
+from gmrf_enkf.observations._reading import (
+    read_counts,
+    read_direct,
+    read_interpolated,
+    read_linear,
+    read_nonlinear,
+    read_table,
+)
 from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 
 
@@ -106,7 +111,7 @@ class Observation(Stored):
         Returns
         -------
         Observation
-            It gets its H when it meets a graph.
+            An observation by labels. It gets its H when it meets a graph.
 
         Examples
         --------
@@ -161,7 +166,7 @@ class Observation(Stored):
         Returns
         -------
         Observation
-            Each row of its H sums to 1.
+            An observation whose H holds the interpolation's weights, so that each row sums to 1.
 
         Raises
         ------
@@ -219,7 +224,7 @@ class Observation(Stored):
         Returns
         -------
         Observation
-            It has independent noise.
+            An observation with a value for each row, and independent noise.
 
         Raises
         ------
@@ -273,7 +278,7 @@ class Observation(Stored):
         Returns
         -------
         Observation
-            It has no H.
+            An observation that is known through its predictions, and has no H.
 
         Examples
         --------
@@ -362,14 +367,14 @@ class Observation(Stored):
         counts, H : array_like
             As for `poisson`.
         dispersion : float or array_like of shape (values,)
-            It is positive. The larger it is, the nearer the counts are to Poisson.
+            A positive number. The larger it is, the nearer the counts are to Poisson.
         exposure, variable : optional
             As for `poisson`.
 
         Returns
         -------
         Observation
-            It is used as `poisson`'s is.
+            Counts that a field's posterior and `EnKF` both take, as they take those of `poisson`.
 
         Examples
         --------
@@ -409,7 +414,7 @@ class Observation(Stored):
 
     @property
     def missing(self) -> int:
-        """How many values were left out: as NaN or masked, or by ``outside="drop"``."""
+        """The number of values that were left out: as NaN or masked, or by ``outside="drop"``."""
         return self._given.data.missing
 
     def on(self, graph: Any) -> Observation:
@@ -475,7 +480,7 @@ class Observation(Stored):
         return held
 
     def predict(self, graph: Any, ensemble: Any) -> Floats:
-        """Give what each member would have observed, without the noise.
+        """Return what each member would have observed, without the noise.
 
         Parameters
         ----------
@@ -487,7 +492,8 @@ class Observation(Stored):
         Returns
         -------
         numpy.ndarray of shape (members, values)
-            A column for each of `values`, so none for those that are missing or outside. Of counts it is the mean.
+            A column for each of `values`, so none for those that are missing or outside. For counts, these are the
+            expected counts.
 
         Examples
         --------
@@ -510,6 +516,7 @@ class Observation(Stored):
         return f"Observation of {len(self):,} value{'s' * (len(self) != 1)}{missing}, with {kind}"
 
     def _noise(self) -> Noise:
+        """Return the Gaussian noise, and refuse counts, which have none."""
         if self._given.counts:
             raise AttributeError(f"The noise of {self._given.counts.name} counts depends on the state")
         return self._given.data.noise
@@ -525,11 +532,12 @@ Observations = Observation | Iterable[Observation | None] | None
 
 
 def observation_of(data: LinearData) -> Observation:
+    """Wrap linear data as a public `Observation`, for a user's own update."""
     return _wrapped(Observation, Unplaced(data))
 
 
-def listed(obs: Observations) -> list[Unplaced]:
-    """Observations with Gaussian noise."""
+def gaussian_parts(obs: Observations) -> list[Unplaced]:
+    """Unwrap the user's observations, and refuse any counts among them."""
     for part in (parts := unwrapped(obs)):
         if part.counts:
             raise TypeError(
@@ -539,13 +547,14 @@ def listed(obs: Observations) -> list[Unplaced]:
     return parts
 
 
-def with_counts(obs: Observations, domain: Domain, frame: Axes) -> list[Placed]:
-    """Observations of any kind on this domain. What is withheld is left out."""
+def placed_parts(obs: Observations, domain: Domain, frame: Axes) -> list[Placed]:
+    """Place the user's observations of any kind on a domain. Withheld values become missing ones."""
     parts = selected(unwrapped(obs), lambda part: not part.withheld)
     return [Placed(data, part.counts) for part, data in zip(parts, placed_on(parts, domain, frame), strict=True)]
 
 
 def unwrapped(obs: Observations) -> list[Unplaced]:
+    """Return the value inside each of the user's observations, which may be None, one, or several."""
     parts = [obs] if obs is None or not isinstance(obs, Iterable) else list(obs)
     for part in parts:
         if part is not None and not isinstance(part, Observation):
@@ -557,15 +566,17 @@ def unwrapped(obs: Observations) -> list[Unplaced]:
 
 
 def combine(obs: Observations, domain: Domain, frame: Axes = ()) -> LinearData:
-    """The data on this domain, from no observation, one or several. What is withheld is left out."""
-    return stacked(placed_on(selected(listed(obs), lambda part: not part.withheld), domain, frame), len(domain))
+    """Place the user's Gaussian observations on a domain, and stack them. Withheld values become missing ones."""
+    return stacked(placed_on(selected(gaussian_parts(obs), lambda part: not part.withheld), domain, frame), len(domain))
 
 
 def _wrapped(kind: type[Observation], given: Unplaced) -> Observation:
+    """Make a public observation of this class around a value that is already checked."""
     obs = kind.__new__(kind)
     obs._given = given  # noqa: SLF001
     return obs
 
 
 def _named(variance: Any, std: Any, covariance: Any, precision: Any) -> GivenNoise:
+    """Collect the four ways of giving the noise, under their arguments' names."""
     return {"variance": variance, "std": std, "covariance": covariance, "precision": precision}

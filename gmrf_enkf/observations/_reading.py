@@ -1,49 +1,53 @@
-"""Checking an observation's arguments, for each of the ways in which its operator can be given."""
+"""Checking an observation's arguments, for each of the ways in which its operator can be given.
 
-from collections.abc import Hashable, Iterable, Mapping
+Each `read_...` function serves one constructor of `Observation`, and returns an `Unplaced`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, as_array, as_csr, as_finite, as_flags, as_floats
+from gmrf_enkf._arrays import Floats, Ints, as_array, as_csr, as_finite, as_flags, as_floats
+from gmrf_enkf._domains._composite import Number, Variables, part_of
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._grid import Grid
+from gmrf_enkf._domains._interpolation import interpolation_matrix, weights_at
+from gmrf_enkf._ensembles._alignment import as_state, one_variable
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._labels._containers import Labelled, is_labelled, read
 from gmrf_enkf._labels._coordinates import Coordinate
 from gmrf_enkf._labels._entries import Entries, by_node, by_rows
-from gmrf_enkf._labels._matching import Column, paired
-from gmrf_enkf._labels._tables import read_places
+from gmrf_enkf._labels._tables import Column, Table, candidates, paired, read_places
 from gmrf_enkf._runtime._pickling import Stored
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._domains._variables import Variables
-from gmrf_enkf.graphs._operators._interpolation import interpolation_matrix
-from gmrf_enkf.graphs._operators._placing import weights_at
-from gmrf_enkf.graphs._states._alignment import as_state, one_variable
-from gmrf_enkf.graphs._states._observed import (
+from gmrf_enkf.observations._arguments import (
     GivenNoise,
+    Predictor,
     join_mask,
     join_operator,
     join_values,
     numbered,
     observes_each_node,
 )
-from gmrf_enkf.graphs._states._predictions import Predictor
 from gmrf_enkf.observations._counts import Counts
-from gmrf_enkf.observations._data import LinearData
-from gmrf_enkf.observations._noise import read_noise
+from gmrf_enkf.observations._data import LinearData, read_noise
 from gmrf_enkf.observations._unplaced import Outside, Unplaced
 
 
 def read_linear(values: Any, H: Any, noise: GivenNoise, variable: Hashable = None) -> Unplaced:
+    """Read values that are seen through a matrix H, or through a dict of matrices by variable."""
     entries = Entries("values")
     given, noise = join_values(entries, values, noise)
     return _seen_through(H, entries, given, _read(given, noise), variable)
 
 
 def read_counts(family: type[Counts], values: Any, H: Any, variable: Hashable, **settings: Any) -> Unplaced:
-    """`settings` holds the family's further fields, in order, under the user's names for them."""
+    """Read counts of one family. `settings` holds the family's further fields in order, such as the exposure."""
     entries = Entries(family.arguments[0])
     given, joined = join_values(entries, values, settings)
     data = _read(given, {"variance": 1.0})
@@ -59,7 +63,7 @@ def read_counts(family: type[Counts], values: Any, H: Any, variable: Hashable, *
 
 
 def read_operator(H: Any, domain: Domain, frame: Axes) -> sp.csr_array:
-    """An observation's H without its values, with a column for each node. A table's rows stand for the values'."""
+    """Read an H that comes without values, as in a prediction, and return it with a column for each node."""
     if isinstance(H, Stored):
         raise TypeError(f"H must be a matrix or a dict of those, not {type(H).__name__}. See obs.on(graph).H.")
     matrices = [part for part in (H.values() if _is_by_variable(H) else [H]) if np.ndim(part) == 2]
@@ -73,6 +77,7 @@ def _is_by_variable(H: Any) -> bool:
 
 
 def _seen_through(H: Any, entries: Entries, given: Labelled, data: LinearData, variable: Hashable) -> Unplaced:
+    """Give checked values their operator H, which is a matrix or a dict of matrices by variable."""
     if not _is_by_variable(H):
         return _with_matrix(H, "H", entries, given, data, variable)
     if variable is not None or not H:
@@ -88,6 +93,7 @@ def _seen_through(H: Any, entries: Entries, given: Labelled, data: LinearData, v
 def _with_matrix(
     H: Any, name: str, entries: Entries, given: Labelled, data: LinearData, variable: Hashable
 ) -> Unplaced:
+    """Align one matrix's rows with the values, and keep its columns' labels until a graph can order them."""
     H, columns = join_operator(entries, H, given)
     if not sp.issparse(H):
         H = np.atleast_2d(as_floats(H, name))
@@ -103,6 +109,7 @@ def _with_matrix(
 
 
 def read_direct(nodes: Any, values: Any, noise: GivenNoise, variable: Hashable) -> Unplaced:
+    """Read values at nodes, which are given by their labels or by a boolean mask."""
     if isinstance(nodes, str) or not isinstance(nodes, Iterable):
         raise TypeError(f"nodes must be a sequence of labels, not {nodes!r}. Put a single label in a list.")
     given: Any = nodes if hasattr(nodes, "__array__") else list(nodes)
@@ -119,6 +126,7 @@ def read_direct(nodes: Any, values: Any, noise: GivenNoise, variable: Hashable) 
 def read_interpolated(
     domain: Domain, coordinates: Any, values: Any, noise: GivenNoise, outside: str, variable: Hashable
 ) -> Unplaced:
+    """Read values at places between the nodes, and make the H that interpolates there."""
     domain = one_variable(domain, variable)[0] if isinstance(domain, Variables) else domain
     entries = Entries("coordinates")
     coordinates = read_places(by_rows(coordinates, values, "coordinates"))
@@ -135,20 +143,24 @@ def read_interpolated(
         order = paired(domain.described[: domain.width], columns, from_last=False, ordered=False)
         order += [column for column in range(len(columns)) if column not in order]
         table = [Column(columns[column], places[numbers, column]) for column in order]
-        H = weights_at(domain, table, numbers, refuses(outside), insisted=False)
+        H = weights_at(domain, table, numbers, _refuses_outside(outside), insisted=False)
     else:
-        H = interpolation_matrix(domain, places[numbers], numbers, refuses(outside))
-    return replace(located(array, noise, H), variable=variable)
+        H = interpolation_matrix(domain, places[numbers], numbers, _refuses_outside(outside))
+    return replace(_interpolated(array, noise, H), variable=variable)
 
 
-def refuses(outside: str) -> bool:
+def _refuses_outside(outside: str) -> bool:
+    """Check the user's ``outside``, and return whether a place outside the graph is an error."""
     if outside not in ("raise", "drop"):
         raise ValueError(f'outside must be "raise" or "drop", not {outside!r}')
     return outside == "raise"
 
 
-def located(values: Floats, noise: GivenNoise, H: sp.csr_array) -> Unplaced:
-    """H has a row for each value that is not NaN, which is empty where that lies outside."""
+def _interpolated(values: Floats, noise: GivenNoise, H: sp.csr_array) -> Unplaced:
+    """Make the observation of values that an H interpolates, and set aside those that lie outside the graph.
+
+    H has a row for each value that is not NaN. That row is empty if the value's place lies outside.
+    """
     inside = np.diff(H.indptr) > 0
     numbers = np.flatnonzero(~np.isnan(values))
     kept = values.copy()
@@ -164,12 +176,16 @@ def located(values: Floats, noise: GivenNoise, H: sp.csr_array) -> Unplaced:
 
 
 def read_nonlinear(values: Any, predict: Any, at: Any, noise: GivenNoise, variable: Hashable) -> Unplaced:
+    """Read values that the user's own function predicts."""
     given, noise = join_values(Entries("values"), values, noise)
     return Unplaced(_read(given, noise), predictor=Predictor.of(predict, given, at, variable))
 
 
 def read_equations(A: Any, values: Any, domain: Domain, frame: Axes) -> tuple[sp.csr_array, Floats]:
-    """The two sides of A x = values, which are read as an observation's are. One value serves every row."""
+    """Read the constraints A x = values as an observation is read, and return A and the values.
+
+    One number in `values` serves every row. A single row of A may also be given in the shape of a state.
+    """
     grid = domain.shape if isinstance(domain, Grid) else (len(domain),)
     if isinstance(A, Mapping) or (
         not sp.issparse(A) and (np.ndim(A) == 1 or np.shape(A)[-len(grid) :] == grid != (len(domain),))
@@ -185,7 +201,7 @@ def read_equations(A: Any, values: Any, domain: Domain, frame: Axes) -> tuple[sp
 
 
 def _read(values: Labelled, noise: GivenNoise) -> LinearData:
-    """The values that are not missing and their noise, with an H that has no columns yet."""
+    """Return the values that are not missing and their noise, with an H that has no columns yet."""
     array = np.atleast_1d(as_floats(values.array, "values"))
     if np.isinf(array).any():
         raise ValueError(f"Observation {np.isinf(array).argmax()} is infinite. Make it NaN to leave it out.")
@@ -195,5 +211,103 @@ def _read(values: Labelled, noise: GivenNoise) -> LinearData:
 
 
 def _check_count(data: LinearData, count: int, name: str, items: str) -> None:
+    """Refuse an argument that does not have one item for each value."""
     if count != data.given:
         raise ValueError(f"{name} has {count} {items}, but there are {data.given} values")
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Reading observations from one table, which has a row for each value.
+
+
+def read_table(
+    domain: Domain,
+    given: Any,
+    value: Hashable,
+    std: Any,
+    variable: Hashable,
+    outside: str,
+    coordinates: Any,
+    units: Mapping[Hashable, str] | None,
+) -> Unplaced:
+    """Read a table's values, noise and places, and make the H that interpolates each row's variable there."""
+    table = Table(given, units)
+    refuse = _refuses_outside(outside)
+    data = [table.find(value, "value"), *([] if isinstance(std, Real) else [table.find(std, "std")])]
+    table.follow(data[0])
+    values = table.numbers(data[0])
+    noise = std if isinstance(std, Real) else table.numbers(data[1])
+    numbers = np.flatnonzero(~np.isnan(values))
+    entries = [np.empty((3, 0))]  # the rows, the columns and the weights of H
+    for part, first, rows in _by_variable(domain, table, variable, numbers):
+        if isinstance(part, Number):
+            own = sp.coo_array(np.ones((len(rows), 1)))
+        else:
+            columns = (table.column(column) for column in _coordinate_columns(part, table, coordinates, data))
+            places = [Column(column.coordinate, column.values[rows]) for column in columns]
+            own = weights_at(part, places, rows, refuse, insisted=coordinates is not None).tocoo()
+        entries.append(np.array([np.searchsorted(numbers, rows[own.row]), first + own.col.astype(np.int64), own.data]))
+    *ends, weights = np.hstack(entries)
+    H = sp.csr_array((weights, tuple(np.array(ends, np.int64))), shape=(len(numbers), len(domain)))
+    return _interpolated(values, {"std": noise}, H)
+
+
+def _by_variable(domain: Domain, table: Table, variable: Hashable, rows: Ints) -> Iterator[tuple[Domain, int, Ints]]:
+    """Yield, for each variable that these rows see, its graph, its first column in the state, and its rows."""
+    known = [*domain.parts] if isinstance(domain, Variables) else []
+    if variable is None and len(known) > 1:
+        raise ValueError(
+            f"Name the column that says which of {known} each row sees, with variable=. The columns are {table.names}."
+        )
+    if variable is None or (variable in known and variable not in table.names):
+        names = [variable or next(iter(known), None)] * len(rows)
+    else:
+        names = table.entries(table.find(variable, "variable"))[rows].tolist()
+        names = [name.strip() if isinstance(name, str) and name not in known else name for name in names]
+    codes = {name: code for code, name in enumerate(dict.fromkeys(names))}
+    if not known and len(codes) > 1:
+        raise ValueError(f"table holds the variables {list(codes)}, but the graph has only one. Select its rows.")
+    of_row = np.array([codes[name] for name in names])
+    for name, code in codes.items():
+        if known and name not in known:
+            raise ValueError(f"Row {rows[of_row == code][0]} of table sees {name!r}, but the state has only {known}")
+        part, span = part_of(domain, name) if known else (domain, slice(0, None))
+        yield part, span.start, rows[of_row == code]
+
+
+def _coordinate_columns(domain: Domain, table: Table, coordinates: Any, data: list[int]) -> list[int]:
+    """Return the table's column for each of a graph's coordinates, and then any that may hold its selected level.
+
+    The columns in `data` hold the values and their noise. They are never taken as coordinates, though an observed value
+    may be a height or a pressure too.
+    """
+    if domain.width == 0:
+        raise ValueError("A table's places need a graph with coordinates. Use Observation.at.")
+    wanted = domain.described[: domain.width]
+    if coordinates is None:
+        pool = [column for column in range(len(table.names)) if column not in data]
+    else:
+        pool = [
+            table.find(name, "coordinates") for name in ([coordinates] if isinstance(coordinates, str) else coordinates)
+        ]
+    columns = [table.coordinate(column) for column in pool]
+    if coordinates is not None:
+        if len(pool) < len(wanted):
+            raise ValueError(f"coordinates names {len(pool)} columns, but the graph has {len(wanted)} coordinates")
+        found = [pool[i] for i in paired(wanted, columns, from_last=not domain.spherical, ordered=True)]
+    elif not any(each.name is not None or each.role for each in wanted):
+        raise ValueError(
+            "The graph's coordinates have no names, so say which columns hold them, in the graph's order, with "
+            f"coordinates=. The columns are {table.names}."
+        )
+    else:
+        found = [
+            table.one(
+                [pool[i] for i in candidates(each, columns)],
+                f"the coordinate {each.name or each.kind!r}",
+                "coordinates",
+            )
+            for each in wanted
+        ]
+    levels = [pool[i] for each in domain.described[domain.width :] for i in candidates(each, columns)]
+    return found + [column for column in dict.fromkeys(levels) if column not in found]

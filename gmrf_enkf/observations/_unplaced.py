@@ -10,23 +10,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, rows_of
+from gmrf_enkf._domains._composite import Variables, part_of
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._grid import Grid
+from gmrf_enkf._ensembles._alignment import frame_of, in_order
+from gmrf_enkf._ensembles._forms import private_copy
+from gmrf_enkf._ensembles._in_memory import AnyMembers
 from gmrf_enkf._labels._axes import Axes, Axis, Frames, axes_from, own_frame, plain_axes
 from gmrf_enkf._labels._containers import Labelled, labelled_from, plain_labelled
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._domains._variables import Variables, part_of
-from gmrf_enkf.graphs._states._alignment import frame_of, in_order
-from gmrf_enkf.graphs._states._ensemble import AnyMembers
-from gmrf_enkf.graphs._states._layout import private_copy
-from gmrf_enkf.graphs._states._observed import Mask
-from gmrf_enkf.graphs._states._predictions import Predictor
+from gmrf_enkf.observations._arguments import Mask, Predictor
 from gmrf_enkf.observations._counts import FAMILIES, Counts
-from gmrf_enkf.observations._data import LinearData
-from gmrf_enkf.observations._noise import Noise
+from gmrf_enkf.observations._data import LinearData, Noise
 
 
 class Outside(NamedTuple):
-    """The values that were left out for their places: their numbers among those given, and their noise's spread."""
+    """The values that were left out because they lie outside the graph: their indices, values and noise levels."""
 
     numbers: Ints
     values: Floats
@@ -35,15 +33,19 @@ class Outside(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Unplaced:
-    """Where `nodes`, `terms` or a `predictor` stand for H, that of `data` has no columns."""
+    """An observation as the user gave it. `on` turns it into linear data on a graph.
+
+    The operator is either `data.H`, or one of `nodes`, `terms` and `predictor`. In those three cases `data.H` has no
+    columns.
+    """
 
     data: LinearData
     variable: Hashable = None
     nodes: Any = None  # the labels of the observed nodes, or a `Mask`
     columns: Labelled | None = None  # H's columns, numbered under their labels
-    as_state: tuple[Labelled, sp.csr_array] | None = None  # values that lie as a state, numbered, and the whole of H
+    as_state: tuple[Labelled, sp.csr_array] | None = None  # labelled values, one per node, numbered; and all of H
     predictor: Predictor | None = None
-    origin: Unplaced | None = None  # what this was placed from, since an ensemble's labels may tell more
+    origin: Unplaced | None = None  # the observation before `Observation.on`, for an ensemble's labels to order
     outside: Outside | None = None
     withheld: bool = False
     terms: tuple[Unplaced, ...] = ()  # one for each variable, whose H add up
@@ -51,12 +53,12 @@ class Unplaced:
     interpolated: bool = False  # whether the rows of H stand for places between nodes
 
     def as_missing(self) -> Unplaced:
-        """With every value missing, so that those of later observations keep their numbers."""
+        """Return this observation with every value missing, so that later observations keep their numbers."""
         nothing = self.data.only(np.empty(0, np.int64), sp.csr_array((0, 0)))
         return Unplaced(replace(nothing, missing=self.data.given), nodes=[])
 
     def on(self, domain: Domain, frame: Axes) -> LinearData:
-        """With a column of H for each node."""
+        """Return the data with a column of H for each node. `frame` holds the labelled axes of one member."""
         if self.predictor is not None:
             raise TypeError("A non-linear observation needs an ensemble to predict it, so only a filter can use it")
         if self.origin is not None and (frame or isinstance(frame, Frames)):
@@ -70,7 +72,7 @@ class Unplaced:
         return self._on_whole(part, own_frame(frame, self.variable)).moved(span.start, len(domain))
 
     def predictions(self, domain: Domain, ensemble: Any) -> Floats:
-        """With a row for each member, and a column for each value that is used."""
+        """Return what each member predicts for the values in use, in the shape (members, values)."""
         form = AnyMembers(ensemble, domain)
         if self.predictor is None:
             linear = (self.on(domain, form.layout.frame).H @ form.values.T).T
@@ -78,6 +80,7 @@ class Unplaced:
         return self.predictor(private_copy(ensemble), form.members, form.count)[:, self.data.numbers]
 
     def _on_whole(self, domain: Domain, frame: Axes) -> LinearData:
+        """Place the observation on a domain that is all that it sees: the whole state, or its one variable."""
         H = self._aligned(domain, frame) if self.nodes is None else self._of_nodes(domain, frame)
         if H.shape[1] == len(domain):
             return self.data if H is self.data.H else replace(self.data, H=H)
@@ -88,6 +91,7 @@ class Unplaced:
         raise ValueError(f"H has {H.shape[1]} columns, but must have one for each of the {len(domain)} nodes{hint}")
 
     def _of_nodes(self, domain: Domain, frame: Axes) -> sp.csr_array:
+        """Return the H that picks the observed nodes out of the state."""
         if isinstance(self.nodes, Mask):
             columns = self.nodes.columns(domain, frame, self.data.numbers)
         else:
@@ -99,6 +103,7 @@ class Unplaced:
         return sp.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, len(domain)))
 
     def _aligned(self, domain: Domain, frame: Axes) -> sp.csr_array:
+        """Return H with its columns in the nodes' order, if its columns or its values were labelled."""
         if self.columns:
             return self.data.H[:, in_order(domain, self.columns, "the columns of H", frame)].sorted_indices()
         if self.as_state:
@@ -107,7 +112,7 @@ class Unplaced:
         return self.data.H
 
     def _on_active_cells(self, H: sp.csr_array, grid: Grid) -> sp.csr_array:
-        """H, given with a column for every cell of a masked lattice."""
+        """Reduce an H that has a column for every cell of a masked lattice to the active cells."""
         columns = grid.nodes_at(H.indices)
         masked = columns < 0
         if masked.any():
@@ -121,7 +126,7 @@ class Unplaced:
         return found
 
     def plain(self) -> dict[str, Any]:
-        """In builtin types and arrays, for a pickle."""
+        """Describe the observation by builtin types and arrays, for a pickle."""
         data = self.data
         nodes = self.nodes
         predictor = self.predictor
@@ -145,6 +150,7 @@ class Unplaced:
 
     @staticmethod
     def from_plain(state: dict[str, Any]) -> Unplaced:
+        """Make the observation again from what `plain` returned, in this or an earlier format."""
         values, H, noise, numbers, missing = state["data"]
         mask = state["mask"]
         predictor = state["predictor"]
@@ -170,7 +176,7 @@ class Unplaced:
 
 
 def placed_on(parts: list[Unplaced], domain: Domain, frame: Axes) -> list[LinearData]:
-    """Without a frame, the first labelled mask sets it."""
+    """Place each observation on a domain. If there is no frame, the first labelled mask's axes serve as one."""
     if not frame and not isinstance(frame, Frames):
         masks = (part.nodes for part in parts if isinstance(part.nodes, Mask) and part.variable is None)
         frame = next((frame_of(domain, mask.numbers, "the boolean mask") for mask in masks if mask.numbers.axes), ())
@@ -178,4 +184,5 @@ def placed_on(parts: list[Unplaced], domain: Domain, frame: Axes) -> list[Linear
 
 
 def selected(parts: list[Unplaced], wanted: Callable[[Unplaced], bool]) -> list[Unplaced]:
+    """Keep the observations that are `wanted`, and make all the values of the others missing."""
     return [part if wanted(part) else part.as_missing() for part in parts]

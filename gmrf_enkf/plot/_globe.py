@@ -14,7 +14,7 @@ from matplotlib.patches import Polygon
 from matplotlib.transforms import Transform
 
 from gmrf_enkf._arrays import Floats
-from gmrf_enkf.graphs._geometry._space import eastward
+from gmrf_enkf._domains._space import eastward
 
 _EQUAL_EARTH = np.polynomial.Polynomial([0, 1.340264, 0, -0.081106, 0, 0, 0, 0.000893, 0, 0.003796])  # Šavrič et al.
 _HIGH = 55.0  # degrees of latitude, beyond which a rectangular map is far out of shape. A judgement.
@@ -22,7 +22,10 @@ _FRAME = "gmrf_enkf globe"
 
 
 class _Projection(Transform):
-    """From degrees to a plane, in which a unit is a degree of the equator, or at a `pole` of ±1 a degree there."""
+    """The transform from degrees to a plane: Equal Earth, or Lambert's azimuthal one if `pole` is ±1.
+
+    A unit of the plane is a degree at the equator, or a degree at that pole.
+    """
 
     input_dims = output_dims = 2
     has_inverse = True
@@ -47,6 +50,8 @@ class _Projection(Transform):
 
 
 class _Unprojection(Transform):
+    """The inverse of a `_Projection`, from the plane to degrees."""
+
     input_dims = output_dims = 2
 
     def __init__(self, forward: _Projection) -> None:
@@ -69,7 +74,7 @@ class _Unprojection(Transform):
 
 
 def _parallel(latitude: Any) -> tuple[Floats, Floats]:
-    """In the Equal Earth projection, a parallel's length over the equator's, and its height."""
+    """Return a parallel's length over the equator's, and its height, in the Equal Earth projection."""
     angle = np.arcsin(np.sqrt(0.75) * np.sin(latitude))
     slope = _EQUAL_EARTH.deriv()
     return np.cos(angle) * slope(0) / slope(angle), np.degrees(np.sqrt(0.75) * slope(0) * _EQUAL_EARTH(angle))
@@ -100,25 +105,28 @@ class Globe(Axes):
     name = "globe"
 
     def _set_lim_and_transforms(self) -> None:
-        """matplotlib's hook for projections."""
+        """Put the projection before the axes' own transform. This is matplotlib's hook for that."""
         super()._set_lim_and_transforms()  # type: ignore[misc]
         self._projection, self._plane = _Projection(), self.transData
         self.transData = self._projection + self._plane
 
     def can_zoom(self) -> bool:
-        """A map of the world stays whole."""
+        """Return False, since a map of the world stays whole."""
         return False
 
     def can_pan(self) -> bool:
-        """A map of the world stays in place."""
+        """Return False, since a map of the world stays in place."""
         return False
 
     def drag_pan(self, *_: Any) -> None:  # type: ignore[override]
-        """It does nothing."""
+        """Ignore dragging with the mouse."""
 
 
 def _refusing(name: str) -> Callable[..., Any]:
-    """A method that fails once there is a map. matplotlib itself calls some while it makes the axes."""
+    """Return a version of an axes' method that fails once there is a map.
+
+    It must work until then, since matplotlib itself calls some of these while it makes the axes.
+    """
 
     @functools.wraps(getattr(Axes, name))
     def method(ax: Globe, *arguments: Any, **options: Any) -> Any:
@@ -140,14 +148,14 @@ for _name in "lim", "scale", "ticks":
 
 
 def _widest_gap(longitudes: Floats) -> tuple[float, float]:
-    """Its width, and the longitude at which it ends."""
+    """Return the width of the widest gap between longitudes, and the longitude at its eastern end."""
     ordered = np.unique(longitudes % 360)
     gaps = np.diff(ordered, prepend=ordered[-1] - 360)
     return float(gaps.max()), float(ordered[gaps.argmax()])
 
 
 def central_longitude(longitudes: Floats) -> float:
-    """That of a map which parts no region, and which keeps the longitudes as they are where it can."""
+    """Return the central longitude of a map that parts no region, and keeps the longitudes if it can."""
     gap, west = _widest_gap(longitudes)
     low = longitudes.min()
     high = longitudes.max()
@@ -157,6 +165,7 @@ def central_longitude(longitudes: Floats) -> float:
 
 
 def needs_globe(degrees: Floats) -> bool:
+    """Return whether these places go round the world and reach high latitudes."""
     return _widest_gap(degrees[:, 0])[0] < 90 and bool(np.abs(degrees[:, 1]).max() > _HIGH)
 
 
@@ -189,7 +198,7 @@ def frame_globe(ax: Globe, degrees: Floats, ground: str) -> None:
 
 
 def _world_frame(centre: float) -> tuple[Floats, list[Floats], list[Any]]:
-    """The outline, the graticule, and each label with its place and the side that it stands on."""
+    """Return a world map's outline, its graticule, and each label with its place and its side."""
     west, east = centre - 180, centre + 180
     meridians = [each for each in range(-360, 720, 60) if west < each < east]
     lines = [np.linspace((each, -90), (each, 90), 91) for each in (west, east, *meridians)]
@@ -200,6 +209,7 @@ def _world_frame(centre: float) -> tuple[Floats, list[Floats], list[Any]]:
 
 
 def _polar_frame(pole: int, rim: float) -> tuple[Floats, list[Floats], list[Any]]:
+    """Return the same as `_world_frame`, for a map around a pole that reaches to the latitude `rim`."""
     parallels = pole * np.arange(rim, 90, 10 if rim > 40 else 20)
     lines = [np.linspace((-180, each), (180, each), 181) for each in parallels]
     lines += [np.linspace((each, pole * rim), (each, pole * 90), 2) for each in range(-180, 180, 30)]
@@ -209,20 +219,26 @@ def _polar_frame(pole: int, rim: float) -> tuple[Floats, list[Floats], list[Any]
 
 
 def _degrees(value: float, sides: str) -> str:
+    """Format a longitude or a latitude. `sides` holds the letters for negative and positive values."""
     value = float(eastward(np.array(value)))
     return f"{abs(value):g}°" + ("" if value % 180 == 0 else sides[int(value > 0)])
 
 
 def _frame_of(ax: Axes) -> Any:
+    """Return the patch that outlines the map, or None if there is no map yet."""
     return next((patch for patch in ax.patches if patch.get_gid() == _FRAME), None)
 
 
 def is_cartopy(ax: Axes | None) -> bool:
+    """Return whether these axes are cartopy's, without importing it."""
     return "cartopy.mpl.geoaxes" in sys.modules and isinstance(ax, sys.modules["cartopy.mpl.geoaxes"].GeoAxes)
 
 
 def on_plane(ax: Axes, degrees: Floats) -> tuple[Floats, dict[str, Any]]:
-    """Places as they are drawn, and the keywords to draw them with. matplotlib cannot project a shaded mesh itself."""
+    """Project places for these axes. Return them, and the keywords with which to draw them.
+
+    matplotlib cannot project a shaded mesh by itself.
+    """
     if is_cartopy(ax):
         projection: Any = ax.projection  # type: ignore[attr-defined]
         points = projection.transform_points(projection.as_geodetic(), degrees[..., 0].ravel(), degrees[..., 1].ravel())
@@ -233,11 +249,12 @@ def on_plane(ax: Axes, degrees: Floats) -> tuple[Floats, dict[str, Any]]:
 
 
 def seam_of(ax: Axes) -> float | None:
-    """The longitude of a world map's western edge."""
+    """Return the longitude of a world map's western edge, or None for other axes."""
     projection = ax._projection if isinstance(ax, Globe) else None  # noqa: SLF001
     return None if projection is None or projection.pole else projection.centre - 180
 
 
 def clip_to_globe(ax: Axes, artist: Any) -> None:
+    """Clip an artist to the map's outline, if there is one."""
     if frame := _frame_of(ax):
         artist.set_clip_path(frame)

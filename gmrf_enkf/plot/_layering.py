@@ -9,33 +9,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._domains._layers import Layers
-from gmrf_enkf.graphs._domains._product import Product
-from gmrf_enkf.graphs._domains._variables import Variables
-from gmrf_enkf.graphs._geometry._space import eastward
+from gmrf_enkf._domains._composite import Product, Variables
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._grid import Grid, Layers
+from gmrf_enkf._domains._space import eastward
 
 
 class Layering(NamedTuple):
-    """Each node's layer, as its number in an array of layers with this `shape`. `heights` words a layer's place."""
+    """Each node's layer, as its flat index in an array of layers of this `shape`.
+
+    `heights` words where a layer lies, for a title.
+    """
 
     numbers: Ints
     shape: tuple[int, ...]
     heights: Callable[[int], str] = lambda _: ""
 
     def key(self, number: int) -> tuple[int, ...]:
+        """Return a layer's index along each axis of the layers."""
         return tuple(map(int, np.unravel_index(number, self.shape)))
 
     def of_node(self, column: int) -> tuple[int, ...] | None:
+        """Return the index of a node's layer, or None if there is only one layer."""
         return self.key(self.numbers[column]) or None
 
     def name(self, number: int) -> str:
+        """Return a layer's title."""
         index = self.key(number)
         return f"layer {index[0] if len(index) == 1 else index}{self.heights(number)}" if index else ""
 
     def chosen(self, layer: Any) -> int:
-        """The number of a user's `layer`. The default is the middle."""
+        """Check the user's ``layer``, and return its flat index. The default is the middle layer."""
         index = (
             tuple(size // 2 for size in self.shape) if layer is None else tuple(layer) if np.ndim(layer) else (layer,)
         )
@@ -49,14 +53,17 @@ class Layering(NamedTuple):
 
 
 def one_layer(domain: Domain) -> Layering:
+    """Return the layering in which all nodes lie together."""
     return Layering(np.zeros(len(domain), np.int64), ())
 
 
 def layering_of(domain: Domain) -> Layering:
+    """Return a domain's layers, which are found only once."""
     return domain.memo.get("layering", lambda: _find_layers(domain))
 
 
 def _find_layers(domain: Domain) -> Layering:
+    """Find the layers of a product, of several variables, of an array, or of points that fill a volume."""
     if isinstance(domain, Product):
         side, shown = shown_factor(domain)
         nodes = factor_nodes(domain)
@@ -77,7 +84,7 @@ def _find_layers(domain: Domain) -> Layering:
 
 
 def layer_axes(domain: Domain) -> list[int]:
-    """The axes of an array that do not run across the picture: the leading ones, or those along which no map does."""
+    """Return the array's axes that do not run across the picture: the leading ones, or those off the map."""
     grid = domain.array
     across = [*domain.axes] if isinstance(domain, Layers) else None
     if across is None and grid.spherical and len(grid.shape) > 2:
@@ -89,19 +96,25 @@ def layer_axes(domain: Domain) -> list[int]:
 
 
 def shown_factor(product: Product) -> tuple[int, Domain]:
-    """The factor that a picture shows, with its place. It is the second, unless that is a line, such as time."""
+    """Return the index of the factor that a picture shows, and that factor.
+
+    It is the second factor, unless that alone is a line, such as time.
+    """
     first, second = (isinstance(part, Grid) and len(part.shape) == 1 for part in product.factors)
     side = 0 if second and not first else 1
     return side, product.factors[side]
 
 
 def factor_nodes(product: Product) -> tuple[Ints, Ints]:
-    """Each node's column in each factor."""
+    """Return each node's column in the first factor, and its column in the second."""
     return np.divmod(np.arange(len(product)), len(product.factors[1]))
 
 
 def _fills_a_volume(points: Floats) -> bool:
-    """Whether nodes that are neighbours in the picture lie further apart in height, as they do not on a landscape."""
+    """Return whether points that are neighbours on the map lie further apart in height than on the map.
+
+    On a landscape they do not.
+    """
     from scipy.spatial import cKDTree
 
     if len(points) < 2:
@@ -112,7 +125,7 @@ def _fills_a_volume(points: Floats) -> bool:
 
 
 def _by_height(heights: Floats, name: str) -> Layering:
-    """The levels that the nodes lie on, or else slabs with equal numbers of nodes, about one node thick."""
+    """Group nodes by the levels that they lie on, or else into slabs of equal counts, about one node thick."""
     levels, numbers = np.unique(heights, axis=0, return_inverse=True)
     if len(levels) <= len(heights) / 4:
         return Layering(

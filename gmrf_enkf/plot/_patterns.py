@@ -12,19 +12,18 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.ticker import EngFormatter, MaxNLocator, StrMethodFormatter
 
 from gmrf_enkf._arrays import Floats, Ints, as_count, as_csr, index_arrays, inverse_of, with_data
+from gmrf_enkf._domains._composite import Variables
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.fields._gmrf import GMRF, field_of
 from gmrf_enkf.fields._pomm import POMM
-from gmrf_enkf.graphs._domains._variables import Variables
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of, is_graph
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
-from gmrf_enkf.linalg._supernodal._etree import factor_density
-from gmrf_enkf.linalg._supernodal._symbolic import analyse_pattern, choose_order
+from gmrf_enkf.linalg._symbolic_analysis import analyse_pattern, choose_order, factor_density
 from gmrf_enkf.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, axes, legend, set_title
 
 _ORDERS = {"fill": "fill-reducing", "rcm": "band"}
 _SHADES = LinearSegmentedColormap.from_list("entries", ["#1E88C9", "#1F3F99", "black"])  # The palest is plain on white.
-_RULED = 60  # rows up to which lines part the entries
+_RULED = 60  # the most rows for which lines part the entries
 _STRIP = 400  # cells in the strip that names the variables
 _VARIABLES = VERMILION, SKY, GREEN, ORANGE, PURPLE, BLUE, "black"
 
@@ -63,15 +62,15 @@ def pattern(
     most = as_count(pixels, "pixels", 1)
     natural = isinstance(ordering, str) and ordering == "natural"
     order = None if natural else choose_order(_symmetric(A), _ordering(matrix, ordering))
-    places = [np.arange(size) if order is None else inverse_of(order) for size in A.shape]
+    positions = [np.arange(size) if order is None else inverse_of(order) for size in A.shape]
     bins = [min(len(window), most) for window in windows]
-    rows, columns = map(_pixels, places, windows, bins)
+    rows, columns = map(_pixels, positions, windows, bins)
     counts = np.zeros((bins[0] + 1) * (bins[1] + 1))
     for first, stop in spans(A.shape[0], 65_536):
         cells = np.repeat(rows[first:stop], np.diff(A.indptr[first : stop + 1])) * (bins[1] + 1)
         counts += np.bincount(cells + columns[A.indices[A.indptr[first] : A.indptr[stop]]], minlength=len(counts))
     _draw_counts(ax := axes(ax), counts.reshape(bins[0] + 1, -1)[:-1, :-1], windows)
-    return _named(ax, matrix, places[1], windows[1], f"{name}: {A.nnz:,} entries, {_order_name(ordering)}")
+    return _named(ax, matrix, positions[1], windows[1], f"{name}: {A.nnz:,} entries, {_order_name(ordering)}")
 
 
 def factor(matrix: Any, *, ordering: Any = "fill", pixels: int = 200, ax: Axes | None = None) -> Axes:
@@ -104,10 +103,11 @@ def factor(matrix: Any, *, ordering: Any = "fill", pixels: int = 200, ax: Axes |
     symbolic = analyse_pattern(Q, _ordering(matrix, ordering))
     counts = factor_density(*index_arrays(Q), symbolic.order, min(n, as_count(pixels, "pixels", 1)))
     _draw_counts(ax := axes(ax), counts, [range(n)] * 2)
-    return _named(ax, matrix, symbolic.place, range(n), f"L: {symbolic.nnz:,} entries, {_order_name(ordering)}")
+    return _named(ax, matrix, symbolic.position, range(n), f"L: {symbolic.nnz:,} entries, {_order_name(ordering)}")
 
 
 def _pattern_of(matrix: Any) -> tuple[sp.csr_array, str]:
+    """Return the sparse matrix that the user's object stands for, and its name in the title."""
     if isinstance(matrix, Neighbourhood):
         return structure_of(matrix).pattern(), "Q"
     if isinstance(matrix, GMRF):
@@ -118,6 +118,7 @@ def _pattern_of(matrix: Any) -> tuple[sp.csr_array, str]:
 
 
 def _symmetric(A: sp.csr_array) -> sp.csr_array:
+    """Return the pattern of A + Aᵀ + I."""
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"matrix must be square to be ordered or factored, but has the shape {A.shape}")
     A = with_data(A, np.ones(A.nnz, bool))
@@ -125,6 +126,7 @@ def _symmetric(A: sp.csr_array) -> sp.csr_array:
 
 
 def _ordering(matrix: Any, ordering: Any) -> Any:
+    """Replace the ordering "sequential" with a neighbourhood's own permutation."""
     if not (isinstance(ordering, str) and ordering == "sequential"):
         return ordering
     if not isinstance(matrix, Neighbourhood | POMM):
@@ -137,6 +139,8 @@ def _order_name(ordering: Any) -> str:
 
 
 def _windows(zoom: Any, shape: tuple[int, int]) -> list[range]:
+    """Check the user's ``zoom``, and return the range of rows and the range of columns to show."""
+
     def window(part: Any, size: int) -> range:
         return range(size)[slice(part.start, part.stop) if isinstance(part, slice | range) else slice(*part)]
 
@@ -151,13 +155,14 @@ def _windows(zoom: Any, shape: tuple[int, int]) -> list[range]:
     return found
 
 
-def _pixels(places: Ints, window: range, bins: int) -> Ints:
-    """What lies outside the window goes to one pixel more."""
-    inside = (places >= window.start) & (places < window.stop)
-    return np.where(inside, (places.astype(np.int64) - window.start) * bins // len(window), bins)
+def _pixels(positions: Ints, window: range, bins: int) -> Ints:
+    """Return the pixel of each row or column. One that lies outside the window gets the extra pixel `bins`."""
+    inside = (positions >= window.start) & (positions < window.stop)
+    return np.where(inside, (positions.astype(np.int64) - window.start) * bins // len(window), bins)
 
 
 def _draw_counts(ax: Axes, counts: Floats, windows: list[range]) -> None:
+    """Draw the number of entries in each pixel, as a share of the entries that it could hold."""
     rows, columns = windows
     shape = zip(windows, counts.shape, strict=True)
     sizes = np.outer(*(np.bincount(np.arange(len(window)) * bins // len(window)) for window, bins in shape))
@@ -180,14 +185,14 @@ def _draw_counts(ax: Axes, counts: Floats, windows: list[range]) -> None:
     ax.set(xlabel="column", ylabel="row")
 
 
-def _named(ax: Axes, matrix: Any, places: Ints, window: range, title: str) -> Axes:
-    """With several variables, a strip above the columns tells whose each is, and lines part the blocks of an order."""
+def _named(ax: Axes, matrix: Any, positions: Ints, window: range, title: str) -> Axes:
+    """Set the title. With several variables, mark each one's columns in a strip, and part their blocks by lines."""
     graph = matrix.graph if isinstance(matrix, GMRF | Neighbourhood) else matrix
     domain = domain_of(graph) if isinstance(graph, Graph) else None
     spans_of = domain.spans if isinstance(domain, Variables) else {}
     bins = min(len(window), _STRIP)
     for (name, span), colour in zip(spans_of.items(), itertools.cycle(_VARIABLES)):
-        own = places[span]
+        own = positions[span]
         cells = np.setdiff1d(_pixels(own, window, bins), [bins])
         left, right = (window.start - 0.5 + (cells + end) * len(window) / bins for end in (0, 1))
         look: Any = {"linewidth": 4, "capstyle": "projecting", "clip_on": False, "zorder": 3 + 1 / len(own)}
@@ -204,7 +209,7 @@ def _named(ax: Axes, matrix: Any, places: Ints, window: range, title: str) -> Ax
 
 
 def _draw_dots(ax: Axes, counts: Floats, windows: list[range], colour: Any) -> None:
-    """A cell may be smaller than a pixel of the figure, so a dot lies under each that holds an entry."""
+    """Put a dot under each cell that holds an entry, since a cell may be smaller than a pixel of the figure."""
     axes_of = zip(np.nonzero(counts), windows, counts.shape, strict=True)
     y, x = (window.start - 0.5 + (cells + 0.5) * len(window) / bins for cells, window, bins in axes_of)
     ax.plot(x, y, "s", color=colour, markersize=1.8, markeredgewidth=0, zorder=-1, rasterized=True)

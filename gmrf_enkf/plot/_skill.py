@@ -1,12 +1,13 @@
-"""Pictures of skill: cross-sections of an ensemble, rank histograms, and designs side by side."""
+"""Pictures of skill: cross-sections of an ensemble, rank histograms, designs side by side, and history matches."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
@@ -15,18 +16,20 @@ from numpy.typing import ArrayLike
 
 from gmrf_enkf import scores
 from gmrf_enkf._arrays import Floats, Ints, as_array, as_flags
+from gmrf_enkf._domains._composite import part_of
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._grid import Grid
+from gmrf_enkf._domains._space import degrees_apart
+from gmrf_enkf._ensembles._alignment import as_one_state, as_state, frame_of, one_variable
 from gmrf_enkf._scoring import central_interval, working_members
-from gmrf_enkf.design._comparison import Design, behind_the_best
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._geometry._space import degrees_apart
+from gmrf_enkf.design import Design, behind_the_best
+from gmrf_enkf.filtering._history import Fits, HistoryMatch, Round, called, course_of
 from gmrf_enkf.graphs._graph import domain_of
-from gmrf_enkf.graphs._states._alignment import as_one_state, as_state, frame_of, one_variable
-from gmrf_enkf.plot._style import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, axes, is_narrow, legend
+from gmrf_enkf.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, axes, is_narrow, legend
 
 _BAND = "gmrf_enkf interval"
 _COSTS = {"edges": "parents, over all nodes", "entries": "entries in Q", "fill": "entries in L"}
-_ALL_NAMED = 30  # nodes
+_ALL_NAMED = 30  # the most nodes whose labels are all shown
 
 
 def cross_section(
@@ -219,7 +222,10 @@ def comparison(
 
 
 def _section(domain: Domain, nodes: Any) -> tuple[Ints, list[Any]]:
-    """The column and the name of each place along a path. On land the column is −1, also where the path skips it."""
+    """Return the column and the name of each cell along a path.
+
+    A masked cell has the column −1, and is listed even where the user's path skips it.
+    """
     nodes = (
         nodes
         if hasattr(nodes, "__array__") or not isinstance(nodes, Iterable) or isinstance(nodes, str)
@@ -240,7 +246,7 @@ def _section(domain: Domain, nodes: Any) -> tuple[Ints, list[Any]]:
 
 
 def _distances(domain: Domain, path: Ints, labels: list[Any]) -> Floats | None:
-    """From the first node, on a graph with coordinates whose labels are only numbers."""
+    """Return the distance along a path, if the graph has coordinates and its labels are mere numbers."""
     if domain.coordinates is None or not all(isinstance(label, Integral) for label in labels):
         return None
     steps = domain.space.embed(domain.coordinates[path]).lengths(np.arange(1, len(path)), np.arange(len(path) - 1))
@@ -249,6 +255,7 @@ def _distances(domain: Domain, path: Ints, labels: list[Any]) -> Floats | None:
 
 
 def _name_places(ax: Axes, labels: list[Any]) -> None:
+    """Label the horizontal axis with the nodes' labels, or with a few of them if there are many."""
     ax.set_xlabel("node")
     names = [str(label[0] if isinstance(label, tuple) and len(label) == 1 else label) for label in labels]
     if len(names) <= _ALL_NAMED and any(isinstance(label, str) for label in labels):
@@ -256,3 +263,94 @@ def _name_places(ax: Axes, labels: list[Any]) -> None:
         return
     ax.xaxis.set_major_locator(MaxNLocator(3 if is_narrow(ax) else 5, integer=True))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: names[round(x)] if 0 <= round(x) < len(names) else ""))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The picture of a history match.
+
+_PLACES = 3  # the number of places that are drawn by default
+
+
+def history(
+    match: HistoryMatch,
+    places: Iterable[Any] | None = None,
+    *,
+    variable: Hashable = None,
+    ax: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Draw the members' misfits by round, and for a few places the prior's and the latest predictions with the data.
+
+    Parameters
+    ----------
+    match : HistoryMatch
+        A match that has been told at least one simulation.
+    places : iterable of hashable, optional
+        The labels of the nodes whose values to draw. By default they are the three that are furthest off.
+    variable : hashable, optional
+        In a state of several variables, the one that those labels belong to.
+    ax : sequence of matplotlib.axes.Axes, optional
+        Where to draw: the misfits in the first, and a place in each of the others. By default a new figure is made.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The misfits' axes, and then each place's.
+
+    Examples
+    --------
+    >>> import gmrf_enkf as ge
+    >>> obs = ge.Observation.nonlinear([4.0], lambda members: members**2, std=1)
+    >>> len(ge.plot.history(ge.HistoryMatch(ge.EnKF(ge.lattice(1)), [[1], [2], [3]], obs).run()))
+    2
+    """
+    rounds, fits, domain = course_of(match)
+    if fits is None:
+        raise ValueError("The match has nothing to draw, until it is told a simulation")
+    given = None if ax is None else list(np.ravel(np.array(ax, object)))
+    misfits = fits.by_place()
+    if places is None:
+        chosen = [*misfits][: _PLACES if given is None else len(given) - 1]
+    else:
+        part, span = (domain, slice(0, None)) if variable is None else part_of(domain, variable)
+        chosen = (span.start + part.indices(places)).tolist()
+    if empty := [place for place in chosen if place not in misfits]:
+        raise ValueError(f"No value that was used lies at {called(empty[0], domain)}")
+    count = 1 + len(chosen)
+    if given is None:
+        given = list(plt.subplots(1, count, figsize=(3.1 * count, 2.9), layout="constrained", squeeze=False)[1][0])
+    if len(given) < count:
+        raise ValueError(f"ax must hold {count} axes: one for the misfits, and one for each place")
+    _draw_misfits(given[0], rounds)
+    for own, place in zip(given[1:], chosen, strict=False):
+        _draw_place(own, fits, place, "final" if match.done else f"round {len(rounds) - 1}")
+        own.set_title(f"{called(place, domain)}: misfit {misfits[place]:.2g}", fontsize="medium")
+    if chosen:
+        given[1].legend(frameon=False, fontsize="small")
+    return given[:count]
+
+
+def _draw_misfits(ax: Axes, rounds: list[Round]) -> None:
+    """Draw each member's misfit against the round, with the median and the members that failed."""
+    misfits = np.full((len(rounds), rounds[0].members.max() + 1), np.nan)
+    for row, each in zip(misfits, rounds, strict=True):
+        row[each.members] = each.misfits
+    ax.axhspan(1, 2, color=GREEN, alpha=0.2, linewidth=0, label="a match")
+    ax.plot(misfits, color=GREY, linewidth=0.6, marker=".", markersize=2)
+    ax.plot(np.nanmedian(misfits, axis=1), color=BLUE, marker="o", markersize=4, label="median member")
+    if failed := [(row, misfits[row, member]) for row, each in enumerate(rounds[1:]) for member in each.failed]:
+        ax.plot(*np.transpose(failed), "x", color=VERMILION, label="failed next")
+    ax.set(xlabel="round", ylabel="misfit (χ² a value)", yscale="log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, fontsize="small")
+
+
+def _draw_place(ax: Axes, fits: Fits, place: int, latest: str) -> None:
+    """Draw the prior's and the latest predictions of the values at one node, with the data."""
+    columns = np.flatnonzero((fits.nodes == place) & ~np.isnan(fits.values))
+    marker = "_" if len(columns) == 1 else ""
+    for predictions, color, label in (fits.first, GREY, "prior"), (fits.last, BLUE, latest):
+        ax.plot(predictions[:, columns].T, color=color, linewidth=0.6, alpha=0.6, marker=marker)[0].set_label(label)
+    order = np.arange(len(columns))
+    ax.errorbar(order, fits.values[columns], fits.noise[columns], fmt="k.", markersize=4, linewidth=0.8, label="data")
+    ax.set_xlabel("values, in the order given")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._regression._levels import level_ends
-from gmrf_enkf.filtering._updates._public import Block, block_sets
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
+from gmrf_enkf.filtering._updates import Block, block_sets
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
 from gmrf_enkf.plot._globe import Globe, is_cartopy
@@ -220,12 +220,16 @@ def levels(
 
 
 def mark(ax: Axes, place: Any, label: Any, area: float = 160) -> None:
+    """Mark one node with a star."""
     look: Any = {"marker": "*", "color": "black", "edgecolors": "white", "linewidths": 0.6, "zorder": 4}
     ax.scatter(place[0], place[1], s=area, label=f"node {label}", **look)
 
 
 def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, layer: Any) -> tuple[Floats, Bools]:
-    """Sets around a node, later ones on top, cropped to them and a margin. Return all places, and who is shown."""
+    """Draw sets of nodes around one node, with later sets on top, and crop the axes to them.
+
+    Return the place of every node, and a mask of those that are shown.
+    """
     if isinstance(ax, Globe) or (plain.spherical and is_cartopy(ax)):
         raise ValueError(
             "The sets around a node are drawn as seen from above it, so give plain axes and no Globe or map"
@@ -262,7 +266,7 @@ def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, 
 
 
 def _draw_nodes(ax: Axes, view: View, nodes: Ints, area: float, **style: Any) -> None:
-    """As markers, or as filled regions."""
+    """Draw some nodes as markers, or as filled regions if the view has polygons."""
     if not view.polygons:
         scatter(ax, view.xy[nodes, 0], view.xy[nodes, 1], area, **style)
         return
@@ -272,18 +276,19 @@ def _draw_nodes(ax: Axes, view: View, nodes: Ints, area: float, **style: Any) ->
 
 
 def _box(view: View, nodes: Any, margin: Any) -> tuple[Floats, Floats, Bools]:
-    """The corners of a box round some nodes, and which nodes lie in it."""
+    """Return the two corners of a box around some nodes, and a mask of all the nodes that lie in it."""
     low, high = view.xy[nodes].min(axis=0) - margin, view.xy[nodes].max(axis=0) + margin
     return low, high, ((view.xy >= low) & (view.xy <= high)).all(axis=1)
 
 
 def _crop(ax: Axes, view: View, low: Floats, high: Floats) -> None:
+    """Limit the axes to the box between two corners."""
     ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]) if view.downward else (low[1], high[1]))
     view.fix_aspect(ax, np.array([low, high]))
 
 
 def _apart(ax: Axes, view: View, nodes: Any, margin: Any) -> tuple[View, Bools]:
-    """Frame a panel for each layer that holds any of these nodes. Return the view on those, and the nodes in them."""
+    """Frame a panel for each layer that holds any of these nodes. Return the view on the panels, and their nodes."""
     assert view.layers is not None
     low, high, near = _box(view, nodes, margin)
     numbers = np.unique(view.layers.numbers[nodes])
@@ -308,7 +313,7 @@ def _apart(ax: Axes, view: View, nodes: Any, margin: Any) -> tuple[View, Bools]:
 
 
 def _steps(domain: Domain, view: View, column: int) -> Any:
-    """How far a node's edges reach along each axis."""
+    """Return how far a node's edges typically reach along each axis of the picture."""
     row = domain.lengths[[column]].indices
     gaps = np.abs(view.xy[row] - view.xy[column])
     steps = np.array([np.median(gap[gap > 0]) if gap.any() else 0.0 for gap in gaps.T])

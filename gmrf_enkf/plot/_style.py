@@ -16,22 +16,24 @@ BLUE, ORANGE, GREEN, VERMILION, SKY, GREY = "#0072B2", "#E69F00", "#009E73", "#D
 PURPLE = "#CC79A7"
 LAND = "#A39B8B"  # It is darker than the middle of a diverging scale, and duller than any other colour.
 
-_NARROW = 3.6  # inches of a panel, below which a legend does not fit beside it
+_NARROW = 3.6  # the panel's width in inches, below which a legend does not fit beside it
 _PANELS = 3.6, 9.0  # square inches: the sizes of panel between which markers shrink
-_BELOW = 3.3  # font sizes, which the ticks and the label of the horizontal axis take
-_LETTER = 0.5  # of the font size: a letter's usual width
+_BELOW = 3.3  # the height of the horizontal axis's ticks and label, in font sizes
+_LETTER = 0.5  # a letter's usual width, as a share of the font size
 
 
 def axes(ax: Axes | None, kind: type[Axes] = Axes) -> Axes:
+    """Return the user's axes, or else those of a new figure."""
     return plt.subplots(layout="compressed", subplot_kw={"axes_class": kind})[1] if ax is None else ax
 
 
 def is_narrow(ax: Axes) -> bool:
+    """Return whether a panel is too narrow for a legend beside it."""
     return _inches(ax) < _NARROW
 
 
 def legend(ax: Axes, title: str | None = None, beneath: bool = False) -> None:
-    """Beside the panel, or beneath it where there is no room."""
+    """Draw the legend beside the panel, or beneath it if there is no room."""
     look: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
     if beneath or is_narrow(ax):
         labels = ax.get_legend_handles_labels()[1]
@@ -45,18 +47,18 @@ def legend(ax: Axes, title: str | None = None, beneath: bool = False) -> None:
 
 
 def set_title(ax: Axes, text: str, pad: float | None = None) -> None:
-    """In as many lines as the panel's width asks for."""
+    """Set the title, wrapped into as many lines as the panel's width needs."""
     size = "medium" if is_narrow(ax) else plt.rcParams["axes.titlesize"]
     ax.set_title(textwrap.fill(text, _letters(ax, size)), fontsize=size, pad=pad)
 
 
 def marker_area(count: int) -> float:
-    """In square points, on a panel of the full size."""
+    """Return the area of each of `count` markers, in square points on a panel of the full size."""
     return float(np.clip(12_000 / count, 1, 90))
 
 
 def scatter(ax: Axes, x: Any, y: Any, area: float, **style: Any) -> PathCollection:
-    """Markers that shrink with their panel, unless the style gives their size."""
+    """Draw markers that shrink with their panel, unless the style gives their size."""
     markers = ax.scatter(x, y, **{"s": area, **style})
     if "s" not in style:
         ax.add_artist(_Shrinking(markers, area))
@@ -64,7 +66,7 @@ def scatter(ax: Axes, x: Any, y: Any, area: float, **style: Any) -> PathCollecti
 
 
 class _Shrinking(Artist):
-    """It is drawn first, when the panel's size is known, and only sets the markers' size."""
+    """An invisible artist that sets the markers' size. It is drawn first, when the panel's size is known."""
 
     zorder = -np.inf
 
@@ -83,9 +85,10 @@ class _Shrinking(Artist):
 
 
 def _inches(ax: Axes) -> float:
+    """Return the panel's width in inches."""
     return float(ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi)
 
 
 def _letters(ax: Axes, size: Any) -> int:
-    """About how many fit across the panel."""
+    """Return about how many letters of this size fit across the panel."""
     return max(int(72 * _inches(ax) / (_LETTER * FontProperties(size=size).get_size_in_points())), 12)

@@ -1,30 +1,31 @@
-"""Where each node is drawn, and the axes that go with that."""
+"""Where each node is drawn: at its coordinates, at the user's places or polygons, or in a computed layout."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sized
+from collections.abc import Iterator, Mapping, Sized
+from numbers import Real
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PatchCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from scipy.sparse.csgraph import connected_components, dijkstra
 
-from gmrf_enkf._arrays import Bools, Floats
+from gmrf_enkf._arrays import Bools, Floats, as_finite
+from gmrf_enkf._domains._composite import Product, Variables
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._grid import Grid, Layers
+from gmrf_enkf._domains._space import beside
+from gmrf_enkf._ensembles._alignment import at_nodes
+from gmrf_enkf._labels._containers import is_labelled
 from gmrf_enkf._labels._coordinates import EAST, NORTH
-from gmrf_enkf.graphs._domains._domain import Domain
-from gmrf_enkf.graphs._domains._grid import Grid
-from gmrf_enkf.graphs._domains._layers import Layers
-from gmrf_enkf.graphs._domains._product import Product
-from gmrf_enkf.graphs._domains._variables import Variables
-from gmrf_enkf.graphs._geometry._space import beside
 from gmrf_enkf.plot._globe import Globe, central_longitude, frame_globe, is_cartopy, needs_globe, on_plane, seam_of
 from gmrf_enkf.plot._layering import Layering, factor_nodes, layering_of, one_layer, shown_factor
-from gmrf_enkf.plot._layout import layout
-from gmrf_enkf.plot._regions import read_polygons, read_positions
 from gmrf_enkf.plot._style import axes
 
 _MOST_EDGES = 6_000
@@ -32,7 +33,10 @@ _POLAR = 70.0  # degrees of latitude, beyond which a node's surroundings are see
 
 
 class View(NamedTuple):
-    """Each node's (x, y), and the axes' names and periods. Rows run `downward`, and `indexed` axes count cells."""
+    """The place (x, y) of each node in a picture, with the axes' names and periods.
+
+    `downward` means that y grows downwards, as an image's rows do. `indexed` means that the axes count cells.
+    """
 
     xy: Floats
     names: tuple[str, str] = ("x", "y")
@@ -48,7 +52,7 @@ class View(NamedTuple):
         return self.names == ("longitude", "latitude") and self.periods[0] == 360
 
     def axes(self, ax: Axes | None, ground: str = "none") -> tuple[Axes, View]:
-        """Axes for all the nodes, which are a map of the world if that suits them, and the view on those."""
+        """Return axes for all the nodes, and the view on them. New axes are a `Globe` if the graph needs one."""
         ax = axes(ax, Globe if self.spherical and needs_globe(self.xy) else Axes)
         if isinstance(ax, Globe) and not self.spherical:
             raise ValueError("A Globe needs a graph on the sphere, without pos= or polygons=")
@@ -59,13 +63,17 @@ class View(NamedTuple):
         return ax, self.on(ax)
 
     def on(self, ax: Axes) -> View:
-        """As these axes draw it. Those of cartopy take places on the sphere in their own projection."""
+        """Return the view as these axes draw it. Cartopy's axes take places on the sphere in their own projection."""
         if self.spherical and is_cartopy(ax):
             return View(on_plane(ax, self.xy)[0], layers=self.layers)
         return self.in_one_piece(seam_of(ax))
 
     def in_one_piece(self, seam: float | None = None) -> View:
-        """On the sphere: east of the `seam`, or else with no region parted, and true to shape at the middle."""
+        """Shift longitudes to lie east of the `seam`, or else so that no region is parted.
+
+        The aspect is set so that shapes are true at the middle latitude. A view that is not on the sphere stays as it
+        is.
+        """
         if not self.spherical:
             return self
         centre = central_longitude(self.xy[:, 0]) if seam is None else seam + 180
@@ -73,13 +81,16 @@ class View(NamedTuple):
         return self._replace(xy=beside(self.xy, [centre, 0], np.array(self.periods)), aspect=1 / np.cos(middle))
 
     def of_layer(self, domain: Domain, layer: Any) -> tuple[Bools, str]:
-        """The nodes of a user's `layer`, and its name. By default, all that the user has placed are shown."""
+        """Return a mask of the nodes in the user's `layer`, and the layer's name.
+
+        If the user placed the nodes and named no layer, all of them are shown.
+        """
         layers = self.layers or (one_layer(domain) if layer is None else layering_of(domain))
         number = layers.chosen(layer)
         return layers.numbers == number, layers.name(number)
 
     def around(self, column: int) -> View:
-        """With any seam or date line as far from this node as can be."""
+        """Return the view centred on a node, with any seam or date line as far from it as can be."""
         centre = self.xy[column]
         xy = self.xy
         if self.spherical and abs(centre[1]) > _POLAR:
@@ -89,7 +100,7 @@ class View(NamedTuple):
         return self._replace(xy=xy, aspect=1 / np.cos(np.radians(centre[1])) if self.spherical else 1.0)
 
     def name_ticks_as(self, ax: Axes, plain: View) -> None:
-        """Beyond a seam, the ticks show the places that the nodes really have."""
+        """Label the ticks beyond a seam with the places that the nodes have in the `plain` view."""
         for axis, period, places in zip((ax.xaxis, ax.yaxis), self.periods, plain.xy.T, strict=True):
             if period < np.inf:
                 low = -180.0 * (places.min() < 0) if self.spherical else places.min()
@@ -98,6 +109,7 @@ class View(NamedTuple):
                     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 6, 10]))
 
     def label(self, ax: Axes) -> None:
+        """Name the axes, and set their ticks and their direction."""
         ax.set(xlabel=self.names[0], ylabel=self.names[1])
         for axis in (ax.xaxis, ax.yaxis) if self.indexed else ():
             axis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -109,24 +121,28 @@ class View(NamedTuple):
             ax.invert_yaxis()
 
     def fix_aspect(self, ax: Axes, shown: Floats) -> None:
-        """True to scale, unless that would leave a sliver."""
+        """Make the axes true to scale, unless that would leave only a sliver."""
         if isinstance(ax, Globe) or is_cartopy(ax):
             return
         width, height = np.ptp(shown, axis=0)
         ax.set_aspect(self.aspect if width / 12 <= height <= 12 * width and self.names[1] else "auto")
 
     def regions(self, shown: Bools, **style: Any) -> PatchCollection:
+        """Return the polygons of the nodes that are `shown`, as one collection."""
         return PatchCollection([PathPatch(path) for path in itertools.compress(self.polygons or (), shown)], **style)
 
     def moved(self, shifts: Floats) -> View:
-        """With each node shifted by its own row."""
+        """Return the view with each node shifted by its own row of `shifts`."""
         paths = self.polygons and [
             Path(path.vertices + shift, path.codes) for path, shift in zip(self.polygons, shifts, strict=True)
         ]
         return self._replace(xy=self.xy + shifts, polygons=paths)
 
     def draw_ground(self, ax: Axes, domain: Domain, near: Bools) -> None:
-        """The regions, or else the edges of the near nodes if they are few. None is drawn across a seam or a layer."""
+        """Draw the background: the regions, or else the edges of the `near` nodes if they are few.
+
+        No edge is drawn across a seam or between layers.
+        """
         layered = self.layers is not None and bool(self.layers.shape)
         if self.polygons:
             look: Any = {"facecolor": "#F4F4F4", "edgecolor": "#CCCCCC", "linewidth": 0.6, "zorder": 0}
@@ -142,7 +158,10 @@ class View(NamedTuple):
 
 
 def view_of(domain: Domain, pos: Any = None, polygons: Any = None) -> View:
-    """The user's places or polygons, or else the graph's coordinates, or else a layout. Layers lie on each other."""
+    """Return the view by the user's places or polygons, or else the graph's coordinates, or else a layout.
+
+    All layers lie on top of each other.
+    """
     if by_factor(domain, pos, polygons):
         side, shown = shown_factor(cast(Product, domain))
         own = view_of(shown, pos, polygons)
@@ -150,20 +169,24 @@ def view_of(domain: Domain, pos: Any = None, polygons: Any = None) -> View:
         paths = own.polygons and [own.polygons[node] for node in nodes]
         return own._replace(xy=own.xy[nodes], polygons=paths, layers=layering_of(domain))
     if polygons is not None:
-        paths, centres = read_polygons(domain, polygons)
-        return View(centres if pos is None else read_positions(domain, pos), polygons=paths)
+        paths, centres = _read_polygons(domain, polygons)
+        return View(centres if pos is None else _read_positions(domain, pos), polygons=paths)
     if pos is not None:
-        return View(read_positions(domain, pos))
+        return View(_read_positions(domain, pos))
     return _own_view(domain)._replace(layers=layering_of(domain))
 
 
 def by_factor(domain: Domain, pos: Any, polygons: Any) -> bool:
-    """Whether this is a product that is drawn as one of its factors, to which any places and polygons then belong."""
+    """Return whether this is a product that is drawn as one of its factors.
+
+    Any places and polygons then belong to that factor's nodes.
+    """
     given = [each for each in (pos, polygons) if isinstance(each, Sized)]
     return isinstance(domain, Product) and not any(len(each) == len(domain) for each in given)
 
 
 def _own_view(domain: Domain) -> View:
+    """Return the view that a graph gives by itself, from its cells, its coordinates or a layout."""
     if isinstance(domain, Variables) and domain.placed:
         return _of_variables(domain)
     if isinstance(domain, Grid) and domain.places is None:
@@ -179,7 +202,7 @@ def _own_view(domain: Domain) -> View:
 
 
 def shown_coordinates(domain: Domain) -> tuple[list[int], tuple[str, str]]:
-    """The coordinates that run to the right and up, and their names.
+    """Return the indices of the coordinates that run to the right and up, and their names.
 
     On a lattice the last runs to the right, as the last axis of an image does. On the sphere the longitude does.
     """
@@ -199,7 +222,7 @@ def shown_coordinates(domain: Domain) -> tuple[list[int], tuple[str, str]]:
 
 
 def _of_cells(grid: Grid) -> View:
-    """The last two axes, times their spacing."""
+    """Return the view of a lattice without coordinates: its last two axes, times their spacing."""
     plain = set(grid.spacing[-2:]) == {1.0}
     periods = np.where(grid.periodic, np.multiply(grid.shape, grid.spacing), np.inf)
     if len(grid.shape) == 1:
@@ -210,7 +233,10 @@ def _of_cells(grid: Grid) -> View:
 
 
 def _of_variables(state: Variables) -> View:
-    """Each variable is shifted a little, so that nodes at one place can be told apart. Globals lie in a corner."""
+    """Return the view of several variables, each shifted a little so that nodes at one place can be told apart.
+
+    Global parameters lie in a corner.
+    """
     views = {name: view_of(part) for name, part in state.fields.items()}
     main = views[state.main]
     step = np.ptp(main.xy, axis=0) / np.sqrt(len(main.xy))
@@ -221,7 +247,7 @@ def _of_variables(state: Variables) -> View:
 
 
 def _from_above(degrees: Floats, centre: Floats) -> Floats:
-    """The azimuthal equidistant projection."""
+    """Project places on the sphere about a centre, by the azimuthal equidistant projection."""
     turn, latitude = np.radians(degrees - [centre[0], 0]).T
     own = np.radians(centre[1])
     east = np.cos(latitude) * np.sin(turn)
@@ -233,4 +259,130 @@ def _from_above(degrees: Floats, centre: Floats) -> Floats:
 
 
 def _wrapped(low: float, period: float) -> FuncFormatter:
+    """Return a formatter that labels ticks within the one period that starts at `low`."""
     return FuncFormatter(lambda place, _: f"{round((place - low) % period + low, 9):g}".replace("-", "−"))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What users give for each node, to draw it by: a place or a polygon.
+
+
+def _for_each_node(domain: Domain, given: Any, name: str) -> list[Any]:
+    """List one item for each node, from a dict by label, a labelled container or a sequence in order."""
+    if isinstance(given, Mapping):
+        if lacking := [node for node in domain.nodes if node not in given]:
+            raise ValueError(f"{name} lacks the node {lacking[0]!r}")
+        return [given[node] for node in domain.nodes]
+    given = given.geometry if hasattr(given, "geometry") else given
+    items = list(at_nodes(domain, None, np.arange(len(domain)), given, ()) if is_labelled(given) else given)
+    if len(items) != len(domain):
+        raise ValueError(f"{name} has {len(items)} entries, but the graph has {len(domain)} nodes")
+    return items
+
+
+def _read_positions(domain: Domain, pos: Any) -> Floats:
+    """Check the user's ``pos``, and return it in the shape (nodes, 2)."""
+    xy = as_finite([getattr(place, "coords", [place])[0] for place in _for_each_node(domain, pos, "pos")], "pos")
+    if xy.shape != (len(domain), 2):
+        raise ValueError(f"pos must hold an (x, y) for each node, but has the shape {xy.shape}")
+    return xy
+
+
+def _read_polygons(domain: Domain, polygons: Any) -> tuple[list[Path], Floats]:
+    """Return each node's outline, and the centre of that region's largest part."""
+    paths, centres = [], []
+    for node, shape in zip(domain.nodes, _for_each_node(domain, polygons, "polygons"), strict=True):
+        rings = list(_rings(shape))
+        if not rings:
+            raise ValueError(f"polygons must hold a polygon for each node, but has {shape!r} for {node!r}")
+        paths.append(Path.make_compound_path(*(Path(np.vstack([ring, ring[0]]), closed=True) for ring in rings)))
+        centres.append(_centre(max(rings, key=lambda ring: _crossings(ring).sum())))
+    return paths, np.array(centres)
+
+
+def _rings(shape: Any) -> Iterator[Floats]:
+    """Yield the rings of a geometry. Outlines go anticlockwise and holes clockwise, so that holes stay empty."""
+    shape = getattr(shape, "__geo_interface__", shape)
+    if isinstance(shape, Mapping):
+        corners = shape.get("coordinates", ())
+        parts = {"Polygon": [corners], "MultiPolygon": corners}.get(shape["type"])
+    else:
+        parts = [[shape]] if np.ndim(shape) == 2 else None
+    for part in parts or ():
+        for number, corners in enumerate(part):
+            ring = as_finite(corners, "polygons")[:, :2]
+            yield ring if (_crossings(ring).sum() > 0) == (number == 0) else ring[::-1]
+
+
+def _crossings(ring: Floats) -> Floats:
+    """Return the terms of the shoelace formula, which sum to twice a ring's signed area."""
+    x, y = (ring - ring[0]).T
+    return np.asarray(x * np.roll(y, -1) - np.roll(x, -1) * y)
+
+
+def _centre(ring: Floats) -> Floats:
+    """Return the centroid of a ring."""
+    terms = _crossings(ring)
+    return ring[0] + terms @ (ring + np.roll(ring, -1, axis=0) - 2 * ring[0]) / (3 * terms.sum() or 1.0)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Places for the nodes of a graph that has no coordinates.
+
+_PIVOTS = 50  # the nodes from which path lengths are measured
+_SMALL = 1_000  # the most nodes for Kamada and Kawai's layout, whose cost is quadratic
+
+
+def layout(domain: Domain) -> Floats:
+    """Place the nodes of a graph without coordinates, in the shape (nodes, 2).
+
+    Labels that are the indices of a grid serve as places. Otherwise each component is laid out by its path lengths, and
+    the components are packed in rows.
+    """
+    if (cells := _cells(domain)) is not None:
+        return cells[:, ::-1] * [1, -1]
+    adjacency = sp.csr_matrix(domain.adjacency(), dtype=float)
+    component = connected_components(adjacency, directed=False)[1]
+    groups = np.split(np.argsort(component, kind="stable"), np.cumsum(np.bincount(component))[:-1])
+    xy, corner, height = np.empty((len(domain), 2)), np.zeros(2), 0.0
+    for nodes in sorted(groups, key=len, reverse=True):
+        own = _unfolded(adjacency[nodes][:, nodes]) if len(nodes) > 2 else np.eye(2)[: len(nodes)]
+        own = (own - own.min(axis=0)) * np.sqrt(len(nodes) - 1) / (np.ptp(own, axis=0).max() or 1.0)
+        if corner[0] > 1.2 * np.sqrt(len(domain)):
+            corner, height = np.array([0, corner[1] + height]), 0.0
+        xy[nodes], height = own + corner, max(height, own[:, 1].max() + 1)
+        corner[0] += own[:, 0].max() + 1
+    return xy
+
+
+def _cells(domain: Domain) -> Floats | None:
+    """Return the labels as places if they are pairs of numbers whose edges mostly join adjacent cells, or None."""
+    labels = domain.nodes
+    if not all(
+        isinstance(node, tuple) and len(node) == 2 and all(isinstance(i, Real) for i in node) for node in labels
+    ):
+        return None
+    cells, (tails, heads) = np.array(labels, float), domain.edges()
+    return cells if len(tails) and np.mean(np.abs(cells[tails] - cells[heads]).max(axis=1) <= 1) > 0.75 else None
+
+
+def _unfolded(adjacency: sp.csr_matrix) -> Floats:
+    """Lay out one component so that distances follow path lengths, by Brandes and Pich's pivot scaling.
+
+    That keeps the path lengths from a few pivots. A small graph is then refined to keep all of them.
+    """
+    import networkx as nx
+
+    rows, nearest = [], np.full(adjacency.shape[0], np.inf)
+    for _ in range(min(_PIVOTS, len(nearest))):
+        rows.append(dijkstra(adjacency, indices=int(nearest.argmax()), unweighted=True))
+        nearest = np.minimum(nearest, rows[-1])
+    squares = np.square(rows) - np.square(rows).mean(axis=0)
+    _, sizes, directions = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
+    xy = directions[:2].T * np.sqrt(sizes[:2])
+    xy = xy / np.abs(xy).max()
+    xy += np.random.default_rng(0).normal(0, 0.1 / np.sqrt(len(xy)), xy.shape)  # Twins would coincide.
+    if len(xy) > _SMALL:
+        return np.asarray(xy)
+    places = nx.kamada_kawai_layout(nx.from_scipy_sparse_array(adjacency), pos=dict(enumerate(xy)))
+    return np.array([places[node] for node in range(len(xy))])

@@ -60,11 +60,11 @@ def test_a_design_that_was_learnt_from_other_members_is_scored_as_it_is(rng):
     assert found["a"].crps == found["b"].crps
 
 
-def test_a_design_is_still_five_values_and_the_observed_values_do_not_count(rng):
+def test_the_observed_values_do_not_count(rng):
     members, designs = streaked(rng), {"a": ge.Neighbourhood.nearest(GRID, 2)}
     first, second = (ge.compare(designs, members, obs=iter([seen(x, rng)]))["a"] for x in (members[0], np.ones(576)))
     plain = ge.compare(designs, members)["a"]
-    assert len(first) == 5 and first == plain and plain.crps is None
+    assert first == plain and plain.crps is None
     assert first.crps == second.crps == pickle.loads(pickle.dumps(first)).crps
 
 

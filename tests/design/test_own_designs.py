@@ -71,7 +71,8 @@ def test_a_comparison_is_a_table_with_named_columns(rng):
     designs = {k: ge.Neighbourhood.nearest(graph, k) for k in (0, 4)}
     found = ge.compare(designs, members, obs=obs, prior=Scaled())
     table = pd.DataFrame(found.table).set_index("design")
-    assert list(table) == [*found[0]._fields, "crps", "standard_error", "behind", "behind_standard_error"]
+    costs = "edges", "entries", "bandwidth", "fill"
+    assert list(table) == [*costs, "log_likelihood", "crps", "standard_error", "behind", "behind_standard_error"]
     assert table.log_likelihood.isna().all() and table.edges.tolist() == [0, found[4].edges]
     assert_allclose(table.behind, [found[0].crps / found[4].crps - 1, 0])
     assert "CRPS" in repr(found) and ge.plot.comparison(found).get_ylabel() == "held-out CRPS"

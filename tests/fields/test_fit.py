@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
+from scipy.stats import multivariate_normal
 
 import gmrf_enkf as ge
-from gmrf_enkf.linalg._supernodal import _symbolic
+from gmrf_enkf.linalg import _symbolic_analysis
 
 Y = np.random.default_rng(0).normal(3, 2, 50)
 
@@ -146,9 +147,11 @@ def test_ctrl_c_gives_the_best_point_so_far():
 
 def test_a_fit_analyses_each_pattern_once_however_large(monkeypatch, rng):
     analysed, grid = [], ge.lattice((7, 9))
-    monkeypatch.setattr(_symbolic, "_REMEMBERED_ENTRIES", 0)
+    monkeypatch.setattr(_symbolic_analysis, "_REMEMBERED_ENTRIES", 0)
     monkeypatch.setattr(
-        _symbolic, "analyse_pattern", lambda A, real=_symbolic.analyse_pattern: analysed.append(A) or real(A)
+        _symbolic_analysis,
+        "analyse_pattern",
+        lambda A, real=_symbolic_analysis.analyse_pattern: analysed.append(A) or real(A),
     )
     obs = ge.Observation(
         ge.models.matern(grid, 3).sample(rng=rng), {"level": np.ones(63), "space": np.eye(63)}, std=0.1
@@ -158,11 +161,11 @@ def test_a_fit_analyses_each_pattern_once_however_large(monkeypatch, rng):
         return ge.models.stack({"level": ge.models.flat(1), "space": ge.models.matern(grid, reach)}), obs
 
     assert ge.fit(build, {"reach": 1}).converged
-    assert len(analysed) == len({A.indices.tobytes() for A in analysed}) and not _symbolic._remembered
+    assert len(analysed) == len({A.indices.tobytes() for A in analysed}) and not _symbolic_analysis._remembered
 
 
-def test_seven_parameters_take_under_250_evaluations(rng):
-    models, regions, calls = ge.models, ge.lattice((3, 4)), []
+def test_seven_parameters_reach_the_dense_maximum(rng):
+    models, regions = ge.models, ge.lattice((3, 4))
     H = np.hstack([np.kron(np.eye(30), np.ones((12, 1))), np.tile(np.eye(12), (30, 1)), np.eye(360)])
 
     def field(a, b, c, d, e, f):
@@ -170,10 +173,17 @@ def test_seven_parameters_take_under_250_evaluations(rng):
         return models.stack({"time": models.ar1(30, a, b), "space": models.car(regions, 0.5, c), "both": both})
 
     def build(noise, **rest):
-        calls.append(noise)
         return field(**rest), ge.Observation(y, H, std=noise)
 
     y = rng.normal(H @ field(0.8, 0.5, 1, 0.7, 0.6, 0.7).sample(rng=rng), 0.3)
     start = {"a": 0.5, "b": 1, "c": 3, "d": 0.3, "e": 1, "f": 0.3, "noise": 2}
-    assert ge.fit(build, start, {name: (-1, 1) if name in "adf" else (0, None) for name in start}).converged
-    assert len(calls) < 250
+    found = ge.fit(build, start, {name: (-1, 1) if name in "adf" else (0, None) for name in start})
+
+    def dense(noise, **rest):
+        covariance = H @ np.linalg.solve(field(**rest).precision.toarray(), H.T) + noise**2 * np.eye(360)
+        return multivariate_normal.logpdf(y, cov=covariance)
+
+    assert found.converged and found.log_evidence == pytest.approx(dense(**found.parameters))
+    for name, value in found.parameters.items():
+        for moved in value + np.array([-0.2, 0.2]) * found.standard_errors[name]:
+            assert dense(**{**found.parameters, name: moved}) < found.log_evidence

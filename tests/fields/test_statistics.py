@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import gmrf_enkf as ge
-from gmrf_enkf.fields._inference import _informed, _laplace
+from gmrf_enkf.fields import _field, _inference
 from gmrf_enkf.linalg import _penalised
 
 models = ge.models
@@ -140,9 +140,11 @@ def counting(monkeypatch, *modules):
 def test_leaving_out_takes_one_factorisation_and_no_solve_for_each_value(monkeypatch, rng):
     grid, eye = ge.lattice((20, 20)), sp.eye_array(400)
     model = models.stack({"level": models.iid(1, 1e3), "space": models.icar(grid)})
-    calls = counting(monkeypatch, _penalised, ge.fields._variances, ge.fields._field)
+    calls = counting(monkeypatch, _penalised, _field)
     monkeypatch.setattr(
-        _informed.Informed, "response", lambda *given, real=_informed.Informed.response: calls.append(0) or real(*given)
+        _inference.GaussianInference,
+        "response",
+        lambda *given, real=_inference.GaussianInference.response: calls.append(0) or real(*given),
     )
     model.leave_one_out(ge.Observation(rng.standard_normal(400), {"level": np.ones(400), "space": eye}, std=0.3))
     assert len(calls) == 2 and calls[1] == 0
@@ -215,7 +217,7 @@ def test_counts_get_the_laplace_approximation(seed, binomial, size, with_gaussia
 @pytest.mark.parametrize("std", [0.1, 1e3])
 @pytest.mark.filterwarnings("ignore:The data contradict")
 def test_newton_finds_a_far_mode_under_one_analysis(counts, exposure, mean, std, monkeypatch):
-    calls = counting(monkeypatch, _laplace)
+    calls = counting(monkeypatch, _inference)
     found = ge.GMRF(mean, [[std**-2]]).posterior(ge.Observation.poisson([counts] * 3, [[1]] * 3, exposure))
     mode = optimize.brentq(lambda x: 3 * (counts - exposure * np.exp(x)) - (x - mean) / std**2, -99, 99, xtol=1e-13)
     assert_allclose(found.precision.data, 3 * exposure * np.exp(mode) + std**-2, rtol=1e-8)

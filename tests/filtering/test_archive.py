@@ -8,7 +8,7 @@ from cases import smooth_fields
 from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
-from gmrf_enkf.filtering._covariance import _archive
+from gmrf_enkf.filtering import _covariance
 
 SHAPE = 14, 16
 MASK = np.hypot(*(np.indices(SHAPE) - 6)) > 2
@@ -109,8 +109,8 @@ def test_tiles_in_memory_and_in_chunks(twin):
 @pytest.mark.parametrize("options", [{}, {"transform": "log"}])
 def test_a_run_fits_the_archive_once(twin, monkeypatch, options):
     members, obs, archive = twin
-    fits, fit = [], _archive.fit_adaptive
-    monkeypatch.setattr(_archive, "fit_adaptive", lambda *given, **more: fits.append(1) or fit(*given, **more))
+    fits, fit = [], _covariance.fit_adaptive
+    monkeypatch.setattr(_covariance, "fit_adaptive", lambda *given, **more: fits.append(1) or fit(*given, **more))
     enkf = ge.EnKF(GRID, **options)
     members, archive = np.exp(members / 2), np.exp(archive / 2)
     obs = ge.Observation(np.exp(obs.values / 2), obs.on(GRID).H, std=0.3)

@@ -9,10 +9,8 @@ from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
 from gmrf_enkf import gallery, scores
-from gmrf_enkf.filtering._covariance import _hybrid
-from gmrf_enkf.filtering._updates import _conditioner, _one_model
-from gmrf_enkf.filtering._updates._blend import Blend
-from gmrf_enkf.filtering._updates._conditioner import Conditioner
+from gmrf_enkf.filtering import _covariance, _solve
+from gmrf_enkf.filtering._solve import Blend, Conditioner
 from gmrf_enkf.linalg import _krylov, _lanes
 from gmrf_enkf.observations._observation import combine
 
@@ -44,7 +42,7 @@ def blended(rng, share):
 def test_the_blended_update_matches_a_dense_one(share, observed, solver, rng, monkeypatch):
     if solver == "cholesky":
         monkeypatch.setattr(_krylov, "_FREE_STEPS", 1)
-        monkeypatch.setattr(_conditioner, "_MOST_STEPS", 1)
+        monkeypatch.setattr(_solve, "_MOST_STEPS", 1)
     models, blend, Z, gaussians = blended(rng, share)
     obs, y, H, R = observe(rng, observed, rng.standard_normal(20))
     states, conditioner = (
@@ -107,7 +105,7 @@ def test_other_priors_and_updates_get_no_blend(options):
 
 
 def test_a_blend_does_not_collapse_a_large_ensemble_of_few_members(rng, monkeypatch):
-    monkeypatch.setattr(_hybrid, "global_share", lambda *_: 0.25)
+    monkeypatch.setattr(_covariance, "global_share", lambda *_, **__: 0.25)
     p = gallery.snapshot_test(ge.lattice((90, 90)), smooth_fields(rng, 9, (90, 90), 1), 8, rng=0)
     analysis = ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0)
     assert 0.8 < scores.spread_over_error(analysis.ensemble, p.truth[0]) < 1.1
@@ -118,10 +116,10 @@ def test_steps_go_on_when_cholesky_fails(rng, monkeypatch):
         raise ge.ConvergenceError("rounding")
 
     p = gallery.paper_linear(8, 6, 1, rng=0)
-    monkeypatch.setattr(_one_model, "_ROUNDING", 1)  # Single precision has no fallback.
+    monkeypatch.setattr(_solve, "_ROUNDING", 1)  # Single precision has no fallback.
     expected = ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0).ensemble
     monkeypatch.setattr(_krylov, "_FREE_STEPS", 3)
-    monkeypatch.setattr(_conditioner, "_STEP_COST", 1e9)
+    monkeypatch.setattr(_solve, "_STEP_COST", 1e9)
     assert ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0).diagnostics.cholesky_fallbacks
     monkeypatch.setattr(Conditioner, "_by_cholesky", refuse)
     assert_allclose(ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0).ensemble, expected, atol=1e-9)

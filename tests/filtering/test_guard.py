@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 import gmrf_enkf as ge
 from gmrf_enkf import scores
-from gmrf_enkf.filtering._calibration._guard import Widening, guard, standardised
-from gmrf_enkf.filtering._calibration._relations import find_relations
+from gmrf_enkf.filtering._calibration import Widening, guard, standardised
+from gmrf_enkf.filtering._constraints import find_relations
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.observations._data import stacked
 

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gmrf_enkf as ge
-from gmrf_enkf.filtering._observed._series import _surprises
+from gmrf_enkf.filtering._observed import _surprises
 
 GRID = ge.lattice((12, 12))
 WELLS = [(row, column) for row in (2, 6, 10) for column in (2, 6, 10)]

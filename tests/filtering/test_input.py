@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gmrf_enkf as ge
 from gmrf_enkf import Observation, scores
-from gmrf_enkf.observations import _likelihood
+from gmrf_enkf.observations import _data
 
 GRAPH = ge.lattice((7, 8))
 STATES = np.rint(100 * smooth_fields(np.random.default_rng(0), 11, (7, 8)))  # whole numbers, so every type holds them
@@ -168,7 +168,7 @@ def test_several_observations_are_all_used():
 
 def test_a_global_mean_never_forms_a_dense_matrix(monkeypatch):
     p = ge.gallery.paper_linear(40, 8, 1, rng=0)
-    monkeypatch.setattr(_likelihood, "_gram", None)
+    monkeypatch.setattr(_data, "_gram", None)
     obs = Observation(0.3, sp.csr_array(np.full((1, 1600), 1 / 1600)), std=1e-6)
     assert_allclose(analyse(p.ensemble, obs, p.graph).ensemble.mean(axis=1), 0.3, atol=1e-5)
 

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import gmrf_enkf as ge
-from gmrf_enkf.filtering._observed._sites import sites
+from gmrf_enkf.filtering._transforms import sites
 
 SHAPE = 12, 14
 GRID = ge.lattice(SHAPE)

@@ -75,7 +75,8 @@ def test_executors():
         for method in ("shared", "gibbs"):
             assert np.array_equal(analyse(executor=threads, method=method), analyse(method=method))
             assert np.array_equal(analyse(executor=processes, method=method), analyse(method=method))
-        assert processes.tasks == 2 * 2 + 2  # These members earn a global share, so the default updates twice.
+        # The default has two groups and updates twice, as these members earn a global share. The sampler has four.
+        assert processes.tasks == 2 * 2 + 4
         with pytest.raises(ZeroDivisionError, match="the user's own"):
             analyse(executor=processes, update=Fails())
 
@@ -172,7 +173,7 @@ def test_an_adaptive_cluster_that_has_no_workers_yet():
 def test_every_worker_gets_a_share(client):
     with get_task_stream(client) as stream:
         analyse(executor=client, method="gibbs")
-    assert {task["worker"] for task in stream.data if task["key"].startswith("_task")} == set(client.nthreads())
+    assert {task["worker"] for task in stream.data if task["key"].startswith("on_one_thread")} == set(client.nthreads())
 
 
 @pytest.fixture

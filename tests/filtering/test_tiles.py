@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial import Delaunay
 
 import gmrf_enkf as ge
+from gmrf_enkf._domains._partitions import tiles_of
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf.graphs._graph import domain_of
-from gmrf_enkf.graphs._regions._tiles import tiles_of
 from gmrf_enkf.observations._observation import combine
 
 SHAPE = 22, 30

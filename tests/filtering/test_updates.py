@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf.filtering._updates import _conditioner
+from gmrf_enkf.filtering import _solve
 from gmrf_enkf.linalg import _krylov, _penalised
 
 KINDS = ["sparse", "blurred", "dense", "correlated", "precise", "many", "mean"]
@@ -105,7 +105,7 @@ def test_a_stalled_krylov_solve_falls_back_or_explains(observed, rng, monkeypatc
     expected = enkf.analyse(ensemble, obs, rng=0)
     monkeypatch.setattr(_krylov, "_FREE_STEPS", 3)
     assert_allclose(enkf.analyse(ensemble, obs, rng=0).ensemble, expected.ensemble, atol=1e-5)
-    monkeypatch.setattr(_conditioner, "_MOST_STEPS", 3)
+    monkeypatch.setattr(_solve, "_MOST_STEPS", 3)
     found = enkf.analyse(ensemble, obs, rng=0)
     assert (expected.diagnostics.cholesky_fallbacks, found.diagnostics.cholesky_fallbacks) == (0, 6 * 4)
     assert_allclose(found.ensemble, expected.ensemble, atol=1e-5)

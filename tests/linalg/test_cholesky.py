@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import gmrf_enkf as ge
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf.linalg import cholesky
-from gmrf_enkf.linalg._supernodal import _factor
+from gmrf_enkf.linalg import _factor, cholesky
 
 
 def laplacian(*shape):

@@ -3,9 +3,9 @@ import pytest
 import scipy.sparse as sp
 
 from gmrf_enkf.linalg import _lanes
+from gmrf_enkf.linalg._csr import Triangular, rows_seen, solve_forward
 from gmrf_enkf.linalg._krylov import Krylov
-from gmrf_enkf.linalg._roots import apply_inverse_root
-from gmrf_enkf.linalg._triangular import Triangular, rows_seen, solve_forward
+from gmrf_enkf.linalg._penalised import apply_inverse_root
 
 
 @pytest.mark.parametrize("polynomial", [False, True])

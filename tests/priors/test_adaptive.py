@@ -11,8 +11,8 @@ from scipy.stats import multivariate_t
 import gmrf_enkf as ge
 from gmrf_enkf._regression import _evidence, _families
 from gmrf_enkf._regression._levels import fit_adaptive
+from gmrf_enkf._regression._models import PROBES, limit_variances
 from gmrf_enkf._regression._tables import TableLayout
-from gmrf_enkf._regression._variance_limit import PROBES, limit_variances
 from gmrf_enkf._rules import RULES
 from gmrf_enkf.fields._sequential import Sequential
 from gmrf_enkf.graphs._neighbourhood import structure_of
@@ -30,7 +30,7 @@ def test_the_evidence_is_the_best_product_of_student_densities(rng):
 
     def found(ridge):
         decay = _families._family(
-            False, np.empty(0, np.int64), np.empty(0, np.int64), 1.0, _evidence.Settings.zeros(0, 2, 0)
+            False, np.empty(0, np.int64), np.empty(0, np.int64), 1.0, _evidence.PriorSettings.zeros(0, 2, 0)
         )
         around = _evidence.Surroundings(
             layout.first, _evidence.Attributes(*np.zeros((4, 0, 8))), np.zeros((len(layout.families), 1, 8))

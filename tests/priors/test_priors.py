@@ -52,18 +52,20 @@ def test_the_marginal_likelihood_is_a_product_of_student_densities(rng):
         expected += multivariate_t(Z.sum(axis=1) * 0.2, shape, df=4).logpdf(ensemble[:, node])
     prior = ge.ConjugatePrior(alpha=2, beta=0.7, zeta=0.2, sigma=3)
     assert prior.fit(FORK, ensemble).log_marginal_likelihood() == pytest.approx(expected)
-    assert ge.compare({"fork": FORK}, ensemble, prior=prior)["fork"] == (3, 12, 2, 8, pytest.approx(expected))
+    assert ge.compare({"fork": FORK}, ensemble, prior=prior)["fork"] == ge.design.Design(
+        3, 12, 2, 8, pytest.approx(expected)
+    )
 
 
 def test_the_kernel_prior_is_the_matern_correlation():
-    from gmrf_enkf._regression._evidence import Settings
+    from gmrf_enkf._regression._evidence import PriorSettings
     from gmrf_enkf._regression._families import _family, _settings_at
     from gmrf_enkf._regression._levels import LearntSettings
     from gmrf_enkf._regression._tables import TableLayout
     from gmrf_enkf.graphs._neighbourhood import structure_of
 
     points = np.array([[0, 0], [1, 0.3], [0.2, 2], [3, 1.0]])
-    kernel = _family(True, np.empty(0, np.int64), np.array([0, 1]), 1.0, Settings.zeros(2, 4, 0))
+    kernel = _family(True, np.empty(0, np.int64), np.array([0, 1]), 1.0, PriorSettings.zeros(2, 4, 0))
     settings = _settings_at(kernel, np.array([np.log(7), np.log(5), 2, np.log(0.01), 0, 0, 0]))
     settings.rate[:] = 7
     layout = TableLayout(np.array([0, 0, 0, 0, 3]), np.arange(3, dtype=np.int32), np.array([3, 0]))

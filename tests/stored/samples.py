@@ -132,7 +132,7 @@ def describe(thing):
         return [type(thing).__name__, *numbers, *describe(thing.graph)]
     if isinstance(thing, ge.linalg.Cholesky):
         return [thing.L.toarray(), thing.permutation, thing.solve(np.arange(thing.shape[0]))]
-    if isinstance(thing, ge.gaussian.Regressions):
+    if isinstance(thing, ge.priors.Regressions):
         drawn = thing.draw(1, np.zeros(59 if thing.learnt and "variable" in thing.learnt[0].settings else 29), 0)
         return [thing.log_marginal_likelihood(), repr(thing.learnt), *describe(drawn)]
     if isinstance(thing, ge.EnKF):
@@ -154,9 +154,13 @@ def describe(thing):
         return [*thing[1:], *describe(thing.graph)]
     if isinstance(thing, ge.Block):
         return [repr(thing), repr(thing.partition)]
-    if isinstance(thing, ge.gaussian.Comparison):
-        return [repr([(name, tuple(design), getattr(design, "crps", None)) for name, design in thing.items()])]
+    if isinstance(thing, ge.design.Comparison):
+        return [repr([(name, _costs(design), getattr(design, "crps", None)) for name, design in thing.items()])]
     return [repr(thing)]
+
+
+def _costs(design):
+    return design.edges, design.entries, design.bandwidth, design.fill, design.log_likelihood
 
 
 def _operator(obs):

@@ -1,1 +1,0 @@
-"""The values behind `Graph` and `Lattice`: plain graphs, grids, meshes, several variables, and products."""

@@ -1,1 +1,0 @@
-"""Sparse matrices that act on a state: interpolation, differences and averages."""

@@ -1,1 +1,0 @@
-"""Users' arrays, meshes, networkx graphs, GraphML and xarray objects, each read as a `Domain`."""

@@ -1,1 +1,0 @@
-"""Parts of a `Domain`: blocks, tiles and crops."""

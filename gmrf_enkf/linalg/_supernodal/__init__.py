@@ -1,1 +1,0 @@
-"""The sparse Cholesky factor: its ordering, its symbolic analysis, its values, solves and selected inversion."""
