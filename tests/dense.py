@@ -1,6 +1,7 @@
-"""The paper's algorithms in plain dense NumPy. Nothing here uses the package."""
+"""The paper's algorithms and the default filter, in plain dense NumPy. Nothing here uses the package."""
 
 import numpy as np
+from scipy.special import gamma, kv
 
 
 def relative_error(found, expected):
@@ -146,3 +147,89 @@ def default_filter(members, y, H, R, S, L, b, adjacency, nearest):
         "shortfall": overall > 1,
     }
     return mean + spread * (step * shift + factor * (Z + step * change)), {name for name in acted if acted[name]}
+
+
+def heavy_tails(fourth_powers, M):
+    """The ratio r of kurtosis − 1 to a Gaussian sample's, from Σz⁴ over standardised members."""
+    return (fourth_powers * M / (M - 1) ** 2 - 1) / (3 * (M - 1) / (M + 1) - 1)
+
+
+def nuggets(Z, adjacency):
+    """What each node's diagonal entry gains in the regressions' sums of products."""
+    M, degrees = len(Z), adjacency.sum(axis=1)
+    local_mean = (adjacency + np.eye(len(degrees))) / (degrees[:, None] + 1)
+    r = heavy_tails(local_mean @ (Z**4).sum(axis=0), M)
+    rho = local_mean @ ((adjacency * np.corrcoef(Z.T)).sum(axis=1) / degrees)
+    excess = (3 * (M - 1) / (M + 1) - 1) * np.maximum(np.maximum(r, 1 / r) - 1.5, 0)
+    return (M - 1) * 1.3 * np.minimum(excess / M, 1) * np.minimum((1 - rho) / 0.3, 1)
+
+
+def kernel_correlations(places, ranges, smoothness, nugget, hole, shear, **_):
+    """The kernel family's correlation matrix in a plane. Matérn's comes from the Bessel function."""
+    steps = (places[:, None] - places) * 2 * smoothness / np.array(ranges)
+    r = np.hypot(steps[..., 0] + shear * steps[..., 1], steps[..., 1]) + np.eye(len(places))
+    lower, found = np.floor(smoothness - 0.5) + 0.5, 0
+    for nu, weight in ((lower, lower + 1 - smoothness), (lower + 1, smoothness - lower)):
+        found += weight * 2 ** (1 - nu) / gamma(nu) * r**nu * (kv(nu, r) - hole * r * kv(nu - 1, r) / 2)
+    return np.where(np.eye(len(places)), 1, (1 - nugget) * found)
+
+
+def sparse_root(Z, places, adjacency, parents, levels, order):
+    """The matrix G with S⁻¹ = GᵀG, from each node's conjugate regression under its level's settings."""
+    M, n = Z.shape
+    products, G = Z.T @ Z + np.diag(nuggets(Z, adjacency)), np.eye(n)
+    for node, own in enumerate(parents):
+        if not own:
+            G[node] /= np.sqrt((2 + products[node, node]) / (1 + M))
+            continue
+        ((family, settings),) = [(each.family, each.settings) for each in levels if order.index(node) in each.ranks]
+        if family == "kernel":
+            C = kernel_correlations(places[[*own, node]], **settings)
+            precision, zeta = settings["strength"] * C[:-1, :-1], np.linalg.solve(C[:-1, :-1], C[:-1, -1])
+            scale = settings["variance"] * (1 - zeta @ C[:-1, -1])
+        else:
+            precision = np.diag(settings["ridge"] * np.arange(1, len(own) + 1) ** settings["exponent"])
+            zeta, scale = np.zeros(len(own)), settings["variance"]
+        theta = precision + products[np.ix_(own, own)]
+        weights = np.linalg.solve(theta, precision @ zeta + products[own, node])
+        squares = products[node, node] + zeta @ precision @ zeta - weights @ theta @ weights
+        G[node, own] = -weights
+        G[node] /= np.sqrt((settings["degrees"] * scale + squares) / (settings["degrees"] - 1 + M))
+    return G
+
+
+def gaspari_cohn(r):
+    near = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
+    far = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * np.maximum(r, 1))
+    return np.select([r <= 1, r < 2], [near, far])
+
+
+def radius_and_share(Z, Y, hosts, paths, order):
+    """The radius c and the share b. Y holds the whitened predictions over √(M − 1), and `hosts` the node of each."""
+    M, seen = len(Z), [node for node in order if node in hosts]
+    centres, most = [seen[int(k * (5**0.5 - 1) / 2 % 1 * len(seen))] for k in range(1, 7)], 0.4 * (M + 1)
+
+    def usage(radius):
+        """The larger of the two effective dimensions, and the sum of u, each as a mean over the regions."""
+        tapers = gaspari_cohn(paths[centres] / radius)
+        states = np.array([np.linalg.eigvalsh((Z * taper) @ Z.T) for taper in tapers])
+        used = 1 - 1 / (1 + np.array([np.linalg.eigvalsh((Y.T * taper[hosts]) @ Y) for taper in tapers]))
+        dimensions = [np.mean(each.sum(axis=1) ** 2 / (each**2).sum(axis=1)) for each in (states, used)]
+        return max(dimensions), used.sum(axis=1).mean()
+
+    radii = [np.inf, *(2**0.5 * 2 ** (np.arange(24, -1, -1) / 4))]  # from the length of the median path's step
+    radius = next((each for each in radii if usage(each)[0] < most), radii[-1])
+    r = heavy_tails((Z**4).sum(axis=0).mean(), M)
+    share = 0.75 * max(1 - (usage(radius)[1] / (0.47 * most)) ** 2, 0) * min(1.5 / r, 1) ** 2
+    return radius, share * (share >= 0.15)
+
+
+def localisation(paths, order, radius):
+    """The matrix L, as a sum over overlapping regions."""
+    centres = []
+    for node in order:
+        if not any(paths[node, centre] <= 0.6 * radius for centre in centres):
+            centres.append(node)
+    weights = np.maximum(1 - (paths[:, centres] / (1.05 * radius)) ** 2, 0) ** 1.5
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    return weights @ weights.T

@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 from numpydoc.docscrape import NumpyDocString
 
+DOCS = Path(__file__).parent.parent / "docs"
 MODULES = "", ".design", ".gallery", ".graphs", ".graphs.stencils", ".linalg", ".models", ".plot", ".priors", ".scores"
 # Users do not call these constructors.
 MADE_FOR_USERS = r"Graph|Lattice|Neighbourhood|Cholesky|Regressions|Prior|FittedPrior|Update|Comparison|Globe|Kriging"
@@ -55,6 +56,30 @@ def test_an_editor_finds_the_source_and_the_type_hints(thing):
     assert typing.get_type_hints(thing).keys() >= inspect.get_annotations(thing).keys()
 
 
+def exported():
+    """Each public class and function, with the names by which users can reach it, such as "models.flat"."""
+    found = {}
+    for module in MODULES:
+        for name in pkgutil.resolve_name(f"gmrf_enkf{module}").__all__:
+            if callable(thing := pkgutil.resolve_name(f"gmrf_enkf{module}:{name}")):
+                found.setdefault(thing, set()).add(f"{module}.{name}"[1:])
+    return found
+
+
+def test_the_sites_reference_holds_every_name_and_no_other():
+    listed = set(re.findall(r"^   ([\w.]+)$", (DOCS / "reference.rst").read_text("utf-8"), re.MULTILINE))
+    assert not [names for names in exported().values() if not names & listed]
+    assert not listed.difference(*exported().values())
+
+
 def test_the_list_by_task_holds_every_name():
-    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8")
-    assert not [name for name in PUBLIC.values() if not re.search(rf"\b{name.rpartition('.')[2]}\b", page)]
+    listed = set()
+    for line in (DOCS / "api.md").read_text("utf-8").splitlines():
+        prefix = ""  # In a row, a bare name may share the module of an earlier one: `models.car`, `icar`.
+        for name in re.findall(r"`([\w.]+)[^`]*`", line):
+            prefix = name.rpartition(".")[0] or prefix
+            listed |= {name, name.partition(".")[0], f"{prefix}.{name}"}
+    listed |= {f"graphs.{name}" for name in listed if name.startswith("stencils.")}
+    assert not [names for names in exported().values() if not names & listed]
+    methods = {thing.__name__ for thing in PUBLIC if thing not in exported()}
+    assert not methods - {name.rpartition(".")[2] for name in listed}

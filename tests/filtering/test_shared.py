@@ -1,6 +1,5 @@
 """The default method, in which all members share one model."""
 
-from dataclasses import replace
 from unittest import mock
 
 import dense
@@ -15,16 +14,14 @@ from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
 from gmrf_enkf import gallery, scores
-from gmrf_enkf._regression._centre import centre_of
-from gmrf_enkf._rules import RULES
+from gmrf_enkf._domains._regions import regions_of
+from gmrf_enkf._regression._levels import centre_of
 from gmrf_enkf._runtime import _threads
 from gmrf_enkf.fields._sequential import Sequential
-from gmrf_enkf.filtering._methods._shared import Shared
-from gmrf_enkf.filtering._updates import _conditioner, _one_model
+from gmrf_enkf.filtering import _iteration, _solve
 from gmrf_enkf.graphs._neighbourhood import structure_of
-from gmrf_enkf.graphs._regions._overlap import regions_of
 from gmrf_enkf.linalg import _krylov
-from gmrf_enkf.priors._regressions import posterior_of
+from gmrf_enkf.priors import posterior_of
 
 GRAPH = ge.lattice((6, 7))
 
@@ -65,10 +62,6 @@ def test_the_centre_is_the_mean_of_the_drawn_weights_and_precisions(rng):
     assert_allclose(centre.precision.toarray(), drawn, atol=0.15 * np.abs(drawn).max())
 
 
-class Regional(ge.EnKF):
-    _RULES = replace(RULES, cross_validation=0)
-
-
 def situation(rng, rule):
     """Members and an observation that call for this rule."""
     fields = smooth_fields(rng, 13, (9, 10), 1).reshape(13, -1)
@@ -90,23 +83,29 @@ def situation(rng, rule):
 @pytest.mark.parametrize("rule", ["holes", "outliers", "regions", "global", "guard", "shortfall", "correlated"])
 def test_the_default_matches_a_dense_one(rule, solver, rng, monkeypatch):
     (members, y, H, noise), design = situation(rng, rule), ge.Neighbourhood.nearest(ge.lattice((9, 10)), 4)
-    monkeypatch.setattr(_one_model, "_ROUNDING", 0 if solver == "single" else 1)
+    monkeypatch.setattr(_solve, "_ROUNDING", 0 if solver == "single" else 1)
     if solver == "cholesky":
         monkeypatch.setattr(_krylov, "_FREE_STEPS", 1)
-        monkeypatch.setattr(_conditioner, "_MOST_STEPS", 1)
+        monkeypatch.setattr(_solve, "_MOST_STEPS", 1)
     tol, obs = 1e-5 if solver == "single" else 1e-9, ge.Observation(y, H, covariance=noise)
     found = ge.EnKF(design, update=ge.Whitened(tol=tol), screen=np.inf).analyse(members, obs)
     assert (found.diagnostics.cholesky_fallbacks > 0) == (solver == "cholesky")
 
-    structure, regional = structure_of(design), Regional(design, screen=np.inf).analyse(members, obs).diagnostics
-    model = Sequential(structure, centre_of(posterior_of(ge.AdaptivePrior().fit(design, members))))
-    G = (np.eye(90) - model.weights().toarray()) / np.sqrt(model.parameters.phi[model.places, None])
-    weights = regions_of(structure.geography(), regional.radius).toarray()[structure.places()]
-    covariance = (np.linalg.inv(G.T @ G), G), weights @ weights.T, regional.share
-    nearest = np.array([[*structure.parents_of(node), -1][0] for node in range(90)])
-    expected, acted = dense.default_filter(
-        members, y, H, np.linalg.inv(noise), *covariance, design.graph.adjacency().toarray(), nearest
+    # Only the design and the prior's settings come from the library. test_adaptive.py checks how those are chosen.
+    graph, Z = design.graph, (members - members.mean(axis=0)) / members.std(axis=0, ddof=1)
+    adjacency, order = graph.adjacency().toarray().astype(float), graph.indices(design.order).tolist()
+    parents = [graph.indices(design.parents(node)).tolist() for node in graph.nodes]
+    G = dense.sparse_root(
+        Z, graph.coordinates, adjacency, parents, ge.AdaptivePrior().fit(design, members).learnt, order
     )
+    steps = np.abs(graph.coordinates[:, None] - graph.coordinates)
+    paths = steps.max(axis=2) + (2**0.5 - 1) * steps.min(axis=2)  # They may cut across a cell.
+    K = H * members.std(axis=0, ddof=1) * np.sqrt(np.linalg.inv(noise).diagonal())[:, None]
+    radius, share = dense.radius_and_share(Z, K @ Z.T / np.sqrt(11), K.argmax(axis=1), paths, order)
+    covariance = (np.linalg.inv(G.T @ G), G), dense.localisation(paths, order, radius), share
+    nearest = np.array([[*own, -1][0] for own in parents])
+    expected, acted = dense.default_filter(members, y, H, np.linalg.inv(noise), *covariance, adjacency, nearest)
+    assert found.diagnostics.radius == pytest.approx(radius) or not share
     assert rule in acted or rule == "correlated"
     assert_allclose(found.ensemble, expected, atol=300 * tol + 1e-5)
 
@@ -132,7 +131,7 @@ def test_regions_share_each_node_and_stop_at_a_wall():
     mask[:-1, 10] = False
     graph = ge.lattice(mask.shape, mask=mask)
     structure = structure_of(ge.EnKF(graph).neighbourhood)
-    weights = regions_of(structure.geography(), 4.0).toarray()[structure.places()].T
+    weights = regions_of(structure.geography(), 4.0).toarray()[structure.row_of_node()].T
     taper, (left, near, right) = weights.T @ weights, graph.indices([(2, 9), (2, 7), (2, 11)])
     assert_allclose(taper.diagonal(), 1)
     assert taper[left, right] == 0 and taper[left, near] > 0.4
@@ -183,7 +182,7 @@ def test_noise_alone_is_no_surprise(rng):
 @settings(max_examples=8)
 @given(seed=seeds, members=st.sampled_from([5, 15, 16, 70]))
 @mock.patch.multiple(_threads, _BLOCK=64, _FEWEST_BLOCKS=1)
-@mock.patch.object(Shared, "worth_threads", 0)
+@mock.patch.object(_iteration, "_WORTH_THREADS", 0)
 def test_the_workers_and_the_seed_change_nothing(seed, members):
     rng = np.random.default_rng(seed)
     fields = smooth_fields(rng, members + 1, (6, 7), 1).reshape(members + 1, -1)
@@ -196,6 +195,6 @@ def test_keeping_the_residuals_changes_no_bit(monkeypatch):
     p, found = gallery.paper_linear(40, steps=1, rng=0), []
     monkeypatch.setattr(_krylov, "_KEPT_BYTES", 0)
     for parts in (1, 10**12):
-        monkeypatch.setattr(_one_model, "_SPARE", parts)
+        monkeypatch.setattr(_solve, "_SPARE", parts)
         found.append(ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0]).ensemble)
     assert np.array_equal(*found)
