@@ -4,8 +4,8 @@ A design for a river network
 
 A custom design on a river network, where two streams may lie side by side and yet be far apart along the water.
 
-Expect the designs that follow the water to beat the default, which goes by the coordinates. One parent downstream
-keeps the precision matrix a tree, whose Cholesky factor has no fill.
+The default finds that nearness goes along the water, but expect designs with fewer parents to beat it, since this field
+needs only one. One parent downstream keeps the precision matrix a tree, whose Cholesky factor has no fill.
 """
 
 import argparse

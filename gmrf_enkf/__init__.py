@@ -26,7 +26,7 @@ from gmrf_enkf.filtering._analysis import Analysis, Diagnostics
 from gmrf_enkf.filtering._enkf import EnKF
 from gmrf_enkf.filtering._history import HistoryMatch
 from gmrf_enkf.filtering._updates import Block, Optimal, Stochastic, Update, Whitened
-from gmrf_enkf.graphs import Graph, Lattice, Neighbourhood, Tiles, lattice, stencils, variables
+from gmrf_enkf.graphs import Graph, Lattice, Neighbourhood, Tiles, lattice, line_graph, stencils, variables
 from gmrf_enkf.observations._observation import Observation
 from gmrf_enkf.priors import AdaptivePrior, ConjugatePrior, FittedPrior, Prior
 
@@ -69,6 +69,7 @@ __all__ = [
     "krige",
     "lattice",
     "linalg",
+    "line_graph",
     "models",
     "scores",
     "stencils",

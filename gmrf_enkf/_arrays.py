@@ -230,3 +230,12 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
 def for_kernels(values: Floats) -> Floats:
     """Return a read-only, contiguous float64 view or copy, so that a kernel is compiled for only one type of array."""
     return read_only(np.ascontiguousarray(values, float))
+
+
+def padded_rows(matrix: sp.csr_array, most: int) -> Ints:
+    """Return the columns of each row's first entries, in the shape (rows, at most `most`), with −1 for none."""
+    rows = rows_of(matrix.indptr)
+    slots = np.arange(matrix.nnz) - matrix.indptr[rows]
+    found = np.full((matrix.shape[0], min(slots.max(initial=0) + 1, most)), -1, np.int32)
+    found[rows[slots < most], slots[slots < most]] = matrix.indices[slots < most]
+    return found

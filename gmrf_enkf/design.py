@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import astuple, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints, read_only, rows_of
+from gmrf_enkf._domains._composite import Variables, spans_of
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._ensembles._in_memory import ArrayForm
 from gmrf_enkf._moments import has_spread, moments
@@ -67,8 +68,10 @@ class Design(Stored):
     fill: int
     log_likelihood: float | None
 
-    _INTERNAL = ("_scores",)
-    _scores: ClassVar[Floats | None] = None  # the CRPS of each held-out member, which `_load` sets on a design
+    # `_load` sets these on a design: the CRPS of each held-out member, overall and for each variable.
+    _INTERNAL = ("_scores", "_by_variable")
+    _scores: ClassVar[Floats | None] = None
+    _by_variable: ClassVar[dict[Hashable, Floats]] = {}
 
     def __new__(cls, edges: int, entries: int, bandwidth: int, fill: int, log_likelihood: float | None) -> Design:
         """Set the attributes here and not in ``__init__``, since the pickles of every format pass them this way."""
@@ -92,11 +95,19 @@ class Design(Stored):
         """
         return None if self._scores is None else _standard_error(self._scores)
 
+    @property
+    def variables(self) -> dict[Hashable, float]:
+        """The held-out CRPS of each variable in its own units, by name.
+
+        It is empty unless the state has several variables and `compare` had observations.
+        """
+        return {name: float(scores.mean()) for name, scores in self._by_variable.items()}
+
     def _saved(self) -> dict[str, Any]:
-        return {"scores": self._scores}
+        return {"scores": self._scores, "by_variable": self._by_variable}
 
     def _load(self, value: dict[str, Any]) -> None:
-        vars(self).update(_scores=value["scores"])
+        vars(self).update(_scores=value["scores"], _by_variable=value.get("by_variable", {}))
 
 
 class Comparison(dict[str, Design]):
@@ -115,17 +126,20 @@ class Comparison(dict[str, Design]):
         """A dict of columns with a row for each design, as ``pandas.DataFrame`` takes it. What is unknown is NaN.
 
         They are "design", the attributes of `Design`, and the excess of CRPS over the best design as a share of that:
-        "behind", with "behind_standard_error".
+        "behind", with "behind_standard_error". Each of several variables adds its own CRPS, as in "crps_head".
         """
         columns: dict[str, Any] = {"design": list(self)}
         for key in (*_PLAIN_FIELDS, "crps", "standard_error"):
             columns[key] = np.array([np.nan if (own := getattr(each, key)) is None else own for each in self.values()])
         behind = behind_the_best(self)
         gaps = np.reshape([behind.get(name, (np.nan, np.nan)) for name in self], (-1, 2))
-        return {**columns, "behind": gaps[:, 0], "behind_standard_error": gaps[:, 1]}
+        columns |= {"behind": gaps[:, 0], "behind_standard_error": gaps[:, 1]}
+        for variable in scored_variables(self):
+            columns[f"crps_{variable}"] = np.array([each.variables.get(variable, np.nan) for each in self.values()])
+        return columns
 
     def __repr__(self) -> str:
-        width = max(map(len, ["design", *map(str, self)]))
+        width = max(map(len, ["design", *map(str, [*self, *scored_variables(self)])]))
         lines = [f"{'design':<{width}} {'edges':>11} {'entries in Q':>13} {'bandwidth':>10} {'entries in L':>13}"]
         lines[0] += f" {'log likelihood':>15}" * any(design.log_likelihood is not None for design in self.values())
         lines[0] += f" {'held-out CRPS':>19} {'behind the best':>16}" * bool(behind := behind_the_best(self))
@@ -133,17 +147,37 @@ class Comparison(dict[str, Design]):
             costs = f"{name!s:<{width}} {each.edges:>11,} {each.entries:>13,} {each.bandwidth:>10,} {each.fill:>13,}"
             lines.append(costs + ("" if each.log_likelihood is None else f" {each.log_likelihood:>15,.1f}"))
             if name in behind:
-                crps, gap = f"{each.crps:#.4g} ± {each.standard_error:.2g}", behind[name]
-                lines[-1] += f" {crps:>19} " + (f"{gap[0]:.1%} ± {gap[1]:.1%}" if any(gap) else "best").rjust(16)
+                lines[-1] += _score_columns(_scores_of(each, None), behind[name])
+        for variable in scored_variables(self):
+            lines += ["", f"{variable!s:<{width}} {'held-out CRPS':>19} {'behind the best':>16}"]
+            for name, gap in behind_the_best(self, variable).items():
+                lines.append(f"{name!s:<{width}}" + _score_columns(_scores_of(self[name], variable), gap))
         return "\n".join(lines)
 
 
-def behind_the_best(designs: Mapping[str, Design]) -> dict[str, tuple[float, float]]:
+def _score_columns(scores: Any, gap: tuple[float, float]) -> str:
+    """Format a design's mean score and its gap to the best, each with its standard error."""
+    crps = f"{scores.mean():#.4g} ± {_standard_error(scores):.2g}"
+    return f" {crps:>19} " + (f"{gap[0]:.1%} ± {gap[1]:.1%}" if any(gap) else "best").rjust(16)
+
+
+def _scores_of(design: Design, variable: Hashable) -> Floats | None:
+    """Return a design's CRPS for each held-out member, in one variable or, given None, overall."""
+    return design._scores if variable is None else design._by_variable.get(variable)  # noqa: SLF001
+
+
+def scored_variables(designs: Mapping[str, Design]) -> list[Hashable]:
+    """List the variables that have a score of their own in any of the designs."""
+    return [*dict.fromkeys(variable for design in designs.values() for variable in design.variables)]
+
+
+def behind_the_best(designs: Mapping[str, Design], variable: Hashable = None) -> dict[str, tuple[float, float]]:
     """Return each design's excess of CRPS over the best, as a share of the best's, with its standard error.
 
-    The error comes from the differences for each held-out truth, since all designs meet the same truths.
+    The error comes from the differences for each held-out truth, since all designs meet the same truths. The CRPS is
+    that of one `variable`, or by default the overall one.
     """
-    scores = {name: own for name, design in designs.items() if (own := design._scores) is not None}  # noqa: SLF001
+    scores = {name: own for name, design in designs.items() if (own := _scores_of(design, variable)) is not None}
     best = min(scores.values(), key=np.mean, default=np.ones(1))
     gaps = {name: (own - best) / (best.mean() or 1.0) for name, own in scores.items() if own.shape == best.shape}
     return {name: (float(gap.mean()), _standard_error(gap)) for name, gap in gaps.items()}
@@ -214,17 +248,18 @@ def compare(
 def _judge(given: Any, ensemble: Any, member_dim: str | None, prior: Prior, obs: list[Unplaced] | None) -> Design:
     """Count the costs of one neighbourhood or graph, and score it as far as the ensemble and observations allow."""
     neighbourhood = Neighbourhood.default(given, ensemble, member_dim=member_dim) if is_graph(given) else given
-    structure, likelihood, scores = structure_of(neighbourhood), None, None
+    structure, likelihood = structure_of(neighbourhood), None
     if ensemble is not None:
         form = ArrayForm(ensemble, structure.domain, member_dim)
         likelihood = _log_likelihood(structure, form.values, prior)
-    if obs is not None:
-        data = stacked(placed_on(obs, structure.domain, form.layout.frame), len(structure))
-        scores = held_out_crps(structure, form.values, data, prior)
     pattern, rank = structure.pattern(), np.argsort(structure.dag.order)
     bandwidth = int((rank[rows_of(pattern.indptr)] - rank[pattern.indices]).max())
     design = Design(len(structure.dag.parents), pattern.nnz, bandwidth, shared_analysis(pattern).nnz, likelihood)
-    vars(design).update(_scores=scores)
+    if obs is not None:
+        data = stacked(placed_on(obs, structure.domain, form.layout.frame), len(structure))
+        scores, spans = held_out_crps(structure, form.values, data, prior), spans_of(structure.domain)
+        by_variable = dict(zip(spans, scores.T, strict=True)) if isinstance(structure.domain, Variables) else {}
+        vars(design).update(_scores=scores @ _variable_weights(structure.domain, form.values), _by_variable=by_variable)
     return design
 
 
@@ -249,12 +284,11 @@ _FEWEST_MEMBERS = 6  # A third are held out at a time, which then leaves 4 to fi
 def held_out_crps(design: Structure, members: Floats, obs: LinearData, prior: Prior) -> Floats:
     """Take up to 16 members in turn as the truth, filter with the others, and return each CRPS.
 
-    Every design meets the same truths and the same draws of the noise.
+    The result has the shape (truths, variables). Every design meets the same truths and the same draws of the noise.
     """
     if len(members) < _FEWEST_MEMBERS:
         raise ValueError(f"Holding members out needs at least {_FEWEST_MEMBERS}, but ensemble has {len(members)}")
     count = min(len(members), _TRUTHS)
-    weights = _node_weights(design.domain, members)
     # Neighbours in an ensemble of snapshots are alike, so they leave together.
     folds = np.array_split(np.arange(count) * len(members) // count, -(-count // min(len(members) // 3, _TRUTHS // 2)))
 
@@ -269,20 +303,20 @@ def held_out_crps(design: Structure, members: Floats, obs: LinearData, prior: Pr
             with serial_blas():
                 updated = update_members(settings._replace(progress=False), others, iteration, Tally()).members
             errors = np.sort(updated - truth, axis=0)
-            scores.append(fair_crps(errors, errors) @ weights)
+            by_node = fair_crps(errors, errors)
+            scores.append([by_node[span].mean() for span in spans_of(design.domain).values()])
         return np.array(scores)
 
     # Another prior may keep what it was last fitted to, and its sampler uses the threads anyway.
     return np.concatenate(thread_map(score, folds) if type(prior) is AdaptivePrior else [*map(score, folds)])
 
 
-def _node_weights(domain: Domain, members: Floats) -> Floats:
-    """Return each node's weight in the CRPS. Several variables count alike, each in units of its own spread."""
-    if (kinds := domain.variable_index()) is None:
-        return np.full(len(domain), 1 / len(domain))
-    sizes = np.bincount(kinds.numbers)
-    spreads = np.sqrt(np.bincount(kinds.numbers, moments(members)[1] ** 2) / sizes)
-    return (1 / (len(sizes) * sizes * np.where(spreads > 0, spreads, np.inf)))[kinds.numbers]
+def _variable_weights(domain: Domain, members: Floats) -> Floats:
+    """Return each variable's weight in the overall CRPS. Several count alike, each in units of its own spread."""
+    if not isinstance(domain, Variables):
+        return np.ones(1)
+    spreads = np.sqrt([np.mean(moments(members[:, span])[1] ** 2) for span in domain.spans.values()])
+    return 1 / (len(spreads) * np.where(spreads > 0, spreads, np.inf))
 
 
 def _draw_noise(obs: LinearData, rng: np.random.Generator) -> Floats:

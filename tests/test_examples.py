@@ -95,6 +95,12 @@ def test_an_archive_helps_five_members(run):
     assert found["with_archive"] < 0.9 * found["without"]
 
 
+def test_the_water_network_keeps_its_water(run):
+    found = run("water_network.py")
+    assert all(found["after"][name] < 0.5 * found["before"][name] for name in ("head", "flow"))
+    assert found["imbalance"] < 0.01
+
+
 def test_a_design_along_the_river_wins(run):
     found = run("river_network.py", "--size", "400")
     assert found["own"] < 0.95 * found["default"] and found["found"]["1 downstream"].fill == 2 * 400 - 1

@@ -1,7 +1,8 @@
 """The values behind `Graph`, and the geometry that they support.
 
 `_space` does all arithmetic on flat, periodic and spherical coordinates. On that rest the kinds of domain: a plain
-graph or a mesh in `_domain`, a lattice in `_grid`, and several variables or a product in `_composite`.
+graph or a mesh in `_domain`, a lattice in `_grid`, a network's edges in `_line_graph`, and several variables or a
+product in `_composite`.
 
 The other files each answer one question about a domain:
 

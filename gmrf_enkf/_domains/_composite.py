@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, as_labels, offsets_of, read_only
+from gmrf_enkf._arrays import Floats, Ints, as_labels, offsets_of, read_only, rows_of
 from gmrf_enkf._domains._domain import Collocation, Domain, VariableIndex
 from gmrf_enkf._domains._grid import Grid, Places
+from gmrf_enkf._domains._line_graph import LineGraph, as_line_graph
 from gmrf_enkf._domains._space import FLAT, Embedding, Space, periodic_tree, undirected
+
+_AGREED = 0.9  # the part of one graph's edges that another must have, for their labels to match. A judgement.
 
 
 class Variables(Domain):
@@ -26,7 +29,15 @@ class Variables(Domain):
         self.spans = {name: slice(*ends[number : number + 2]) for number, name in enumerate(parts)}
         fields = self.fields.values()
         self.placed = all(part.width for part in fields) and len({part.spherical for part in fields}) == 1
-        self.main = max(self.fields, key=lambda name: (self.depth(name), len(self.fields[name])), default=None)
+        self._ends: dict[tuple[Domain, Domain], Ints] = {
+            (line, other): columns
+            for line, other in itertools.permutations(dict.fromkeys(fields), 2)
+            if isinstance(line, LineGraph) and not isinstance(other, LineGraph)
+            if (columns := line.ends_in(other)) is not None
+        }
+        # The main variable is the largest, and the others are placed on it. Edges are placed on their own network.
+        hosts = [name for name, part in self.fields.items() if not any(part is line for line, _ in self._ends)]
+        self.main = max(hosts, key=lambda name: (self.depth(name), len(self.fields[name])), default=None)
         self._set(ends[-1], self.fields[self.main].space if self.placed else FLAT, (), (), weights)
         self.has_cells = self.placed and all(part.has_cells for part in fields)
 
@@ -49,9 +60,36 @@ class Variables(Domain):
         return self.spans[name]
 
     def anchors(self, name: Hashable, other: Hashable, near: bool = True) -> Ints:
-        """Return, for each node of one variable, the nearest node of another. With `near`, −1 if none is close by."""
+        """Return, for each node of one variable, the nearest node of another. With `near`, −1 if none is close by.
+
+        Between a network's edges and its nodes, that is an end of the edge, or an edge at the node.
+        """
         pair = self.fields[name], self.fields[other]
-        return self.memo.get(f"anchors {id(pair[0])} {id(pair[1])} {near}", lambda: anchors(*pair, near))
+
+        def make() -> Ints:
+            if (touching := self.incidence(name, other)) is None:
+                return anchors(*pair, near)
+            return np.where(np.diff(touching.indptr) > 0, np.append(touching.indices, -1)[touching.indptr[:-1]], -1)
+
+        return self.memo.get(f"anchors {id(pair[0])} {id(pair[1])} {near}", make)
+
+    def incidence(self, name: Hashable, other: Hashable) -> sp.csr_array | None:
+        """Return the signed incidence matrix, if one variable lies on a network's edges and the other on its nodes.
+
+        It has a row for each node of `name`, and a column for each node of `other`. An entry is −1 where the network's
+        node is the edge's tail, 1 where it is the head, and 0 at a loop. For any other two variables return None.
+        """
+        first, second = self.fields[name], self.fields[other]
+
+        def make() -> sp.csr_array:
+            line, network = (first, second) if isinstance(first, LineGraph) else (second, first)
+            ends = self._ends[line, network]
+            edges, sides = np.nonzero(ends >= 0)
+            matrix = sp.csr_array((2.0 * sides - 1, (edges, ends[edges, sides])), (len(line), len(network)))
+            return matrix if line is first else matrix.T.tocsr()
+
+        is_pair = (first, second) in self._ends or (second, first) in self._ends
+        return self.memo.get(f"incidence {id(first)} {id(second)}", make) if is_pair else None
 
     def find(self, nodes: Any) -> Ints:
         labels = [(node, None) if self._is_global(node) else node for node in as_labels(nodes)]
@@ -114,15 +152,23 @@ class Variables(Domain):
 
     @functools.cached_property
     def lengths(self) -> sp.csr_array:  # type: ignore[override]
-        """Each variable's own edges, and one of length 0 from each of its nodes to the largest variable's."""
+        """Each variable's own edges, and one of length 0 from each of its nodes to the main variable's node there.
+
+        A variable on a network's edges is instead joined to both ends of each edge, by half of that edge's length.
+        """
         edges = [np.empty((3, 0))]
         for name, part in self.fields.items():
             first = self.spans[name].start
             own = part.lengths.tocoo()
-            hosts = self.anchors(name, self.main)
-            linked = np.flatnonzero(hosts >= 0)
             edges.append(np.array([own.row + first, own.col + first, own.data]))
-            edges.append(np.array([linked + first, hosts[linked] + self.spans[self.main].start, 0 * linked]))
+            host = self.main
+            if isinstance(part, LineGraph) and (touching := self.incidence(name, host)) is not None:
+                rows, ends = rows_of(touching.indptr), touching.indices + self.spans[host].start
+                edges.append(np.array([rows + first, ends, part.edge_lengths[rows] / 2]))
+                host = next(other for other, own in self.fields.items() if isinstance(own, LineGraph))
+            hosts = self.anchors(name, host)
+            linked = np.flatnonzero(hosts >= 0)
+            edges.append(np.array([linked + first, hosts[linked] + self.spans[host].start, 0 * linked]))
         tails, heads, lengths = np.hstack(edges)
         return undirected(len(self), tails.astype(np.int64), heads.astype(np.int64), lengths)
 
@@ -132,14 +178,53 @@ def in_one_space(parts: dict[Hashable, Domain | None]) -> Variables:
     for name, part in parts.items():
         if isinstance(part, Variables):
             raise TypeError(f"{name!r} has variables of its own. Put them all in one dict.")
-    state = Variables(parts)
+    state = Variables(_with_line_graphs(parts))
     for name, part in state.fields.items():
-        if all(each.width for each in state.fields.values()) and part.spherical != state.fields[state.main].spherical:
+        main = state.fields[state.main]
+        if all(each.width for each in state.fields.values()) and part.spherical != main.spherical:
             raise ValueError(f"Of {name!r} and {state.main!r} only one is on the sphere, so they share no space")
-        if part is not state.fields[state.main] and (state.anchors(name, state.main) < 0).all():
-            how = "coordinates lie far apart" if state.placed else "labels differ, and not both have coordinates"
+        if part is main:
+            continue
+        by_label = not (part.width and main.width) and state.incidence(name, state.main) is None
+        way_out = (
+            "If one of them lies on the other's edges, make its graph with line_graph. Otherwise give both places."
+        )
+        if (state.anchors(name, state.main) < 0).all():
+            how = (
+                f"labels differ, and not both have coordinates. {way_out}" if by_label else "coordinates lie far apart"
+            )
             raise ValueError(f"{name!r} and {state.main!r} share no space: their {how}")
+        if by_label and not _are_the_same_nodes(part, main, state.anchors(name, state.main)):
+            raise ValueError(
+                f"{name!r} and {state.main!r} share some labels, but their graphs do not show those to be the same "
+                f"nodes. {way_out}"
+            )
     return state
+
+
+def _with_line_graphs(parts: dict[Hashable, Domain | None]) -> dict[Hashable, Domain | None]:
+    """Make a line graph of each graph whose labels are the edges of another variable's graph."""
+    graphs = [part for part in dict.fromkeys(parts.values()) if part is not None]
+    found: dict[Domain | None, Domain] = {}
+    for graph, network in itertools.permutations(graphs, 2):
+        if type(graph) is Domain and graph not in found and (line := as_line_graph(graph, network)):
+            found[graph] = line
+    return {name: found.get(part, part) for name, part in parts.items()}
+
+
+def _are_the_same_nodes(first: Domain, second: Domain, hosts: Ints) -> bool:
+    """Judge whether the labels that two graphs share name the same nodes. `hosts` pairs the first's with the second's.
+
+    They do if both graphs have just the same labels. Otherwise equal labels may be chance, as when pipes and junctions
+    are numbered apart. They must then make up most of the smaller graph. Among them, the edges of one graph must be
+    edges of the other, as they are if it is a part of the other, or a coarser version.
+    """
+    shared = np.flatnonzero(hosts >= 0)
+    if len(shared) == len(first) == len(second):
+        return True
+    ours, theirs = first.adjacency()[shared][:, shared], second.adjacency()[hosts[shared]][:, hosts[shared]]
+    is_most = 2 * len(shared) >= min(len(first), len(second))
+    return bool(is_most and ours.multiply(theirs).nnz >= _AGREED * min(ours.nnz, theirs.nnz))
 
 
 class Number(Domain):
@@ -194,7 +279,11 @@ def anchors(domain: Domain, other: Domain, near: bool) -> Ints:
     """
     if domain is other:
         return np.arange(len(domain))
-    if domain.coordinates is None or other.coordinates is None or domain.spherical != other.spherical:
+    # Parallel edges lie at one place, so only their labels tell them apart.
+    same_edges = (
+        isinstance(domain, LineGraph) and isinstance(other, LineGraph) and set(domain.labels) & set(other.labels)
+    )
+    if same_edges or domain.coordinates is None or other.coordinates is None or domain.spherical != other.spherical:
         columns = {label: column for column, label in enumerate(other.nodes)}
         return np.array([columns.get(label, -1) for label in domain.nodes])
     own, theirs = _shared(domain, other), _shared(other, domain)

@@ -35,7 +35,8 @@ class Geography(NamedTuple):
     def lengths(self) -> sp.csr_array:
         """Return the paths as a square matrix of the edges' lengths."""
         indptr, indices, lengths = self.paths
-        return sp.csr_array((lengths, indices, indptr), (len(indptr) - 1,) * 2)
+        narrow = indices.astype(np.int32), indptr.astype(np.int32)  # Older SciPy's graph routines take no wider type.
+        return sp.csr_array((lengths, *narrow), (len(indptr) - 1,) * 2)
 
 
 def geography_of(domain: Domain, lengths_of: Callable[[Domain], sp.csr_array], rows: Ints, order: Ints) -> Geography:

@@ -55,8 +55,11 @@ def _checked_offsets(offsets: Any, dimensions: int) -> Ints:
     return np.array(distinct, np.int64).reshape(-1, dimensions)
 
 
-def from_edges(domain: Domain, parents: Ints, children: Ints, order: Ints) -> Dag:
-    """Return the DAG with these edges, each once. Without coordinates, parents keep the order in which they come."""
+def from_edges(domain: Domain, parents: Ints, children: Ints, order: Ints, ranks: Floats | None = None) -> Dag:
+    """Return the DAG with these edges, each once.
+
+    A node's parents are sorted by the edges' `ranks`, then by distance, and else keep the order in which they come.
+    """
     firsts = np.sort(np.unique(children.astype(np.int64) * len(domain) + parents, return_index=True)[1])
     parents, children = parents[firsts], children[firsts]
     distances = np.zeros(len(parents))
@@ -64,7 +67,8 @@ def from_edges(domain: Domain, parents: Ints, children: Ints, order: Ints) -> Da
         for axis, period in zip(space[0].T, space[1], strict=True):
             distances += shortest(np.abs(axis[parents] - axis[children]), period) ** 2
     start = offsets_of(np.bincount(children, minlength=len(domain)))
-    return Dag(start, parents[np.lexsort((distances, children))].astype(np.int32), order)
+    keys = (distances, children) if ranks is None else (distances, ranks[firsts], children)
+    return Dag(start, parents[np.lexsort(keys)].astype(np.int32), order)
 
 
 def isolate(dag: Dag, wanted: Bools) -> Dag:

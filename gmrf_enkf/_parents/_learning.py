@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import heapq
 import zlib
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +16,13 @@ from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of, rows_of, with_dat
 from gmrf_enkf._domains._composite import Variables
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid
+from gmrf_enkf._domains._line_graph import LineGraph
 from gmrf_enkf._domains._space import eastward, periodic_tree, undirected
 from gmrf_enkf._moments import has_spread, moments, standardised_rows
-from gmrf_enkf._parents._nearest import Metric, nearest, nearest_parents, path_lengths
+from gmrf_enkf._parents._nearest import ChosenParents, Metric, hops_of, nearest, nearest_parents, path_lengths
 from gmrf_enkf._parents._search import nearest_by_path
 from gmrf_enkf._parents._structure import Distance, Structure
+from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo, spans
 
@@ -28,17 +32,42 @@ _FEWEST_EDGES = 20  # along a direction, for it to get a stretch of its own. A j
 _LONGEST = 7  # doublings of one direction beside another. A judgement: beyond 128, layers are as good as apart.
 
 
-def default_structure(domain: Domain, members: Floats | None, varying: Bools, memo: Memo) -> Structure:
-    """Return the default neighbourhood: the nearest earlier nodes with spread, round barriers and on learnt scales."""
+def default_structure(
+    domain: Domain,
+    members: Floats | None,
+    varying: Bools,
+    memo: Memo,
+    designs: Mapping[Hashable, ChosenParents] | None = None,
+) -> Structure:
+    """Return the default neighbourhood: the nearest earlier nodes with spread, as the members measure distance.
+
+    The variables that are named in `designs` keep those parents within themselves.
+    """
     scales = learn_scales(domain, members, varying)
+    graphs = _graphs_of(domain)
+    measures = {part: _choose_measure(part, members, spans) for part, spans in graphs.items()}
+
+    def metric(part: Domain) -> Metric:
+        measure = measures[part]
+        return Metric(part.has_barriers or measure != "straight", scales, hops_of(part) if measure == "hops" else None)
 
     def make() -> Structure:
-        dag, detours = nearest_parents(
-            domain, PARENTS, "maxmin", varying, lambda part: Metric(part.has_barriers, scales)
-        )
-        return Structure(domain, dag, Distance(detours, scales))
+        dag, detours = nearest_parents(domain, PARENTS, "maxmin", varying, metric, designs)
+        main = domain.fields.get(domain.main) if isinstance(domain, Variables) else domain
+        return Structure(domain, dag, Distance(detours, scales, by_hops=main is not None and measures[main] == "hops"))
 
-    return memo.get("default", make, (varying.tobytes(), None if scales is None else scales.tobytes()))
+    key = varying.tobytes(), None if scales is None else scales.tobytes(), [*measures.values()]
+    return memo.get("default", make, key)
+
+
+def _graphs_of(domain: Domain) -> dict[Domain, list[slice]]:
+    """Return each distinct graph of a state's fields, with the columns of every variable that lies on it."""
+    if not isinstance(domain, Variables):
+        return {domain: [slice(0, len(domain))]}
+    graphs: dict[Domain, list[slice]] = {}
+    for name, part in domain.fields.items():
+        graphs.setdefault(part, []).append(domain.spans[name])
+    return graphs
 
 
 def learn_scales(domain: Domain, members: Floats | None, varying: Bools) -> Floats | None:
@@ -85,6 +114,86 @@ def _stretch(difference: Floats, steps: Floats) -> Floats:
 
 
 # ----------------------------------------------------------------------------------------------------------------------
+# Choosing between straight and path distance, on a network that has coordinates.
+#
+# The coordinates may be real places, or only a layout for drawing. Even between real places, the state may follow the
+# pipes. So each measure proposes the nearest nodes of a sample, and the members show which of those are more alike.
+
+Measure = Literal["straight", "path", "hops"]
+_MEASURES: tuple[Measure, ...] = "straight", "path", "hops"
+_JUDGED_NODES = 64  # whose nearest nodes are compared. A judgement: a mere layout is then far beyond doubt.
+_MOST_ALIKE = 0.99  # A higher squared correlation counts as this, so that no few copies decide. A judgement.
+
+
+def _choose_measure(graph: Domain, members: Floats | None, spans: list[slice]) -> Measure:
+    """Return whether nearness goes by the coordinates, by the edges' lengths, or by their number.
+
+    A node's score is the mean of −log (1 − ρ²) over its nearest nodes, and over the variables in these `spans`. A later
+    measure replaces an earlier one only if its scores are higher beyond doubt. Lengths that only follow from the
+    coordinates come last, and otherwise the hops do. Lattices and meshes have true geometry, and go straight.
+    """
+    if members is None or graph.coordinates is None or graph.has_cells or graph.has_barriers or len(graph) <= PARENTS:
+        return "straight"
+    nodes, centres, nearest = graph.memo.get("nearest by each measure", lambda: _nearest_by_each_measure(graph))
+    scores = np.zeros(nearest.shape[:2])
+    for span in spans:
+        own = members.take(span.start + nodes, axis=1)
+        mean, spread = moments(own)
+        inverse = np.divide(1, spread, out=np.zeros(len(nodes)), where=has_spread(own))
+        rows = standardised_rows(own, mean, inverse, np.arange(len(nodes)))
+        correlations = (rows[centres] @ rows.T)[np.arange(len(centres))[:, None], nearest] / (len(members) - 1)
+        scores -= (np.log1p(-np.minimum(correlations**2, _MOST_ALIKE)) * (nearest != centres[:, None])).mean(axis=2)
+    best = 0
+    for rival in (2, 1) if graph.memo.get("drawn lengths", lambda: _has_drawn_lengths(graph)) else (1, 2):
+        gains = scores[rival] - scores[best]
+        best = rival if gains.mean() > BEYOND_DOUBT * gains.std(ddof=1) / np.sqrt(len(gains)) + 1e-9 else best
+    return _MEASURES[best]
+
+
+def _has_drawn_lengths(graph: Domain) -> bool:
+    """Return whether the edges' lengths are just the distances between their ends, so that a layout would set them."""
+    network = graph.network() if isinstance(graph, LineGraph) else graph
+    if network.coordinates is None:
+        return False
+    straight = network.space.embed(network.coordinates).lengths(
+        rows_of(network.lengths.indptr), network.lengths.indices
+    )
+    return np.allclose(network.lengths.data, straight, rtol=1e-6, atol=0)
+
+
+def _nearest_by_each_measure(graph: Domain) -> tuple[Ints, Ints, Ints]:
+    """Sample the centres, and find the nearest nodes of each under every measure.
+
+    Return all the nodes involved, and as indices into those the centres and their nearest, in the shape (measures,
+    centres, PARENTS). A centre that reaches too few nodes is padded with itself.
+    """
+    centres = graph.sorted_nodes()[np.unique(np.linspace(0, len(graph) - 1, _JUDGED_NODES).astype(int))]
+    points, periods = cast(tuple[Floats, Floats], graph.search_points())
+    straight = periodic_tree(points, periods).query(points[centres], range(2, PARENTS + 2))[1]
+    by_path = (
+        [_nearest_along(edges, centre) for centre in centres.tolist()] for edges in (graph.lengths, hops_of(graph))
+    )
+    found = np.array([straight, *by_path])
+    nodes = np.union1d(centres, found)
+    return nodes, np.searchsorted(nodes, centres), np.searchsorted(nodes, found)
+
+
+def _nearest_along(lengths: sp.csr_array, centre: int) -> list[int]:
+    """List a node's PARENTS nearest by path length, by Dijkstra's search. It pads the list with the node itself."""
+    found: list[int] = []
+    frontier = [(0.0, centre)]
+    while frontier and len(found) <= PARENTS:
+        distance, node = heapq.heappop(frontier)
+        if node not in found:
+            found.append(node)
+            edges = slice(*lengths.indptr[node : node + 2])
+            steps = zip((distance + lengths.data[edges]).tolist(), lengths.indices[edges].tolist(), strict=True)
+            for step in heapq.nsmallest(PARENTS + 1, steps):
+                heapq.heappush(frontier, step)
+    return found[1:] + [centre] * (PARENTS + 1 - len(found))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
 # Learning from an ensemble how far apart nodes are.
 #
 # Choosing each node's parents by its own correlations would fit the noise of a few members. Instead, the correlations
@@ -99,15 +208,11 @@ _DOUBT = 20  # pairs. The mean of a group of this many is shrunk by half. A judg
 
 def learn_structure(domain: Domain, members: Floats, k: int) -> Structure:
     """Return the k nearest earlier nodes under lengths that the members teach. Variables on one graph share those."""
-    fields = (
-        [(part, domain.spans[name]) for name, part in domain.fields.items()]
-        if isinstance(domain, Variables)
-        else [(domain, slice(None))]
-    )
+    graphs = _graphs_of(domain)
 
     @functools.cache
     def metric(part: Domain) -> Metric:
-        return Metric(True, None, _lengths(part, [members[:, span] for own, span in fields if own is part]))
+        return Metric(True, None, _lengths(part, [members[:, span] for span in graphs[part]]))
 
     dag = nearest_parents(domain, k, "maxmin", np.ones(len(domain), bool), metric).dag
     distance = Distance(None, learn_scales(domain, members, has_spread(members)))

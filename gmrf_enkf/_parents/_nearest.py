@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, inverse_of, offsets_of, rows_of
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, inverse_of, offsets_of, padded_rows, rows_of, with_data
 from gmrf_enkf._domains._composite import Variables, shared_columns
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._domains._space import Embedding, undirected
-from gmrf_enkf._parents._dag import Dag, gathered
+from gmrf_enkf._parents._dag import Dag, gathered, isolate
 from gmrf_enkf._parents._search import (
     build_tree,
     maxmin_by_path,
@@ -98,6 +98,11 @@ def path_lengths(domain: Domain, scales: Floats | None) -> tuple[sp.csr_array, E
     return undirected(len(domain), tails, heads, np.rint(steps / unit) + 1), embedding, unit
 
 
+def hops_of(domain: Domain) -> sp.csr_array:
+    """Return the graph's edges, each with the length 1."""
+    return with_data(domain.lengths, np.ones(domain.lengths.nnz))
+
+
 def _by_path(domain: Domain, k: int, sequence: Ints | None, wanted: Bools, scales: Floats | None) -> ChosenParents:
     """Choose the nearest earlier nodes by path length, and record the detours of those behind a barrier."""
     lengths, embedding, unit = path_lengths(domain, scales)
@@ -136,17 +141,32 @@ def as_order(domain: Domain, order: str | Iterable[Any]) -> str | Ints:
 # ----------------------------------------------------------------------------------------------------------------------
 # Neighbourhoods across variables.
 
-_PARTNERS = 2  # other variables that a node has parents in. A judgement. Any fixed number keeps the cost linear.
+# The other variables that a node has parents in. Any fixed number keeps the cost linear.
+# Measured on a water network with four variables: 2 costs the heads 10%, and the flows 7%.
+_PARTNERS = 3
 _OWN_FOR_EACH = 3  # A node has one parent in each of those for this many in its own variable. A judgement.
 
 
 def nearest_parents(
-    domain: Domain, k: int, order: str | Ints, wanted: Bools, metric: Callable[[Domain], Metric]
+    domain: Domain,
+    k: int,
+    order: str | Ints,
+    wanted: Bools,
+    metric: Callable[[Domain], Metric],
+    designs: Mapping[Hashable, ChosenParents] | None = None,
 ) -> ChosenParents:
-    """Choose the parents on any graph. Among variables a node also gets a few of the others', and every global."""
+    """Choose the parents on any graph. Among variables a node also gets a few of the others', and every global.
+
+    A variable that is named in `designs` keeps that order and those parents within itself.
+    """
     if not isinstance(domain, Variables):
         return nearest(domain, k, order, wanted, metric(domain))
     own = _within(domain, k, order, wanted, metric)
+    for name, design in (designs or {}).items():
+        kept, steps = wanted[domain.spans[name]], design.dag.order
+        own[name] = design._replace(
+            dag=isolate(design.dag, kept)._replace(order=steps[np.argsort(~kept[steps], kind="stable")])
+        )
     sequence = _interleaved(domain, own, wanted) if isinstance(order, str) else order[wanted[order]]
     sequence = np.concatenate([sequence, np.flatnonzero(~wanted)]).astype(np.int32)
     rank, edges = inverse_of(sequence), []
@@ -207,13 +227,20 @@ def _partners(state: Variables, name: Hashable) -> list[Hashable]:
 def _across(
     state: Variables, name: Hashable, other: Hashable, theirs: Dag, rank: Ints, wanted: Bools, count: int
 ) -> tuple[Ints, Ints]:
-    """Give each node `count` earlier parents, from the other variable's node at its place and that node's parents."""
+    """Give each node `count` earlier parents, from the other variable's node at its place and that node's parents.
+
+    On a network, an edge first takes its two ends, and a node the edges that meet at it.
+    """
     span, first, hosts = state.spans[name], state.spans[other].start, state.anchors(name, other)
     children = np.flatnonzero((hosts >= 0) & wanted[span])
     hosts, children = hosts[children, None], children + span.start
     edges = theirs.start[hosts] + np.arange(2 * count)
     real = np.column_stack([np.ones(len(hosts), bool), edges < theirs.start[hosts + 1]])
     candidates = first + np.column_stack([hosts, np.append(theirs.parents, 0)[np.minimum(edges, len(theirs.parents))]])
+    if (touching := state.incidence(name, other)) is not None:
+        beside = padded_rows(touching, count)[children - span.start]
+        real &= (candidates[:, :, None] != first + beside[:, None]).all(axis=2)
+        candidates, real = np.hstack([first + beside, candidates]), np.hstack([beside >= 0, real])
     real &= rank[candidates] < rank[children, None]
     real &= np.cumsum(real, axis=1) <= count
     return np.repeat(children, real.sum(axis=1)), candidates[real]

@@ -12,21 +12,25 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of, offsets_of, ranges, rows_of, with_data
 from gmrf_enkf._domains._composite import Extended, Variables
-from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._domain import Domain, among
 from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._domains._regions import Geography, geography_of
 from gmrf_enkf._domains._space import periodic_tree
 from gmrf_enkf._parents._dag import Dag, gathered, isolate, renumbered
-from gmrf_enkf._parents._nearest import path_lengths
+from gmrf_enkf._parents._nearest import hops_of, path_lengths
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo, spans
 
 
 class Distance(NamedTuple):
-    """How distance was measured in choosing the parents: see `ChosenParents` and `Metric`. The prior follows it."""
+    """How distance was measured in choosing the parents: see `ChosenParents` and `Metric`. The prior follows it.
+
+    `by_hops` says that the edges' lengths came from a mere layout, so that each edge counts as one step instead.
+    """
 
     detours: sp.csr_array | None = None
     scales: Floats | None = None
+    by_hops: bool = False
 
 
 class Edges(NamedTuple):
@@ -133,6 +137,8 @@ class Structure:
         """Return the paths that regions are made from. They go round barriers, under this structure's scales."""
 
         def lengths_of(domain: Domain) -> sp.csr_array:
+            if self.distance.by_hops:
+                return hops_of(domain)
             lengths, _, unit = path_lengths(domain, self.distance.scales)
             return with_data(lengths, lengths.data * unit)
 
@@ -166,14 +172,14 @@ class Structure:
     def cropped(self, domain: Domain, columns: Ints) -> Structure:
         """Return the structure on the graph of these columns, without the parents that lie outside it."""
         start, parents, order = self.dag
-        detours, scales = self.distance
+        detours = self.distance.detours
         sorter = np.argsort(columns)
         counts = start[columns + 1] - start[columns]
         theirs = parents[ranges(start[columns], counts)]
         inside = np.isin(theirs, columns)
         own = sorter[np.searchsorted(columns, theirs[inside], sorter=sorter)].astype(np.int32)
         sequence = np.argsort(self.memo.get("ranks", lambda: inverse_of(order))[columns]).astype(np.int32)
-        distance = Distance(None if detours is None else detours[columns][:, columns], scales)
+        distance = self.distance._replace(detours=among(detours, columns))
         return Structure(domain, Dag(offsets_of(inside)[offsets_of(counts)], own, sequence), distance)
 
 
@@ -195,7 +201,7 @@ def extended(structure: Structure, nodes: Ints, varying: Bools) -> Structure:
     """
     base = structure.domain
     start, parents, order = structure.dag
-    detours, scales = structure.distance
+    detours, scales, _ = structure.distance
     domain = Extended(base, nodes)
     count = len(base)
     leading = np.logical_and.accumulate(domain.variable_index().everywhere[order])
@@ -222,7 +228,7 @@ def extended(structure: Structure, nodes: Ints, varying: Bools) -> Structure:
         edges.append((count + np.arange(len(nodes)), np.full(len(nodes), column)))
     if detours is not None:
         detours = sp.csr_array(sp.block_diag([detours, sp.csr_array((len(nodes),) * 2)]))
-    return Structure(domain, gathered(len(domain), edges, sequence), distance=Distance(detours, scales))
+    return Structure(domain, gathered(len(domain), edges, sequence), structure.distance._replace(detours=detours))
 
 
 def _nearest_sources(domain: Domain, sources: Ints, k: int, scales: Floats | None) -> Ints:

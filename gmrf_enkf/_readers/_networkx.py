@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 import contextlib
+import re
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -17,6 +18,7 @@ from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, inverse_of, rows_o
 from gmrf_enkf._domains._composite import Numbers, Product, Variables, factor_columns
 from gmrf_enkf._domains._domain import Domain, Mesh
 from gmrf_enkf._domains._grid import Grid, Layers, Places
+from gmrf_enkf._domains._line_graph import LineGraph, line_graph_on
 from gmrf_enkf._domains._space import Space, as_coordinates, shortest, undirected
 from gmrf_enkf._labels._axes import Axes, Axis
 from gmrf_enkf._parents._dag import from_edges
@@ -24,12 +26,31 @@ from gmrf_enkf._parents._structure import Distance, Structure
 from gmrf_enkf._readers._arrays import read_grid
 from gmrf_enkf._runtime import nx
 
+# The names of a "crs" whose x and y are degrees: WGS 84 by its codes, and any in PROJ's or WKT's words.
+_DEGREES = re.compile(
+    r"^(\+init=)?(epsg:)?4326$|^(ogc:)?crs84$|^wgs ?84$|\+proj=longlat|^geog(cs|crs)\[", re.IGNORECASE
+)
+
 
 def read_graph(g: nx.Graph, *, edges_matter: bool = True) -> Domain:
     """Return the domain of a networkx graph. Unless its `edges_matter`, as in a DAG, its record gives its kind."""
     g = from_text(g)
-    labels, spherical = list(g), bool(g.graph.get("spherical"))
-    points = _positions(g, spherical)
+    plain, _ = _plain_graph(g)
+    plain.weights = _weights(g) if edges_matter else None
+    return as_recorded(g.graph, plain, edges_matter)
+
+
+def read_line_graph(g: nx.Graph) -> LineGraph:
+    """Return the line graph of a networkx graph, with a node for each of `g.edges` in that order."""
+    g = from_text(g)
+    network, lengths = _plain_graph(g)
+    return line_graph_on(network, list(g.edges), lengths)
+
+
+def _plain_graph(g: nx.Graph) -> tuple[Domain, Floats]:
+    """Return the nodes, places and edges of a networkx graph as a plain domain, and the length of each of `g.edges`."""
+    labels = list(g)
+    points, spherical = _positions(g)
     tails, heads = _edge_columns(g, {label: column for column, label in enumerate(labels)})
     lengths = np.array(as_floats([length for *_, length in g.edges(data="length", default=np.nan)], 'The "length"'))
     if (wrong := (lengths < 0) | np.isinf(lengths)).any():
@@ -46,22 +67,31 @@ def read_graph(g: nx.Graph, *, edges_matter: bool = True) -> Domain:
         periods = None if spherical else _periods(g.graph, points, gaps)
         gaps = gaps if periods is None else shortest(gaps, periods)
         lengths[missing] = np.linalg.norm(gaps[missing], axis=1)
-    space, weights = Space(spherical and points is not None, periods), _weights(g) if edges_matter else None
-    plain = Domain(undirected(len(labels), tails, heads, lengths), labels, points, space, weights=weights)
-    return as_recorded(g.graph, plain, edges_matter)
+    return Domain(undirected(len(labels), tails, heads, lengths), labels, points, Space(spherical, periods)), lengths
 
 
 def _weights(g: nx.Graph) -> sp.csr_array | None:
     """Return the "weight" of each edge as networkx counts it: 1 if it has none, and summed over parallel edges.
 
-    A weight that is no number is NaN, which only the models mind.
+    If no edge has a weight, a pair of nodes gets the larger of its two directions' counts, since a one-way street
+    beside a two-way one says nothing of a direction. A weight that is no number is NaN, which only the models mind.
     """
-    weights = np.array([w if isinstance(w, Real) else np.nan for *_, w in g.edges(data="weight", default=1)], float)
+    given = [weight for *_, weight in g.edges(data="weight")]
+    weights = np.array([1.0 if weight is None else _as_number(weight) for weight in given])
     if (weights == 1).all() and not g.is_multigraph():
         return None
     ends = _edge_columns(g, {label: column for column, label in enumerate(g)})
     matrix = sp.csr_array((weights, ends), shape=(len(g), len(g)))
-    return matrix if g.is_directed() else sp.csr_array(matrix + matrix.T)
+    if not g.is_directed():
+        return sp.csr_array(matrix + matrix.T)
+    return sp.csr_array(matrix.maximum(matrix.T)) if all(weight is None for weight in given) else matrix
+
+
+def _as_number(value: Any) -> float:
+    """Return a number, or the one that a text spells, as files may hold it. Anything else is NaN."""
+    with suppress(TypeError, ValueError):
+        return float(value) if isinstance(value, Real | str) else np.nan
+    return np.nan
 
 
 def _periods(record: dict[str, Any], points: Floats, gaps: Floats) -> Floats | None:
@@ -84,25 +114,32 @@ def _edge_columns(g: nx.Graph, columns: dict[Any, int]) -> tuple[Ints, Ints]:
     return ends[:, 0], ends[:, 1]
 
 
-def _positions(g: nx.Graph, spherical: bool) -> Floats | None:
-    """Return the nodes' "pos" as coordinates, or None if no node has one."""
-    positions = dict(g.nodes(data="pos"))
+def _positions(g: nx.Graph) -> tuple[Floats | None, bool]:
+    """Return the nodes' coordinates, or None if they have none, and whether those lie on the sphere.
+
+    They are each node's "pos". In a graph with a "crs", as osmnx makes it, they may be its "x" and "y" instead.
+    """
+    positions, spherical = dict(g.nodes(data="pos")), bool(g.graph.get("spherical"))
     lacking = [node for node, position in positions.items() if position is None]
     if len(lacking) == len(positions):
-        return None
+        if (crs := g.graph.get("crs")) is None or not all({"x", "y"} <= own.keys() for own in g.nodes.values()):
+            return None, False
+        spherical = getattr(crs, "is_geographic", bool(_DEGREES.search(str(crs))))
+        return as_coordinates([(own["x"], own["y"]) for own in g.nodes.values()], spherical), spherical
     if lacking:
         raise ValueError(f'The node {lacking[0]!r} has no "pos", though others have. Give it to every node or to none.')
-    return as_coordinates(
-        list(positions.values()), spherical, layered=bool({"shape", "variables", "factors"} & set(g.graph))
-    )
+    layered = bool({"shape", "variables", "factors", "edge_lengths"} & set(g.graph))
+    return as_coordinates(list(positions.values()), spherical, layered), spherical
 
 
 def write_graph(domain: Domain, edges: sp.csr_array, *, directed: bool, attribute: str | None = None) -> nx.Graph:
     """Return a networkx graph of the nodes, with an edge from the column to the row of each entry off the diagonal."""
-    labels, points, record = domain.nodes, domain.coordinates, record_of(domain)
+    labels, points, record = [*map(_portable, domain.nodes)], domain.coordinates, record_of(domain)
     record = {key: TextTuple(value) if isinstance(value, tuple) else value for key, value in record.items()}
     if "shape" not in record and labels_are_literal(labels):
         record[LITERAL_LABELS] = TextTuple((True,))
+    if any(isinstance(label, _NestedLabel) for label in labels):
+        record[NESTED_LABELS] = True
     g = nx.DiGraph(**record) if directed else nx.Graph(**record)
     if points is None:
         g.add_nodes_from(labels)
@@ -136,36 +173,67 @@ def with_weights(g: nx.Graph, domain: Domain) -> nx.Graph:
 
 
 def read_digraph(digraph: nx.DiGraph, domain: Domain | None) -> Structure:
-    """Return the structure of a DiGraph, on the given domain or else on the DiGraph's own nodes."""
+    """Return the structure of a DiGraph, on the given domain or else on the graph that the DiGraph records."""
     digraph = from_text(digraph)
-    domain = read_graph(digraph, edges_matter=False) if domain is None else domain
+    domain = _recorded_graph(digraph) if domain is None else domain
     columns = dict(zip(digraph, domain.indices(list(digraph)).tolist(), strict=True))
     order = _sequential_order(digraph, columns)
     order = np.concatenate([order, np.setdiff1d(np.arange(len(domain), dtype=np.int32), order)])
-    edges = [(parent, child) for child in digraph for parent in digraph.predecessors(child)]
-    parents, children = np.array([(columns[tail], columns[head]) for tail, head in edges], np.int64).reshape(-1, 2).T
-    ratios = np.array([digraph.edges[edge].get("detour", 1.0) for edge in edges])
+    edges = [(parent, child, own) for child in digraph for parent, own in digraph.pred[child].items()]
+    parents, children = np.array([(columns[tail], columns[head]) for tail, head, _ in edges], np.int64).reshape(-1, 2).T
+    ratios = as_floats([own.get("detour", 1.0) for *_, own in edges], 'The "detour"')
+    ranks = as_floats([own.get("rank", np.inf) for *_, own in edges], 'The "rank"')
     detours = sp.csr_array((ratios[ratios > 1], (children[ratios > 1], parents[ratios > 1])), (len(domain),) * 2)
-    return Structure(domain, from_edges(domain, parents, children, order), Distance(detours if detours.nnz else None))
+    scales, embedding = np.array(digraph.graph.get("scales", ()), float), domain.embedding()
+    fit = embedding is not None and len(scales) == embedding.directions[-1] + 1
+    distance = Distance(detours if detours.nnz else None, scales if fit else None, bool(digraph.graph.get("by_hops")))
+    return Structure(domain, from_edges(domain, parents, children, order, ranks), distance)
 
 
 def write_digraph(structure: Structure) -> nx.DiGraph:
-    """Return a structure as a DiGraph, with each node's "rank" and each edge's "detour"."""
-    digraph, ranks = write_graph(structure.domain, structure.matrix(), directed=True), inverse_of(structure.dag.order)
-    for (_, attributes), rank in zip(digraph.nodes(data=True), ranks.tolist(), strict=True):
-        attributes["rank"] = rank
-    if structure.distance.detours is not None:
-        labels, detours = structure.domain.nodes, structure.distance.detours.tocoo()
-        for child, parent, ratio in zip(detours.row, detours.col, detours.data.tolist(), strict=True):
+    """Return a structure as a DiGraph, with all that `read_digraph` needs to give the same analysis."""
+    domain, (start, parents, order), (detours, scales, by_hops) = structure.domain, structure.dag, structure.distance
+    digraph, labels = write_graph(domain, structure.matrix(), directed=True), domain.nodes
+    nx.set_node_attributes(digraph, dict(zip(labels, inverse_of(order).tolist(), strict=True)), "rank")
+    for edge, (child, parent) in enumerate(zip(rows_of(start).tolist(), parents.tolist(), strict=True)):
+        digraph.edges[labels[parent], labels[child]]["rank"] = edge - int(start[child])
+    if detours is not None:
+        long = detours.multiply(structure.matrix()).tocoo()
+        for child, parent, ratio in zip(long.row, long.col, long.data.tolist(), strict=True):
             digraph.edges[labels[parent], labels[child]]["detour"] = ratio
+    digraph.graph |= {} if scales is None else {"scales": TextTuple(scales.tolist())}
+    digraph.graph |= {"by_hops": True} if by_hops else {}
+    if not (isinstance(domain, Grid) and domain.edited is None):  # A lattice's record gives its edges already.
+        own = domain.lengths.tocoo()
+        once = own.row < own.col
+        digraph.graph["graph_edges"] = TextTuple(_plain([each[once].tolist() for each in (own.row, own.col, own.data)]))
+        nx.set_node_attributes(digraph, dict(zip(labels, range(len(labels)), strict=True)), "column")
     return digraph
 
 
+def _recorded_graph(digraph: nx.DiGraph) -> Domain:
+    """Return the graph of a DiGraph's nodes, with the edges that `write_digraph` recorded between them.
+
+    A node that the record does not know, as in a DiGraph of the user's own, is joined by the DiGraph's edges instead.
+    """
+    if "graph_edges" not in digraph.graph:
+        return read_graph(digraph, edges_matter=False)
+    labels = {column: label for label, column in digraph.nodes(data="column") if column is not None}
+    g, known = nx.Graph(**digraph.graph), set(labels.values())
+    g.add_nodes_from(digraph.nodes(data=True))
+    g.add_edges_from((tail, head) for tail, head in digraph.edges() if not {tail, head} <= known)
+    for tail, head, length in zip(*digraph.graph["graph_edges"], strict=True):
+        if tail in labels and head in labels:
+            g.add_edge(labels[tail], labels[head], length=length)
+    return read_graph(g)
+
+
 def _sequential_order(digraph: nx.DiGraph, columns: dict[Any, int]) -> Ints:
-    """Order the columns with parents first, and otherwise by the nodes' "rank" or else by their columns."""
-    ranks = dict(digraph.nodes(data="rank", default=len(columns)))
+    """Order the columns with parents first, and otherwise by the nodes' "rank", or else as the DiGraph lists them."""
+    ranks = digraph.nodes(data="rank", default=len(columns))
+    keys = {node: (rank, position) for position, (node, rank) in enumerate(ranks)}
     try:
-        order = nx.lexicographical_topological_sort(digraph, key=lambda node: (ranks[node], columns[node]))
+        order = nx.lexicographical_topological_sort(digraph, key=keys.get)
         return np.array([columns[node] for node in order], np.int32)
     except nx.NetworkXUnfeasible:
         cycle = [edge[0] for edge in nx.find_cycle(digraph)]
@@ -226,6 +294,9 @@ def _kind_of(domain: Domain) -> Record:
         return {**own, **record, "masked_places": tuple(None if np.isnan(value) else value for value in masked)}
     if isinstance(domain, Mesh):
         record.update({name: tuple(map(tuple, getattr(domain, name).tolist())) for name in ("simplices", "quads")})
+    if isinstance(domain, LineGraph):
+        record["edge_lengths"] = _plain(domain.edge_lengths.tolist())
+        record |= {} if domain.end_places is None else {"end_places": _plain(domain.end_places.ravel().tolist())}
     if isinstance(domain, Product):  # each factor's number of nodes and of coordinates, and its record
         record["factors"] = tuple((len(part), part.width, tuple(record_of(part).items())) for part in domain.factors)
     if isinstance(domain, Variables):  # each one's name, its number of coordinates if it is a field, and its record
@@ -253,7 +324,7 @@ def as_recorded(record: Record, plain: Domain, edges_matter: bool) -> Domain:
             and set(plain.nodes) <= {*range(len(source[0].labels or plain.nodes))}
         ):
             plain.source = (source[0].taken(np.array(plain.nodes)),)
-    for read in (_layers, _grid, _mesh, _product, _variables):
+    for read in (_layers, _grid, _mesh, _line_graph, _product, _variables):
         with suppress(KeyError, IndexError, TypeError, ValueError):  # The record is another kind's, or a user's own.
             if (found := read(record, plain, edges_matter)) is not None:
                 return found
@@ -316,6 +387,14 @@ def _mesh(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
     return mesh if not edges_matter or _same_lengths(mesh.lengths, plain.lengths) else None
 
 
+def _line_graph(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
+    """Rebuild a line graph from its record, if `plain` still has its nodes and edges."""
+    lengths = np.array(record["edge_lengths"], float).reshape(len(plain))
+    places = np.array(record["end_places"], float).reshape(len(plain), 2, -1) if "end_places" in record else None
+    line = LineGraph(plain.nodes, lengths, places, plain.space, plain.coordinates, plain.weights)
+    return line if not edges_matter or _same_lengths(line.lengths, plain.lengths) else None
+
+
 def _same_lengths(first: sp.csr_array, second: sp.csr_array) -> bool:
     """Return whether two matrices of lengths are equal but for rounding."""
     return same_pattern(first, second) and np.allclose(first.data, second.data, rtol=1e-9, atol=0)
@@ -376,9 +455,11 @@ def _plain_part(
 
 
 # ----------------------------------------------------------------------------------------------------------------------
-# What lets a networkx graph go through GraphML, which holds only numbers and text, and come back as it was.
+# What lets a networkx graph go through GraphML or JSON, which hold no tuples, and come back as it was.
 
 LITERAL_LABELS = "literal_labels"  # the graph's attribute which says that labels like "7" were numbers or tuples
+NESTED_LABELS = "nested_labels"  # the graph's attribute which says that JSON may hold a label's inner tuples as text
+_INNER = "tuple "  # what such a text starts with
 _TUPLES = (
     "shape",
     "periodic",
@@ -395,6 +476,10 @@ _TUPLES = (
     "unstructured",
     "faces",
     "copies",
+    "edge_lengths",
+    "end_places",
+    "graph_edges",
+    "scales",
     LITERAL_LABELS,
 )
 
@@ -426,6 +511,46 @@ class TextTuple(tuple[Any, ...], metaclass=_WrittenAsText):
         return self
 
 
+class _NestedLabel(tuple[Any, ...]):
+    """A label that holds tuples, such as ("depth", (0, 0)). To all code but the `json` module it is a plain tuple.
+
+    networkx cannot read JSON in which an edge's end is a list of lists. So `json` is shown the inner tuples as text,
+    which `from_text` turns back.
+    """
+
+    __slots__ = ()
+
+    def __iter__(self) -> Iterator[Any]:
+        parts = super().__iter__()
+        if sys._getframe(1).f_globals.get("__name__") != "json.encoder":  # noqa: SLF001
+            return parts
+        return (_INNER + repr(part) if isinstance(part, tuple) else part for part in parts)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return tuple, (tuple(self),)
+
+    def __deepcopy__(self, memo: Any) -> _NestedLabel:
+        return self
+
+
+def _portable(label: Any) -> Any:
+    """Return an equal label that GraphML and JSON can hold. NumPy's numbers and texts become Python's own."""
+    if isinstance(label, np.number | np.bool_ | np.str_) and not isinstance(label, np.timedelta64):
+        return label.item()
+    if type(label) not in (tuple, _NestedLabel):
+        return label
+    parts = tuple(map(_portable, label))
+    return _NestedLabel(parts) if any(isinstance(part, tuple) for part in parts) else parts
+
+
+def _with_inner_tuples(label: Any) -> Any:
+    """Return a label as it was before JSON turned its inner tuples into text."""
+    if not isinstance(label, tuple):
+        return label
+    is_inner = (isinstance(part, str) and part.startswith(f"{_INNER}(") for part in label)
+    return tuple(_literal(part[len(_INNER) :]) if inner else part for part, inner in zip(label, is_inner, strict=True))
+
+
 def _literal(text: Any) -> Any:
     """Return the number or the tuple that a text spells, or else the text."""
     if isinstance(text, str) and text[:1] in tuple("(-.0123456789"):
@@ -446,6 +571,8 @@ def from_text(g: nx.Graph) -> nx.Graph:
     """Return a graph as it was before a file turned its tuples into text. Any other graph is returned as it is."""
     if not isinstance(g, nx.Graph):
         raise TypeError(f"Expected a networkx graph, not {type(g).__name__}")
+    if g.graph.get(NESTED_LABELS) and any(_with_inner_tuples(label) != label for label in g):
+        g = nx.relabel_nodes(g, _with_inner_tuples)
     textual = [
         key for key in _TUPLES if isinstance(_literal(g.graph.get(key)), tuple) and isinstance(g.graph[key], str)
     ]

@@ -8,5 +8,5 @@ Fitting a prior to an ensemble takes three steps:
 3. The default filter takes the posterior's centre, and the sampler draws `_models` from it.
 
 Before all that, `_balance` regresses each variable on the others, and `_linearised` regresses the predictions of
-non-linear observations on the state.
+non-linear observations on the state. After the update, `_relations` finds the linear laws that every member obeys.
 """

@@ -187,7 +187,7 @@ def _flat_space(structure: Structure, order: Ints) -> FlatSpace:
     """Place the rows in a flat space. A sphere or a periodic axis is bent into one, so that every Matérn is valid."""
     domain = structure.domain
     embedding = structure.domain.embedding()
-    if embedding is None:
+    if embedding is None or structure.distance.by_hops:  # A mere layout says nothing of the correlations.
         return FlatSpace(np.zeros((len(domain), 0)), np.zeros(0, np.int64), np.zeros(0))
     points, periods, directions = embedding.scaled(scales := structure.distance.scales)
     units = np.ones(len(periods)) if scales is None else 1 / scales[directions]

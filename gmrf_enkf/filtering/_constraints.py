@@ -6,27 +6,31 @@ Each row is scaled so that it may be missed by 1.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, index_arrays, root_sum_of_squares, scaled_rows, with_data
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, index_arrays, scaled_rows, sum_keeping_zeros, with_data
 from gmrf_enkf._domains._composite import Variables, part_of, spans_of
 from gmrf_enkf._domains._domain import Domain
-from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._ensembles._alignment import as_one_state
 from gmrf_enkf._ensembles._fill_values import End, Extent
 from gmrf_enkf._labels._axes import Axes, own_frame
 from gmrf_enkf._labels._containers import Labelled, labelled_from, plain_labelled, read
-from gmrf_enkf._moments import moments, standardised_rows
+from gmrf_enkf._moments import standardised_rows
+from gmrf_enkf._regression._relations import Relations, find_relations, find_totals
 from gmrf_enkf._rules import BEYOND_DOUBT, Rules
+from gmrf_enkf.errors import NotPositiveDefiniteError, TooLargeError
 from gmrf_enkf.filtering._calibration import Calibrated, InflatedForecast, Standardised
 from gmrf_enkf.filtering._observed import Screened, range_of_rows
-from gmrf_enkf.linalg._csr import times_each
-from gmrf_enkf.observations._data import LinearData
+from gmrf_enkf.linalg._csr import gram, times_each
+from gmrf_enkf.linalg._factor import factorise
+from gmrf_enkf.linalg._symbolic_analysis import shared_analysis
+from gmrf_enkf.observations._data import LinearData, pattern_of_gram
 
 _OF_THE_NOISE = 0.03  # by which a sum may be missed, as in the update itself
 _NEGLIGIBLE = 0.03  # of the analysis's spread, by which the forecast may miss a relation. It is the update's tolerance.
@@ -111,16 +115,23 @@ def find_constraints(domain: Domain, calibrated: Calibrated, limits: Limits | No
     _, spreads, forecast, updated, obs, balance = calibrated
     varying = forecast.spread > 0
     derived = np.zeros(len(varying))
-    exact = [_negligible(rows, forecast, spreads) for rows in find_relations(domain, forecast.members, varying)]
-    for column, row in find_totals(domain, forecast.members, forecast.spread):
+    follows = np.zeros(len(varying), bool)  # marks the nodes that an exact balance derives from others
+    if balance is not None:
+        follows[: len(domain)] = varying[: len(domain)] & ~balance.varying
+    found = [find_relations(domain, forecast.members, forecast.mean, forecast.inverse * ~follows)]
+    for column, total in find_totals(domain, forecast.members, forecast.mean, forecast.spread):
         derived[column] = 1 / (1 / _FREE + forecast.precisions[column])
-        exact.append(_negligible(row, forecast, spreads))
-    if balance is not None and (columns := np.flatnonzero(varying[: len(domain)] & ~balance.varying)).size:
+        found.append(total)
+    exact = [_negligible(relations, spreads) for relations in found if relations]
+    if balance is not None and (columns := np.flatnonzero(follows)).size:
         derived[columns] = 1 / (1 / _FREE + forecast.precisions[columns])
         rows = balance.inverse_rows(columns)
         entries = rows.data * forecast.spread[rows.indices]
-        exact.append(sp.csr_array((entries, rows.indices, rows.indptr), (len(columns), len(varying))))
-    blocks = [scaled_rows(rows, 1 / (ROUNDING * np.sqrt(rows.power(2).sum(axis=1)))) for rows in exact if rows.nnz]
+        rows = sp.csr_array((entries, rows.indices, rows.indptr), (len(columns), len(varying)))
+        exact.append(Relations(scaled_rows(rows, rows.power(2).sum(axis=1) ** -0.5), np.zeros(len(columns))))
+    # A relation may be missed as far as the forecast misses it. Otherwise relations that repeat each other but for the
+    # rounding in their weights would leave no increment possible.
+    blocks = [scaled_rows(rows, 1 / np.maximum(misses, ROUNDING)) for rows, misses in exact if rows.nnz]
     increments = [np.zeros((rows.shape[0], len(updated))) for rows in blocks]
     if sums := _precise_sums(forecast, obs, updated, np.maximum(spreads, derived > 0)):
         blocks.append(sums[0])
@@ -136,15 +147,15 @@ def find_constraints(domain: Domain, calibrated: Calibrated, limits: Limits | No
     return NodeConstraints(forecast, nodes, G, targets, spreads[nodes] ** 2 + ROUNDING**2, derived[nodes], lower, upper)
 
 
-def _negligible(relations: sp.csr_array, forecast: Standardised, spreads: Floats) -> sp.csr_array:
+def _negligible(relations: Relations, spreads: Floats) -> Relations:
     """Keep the relations that the forecast misses by far less than the `spreads` that the update has left.
 
     A relation is found by being tiny beside the forecast's spread. But so is the relief of a field whose common level
     is very uncertain, and observations that fix the level must be free to change that relief.
     """
-    entries = relations.data * forecast.inverse[relations.indices]
-    misses = moments(times_each((*index_arrays(relations), entries), forecast.members))[1]
-    return relations[np.flatnonzero(misses <= _NEGLIGIBLE * np.sqrt(relations.power(2) @ spreads**2))]
+    rows, misses = relations
+    kept = np.flatnonzero(misses <= _NEGLIGIBLE * np.sqrt(rows.power(2) @ spreads**2))
+    return Relations(rows[kept], misses[kept])
 
 
 def _precise_sums(
@@ -187,143 +198,16 @@ def _parts(G: sp.csr_array, weights: Floats, rising: Bools, below: Floats, above
 
 
 # ----------------------------------------------------------------------------------------------------------------------
-# Finding linear relations that hold exactly in every member.
-#
-# They hold among the values at one *location*, such as shares that sum to 1, or between a field and its total. A
-# location is a place that several variables share, or the cells along a short axis of a lattice.
-
-_LONGEST_AXIS = 16  # cells of a lattice's axis that may list a location's categories or layers. A judgement.
-_SAMPLED_LOCATIONS = 16  # that relations are looked for in. A judgement.
-_EXACT = 1e-4  # of the largest singular value. Shares that were rounded to single precision stay below it.
-_GAP = 300.0  # from one singular value to the next. A judgement: a smooth field's fall far more slowly.
-
-
-def find_relations(domain: Domain, members: Floats, varying: Bools) -> list[sp.csr_array]:
-    """Return matrices with a row for each relation at each location, whose product with a standardised member is 0."""
-    found = []
-    for locations in domain.memo.get("locations", lambda: list(_locations(domain))):
-        locations = np.where((locations >= 0) & varying[locations], locations, -1)
-        locations = locations[(locations >= 0).sum(axis=1) > 1]
-        if len(locations) == 0:
-            continue
-        sample = _anomalies(members, locations[:: 1 + len(locations) // _SAMPLED_LOCATIONS])
-        common = _common_normals(sample)
-        if _own_relations(_unit(sample)[0]) > len(common):
-            directions, sizes, _ = np.linalg.svd(_unit(_anomalies(members, locations))[0], full_matrices=False)
-            normals = (
-                directions.transpose(0, 2, 1) * (np.arange(locations.shape[1]) >= _ranks(sizes)[:, None])[:, :, None]
-            )
-        elif len(common):
-            rows, lengths = _unit(_anomalies(members, locations))
-            normals = _unit(common * lengths.transpose(0, 2, 1))[0]
-            normals *= np.linalg.norm(normals @ rows, axis=2, keepdims=True) < 10 * _EXACT
-        else:
-            continue
-        location, relation, value = np.nonzero(normals * (locations >= 0)[:, None])
-        numbers = np.unique(location * normals.shape[1] + relation, return_inverse=True)[1]
-        entries = normals[location, relation, value], (numbers, locations[location, value])
-        found.append(sp.csr_array(entries, (numbers.max(initial=-1) + 1, members.shape[1])))
-    return found
-
-
-def find_totals(domain: Domain, members: Floats, spread: Floats) -> list[tuple[int, sp.csr_array]]:
-    """Find the global variables that are a field's mean or total in every member, but for a factor and an offset.
-
-    `spread` is each column's, and 0 where it has none. Return the column of each, with a row whose product with a
-    standardised member is 0.
-    """
-    if not (isinstance(domain, Variables) and 0 < len(domain.fields) < len(domain.parts)):
-        return []
-    candidates = np.flatnonzero(domain.variable_index().everywhere & (spread[: len(domain)] > 0))
-    if len(candidates) == 0:
-        return []
-    spans = [domain.spans[name] for name in domain.fields]
-    totals = np.array([members[:, span].sum(axis=1) for span in spans])
-    totals, lengths = _unit(totals - totals.mean(axis=1, keepdims=True))
-    cosines = _unit(_anomalies(members, candidates[None])[0])[0] @ totals.T
-    found = []
-    for number, field in np.argwhere(1 - cosines**2 < _EXACT**2):
-        row = np.zeros(len(spread))
-        row[spans[field]] = spread[spans[field]] * np.sqrt(len(members) - 1) / lengths[field]
-        row[candidates[number]] = -cosines[number, field]
-        found.append((int(candidates[number]), sp.csr_array(row[None])))
-    return found
-
-
-def _common_normals(sample: Floats) -> Floats:
-    """Return the relations that have the same weights at every location of the sample, in the state's own units."""
-    rows, lengths = _unit(sample.transpose(1, 0, 2).reshape(sample.shape[1], -1))
-    used = np.flatnonzero(lengths)
-    if len(used) > len(sample) * (sample.shape[2] - 1):
-        return np.empty((0, len(rows)))
-    directions, sizes, _ = np.linalg.svd(rows[used], full_matrices=False)
-    normals = np.zeros((len(used), len(rows)))
-    normals[:, used] = directions.T / lengths[used, 0]
-    return normals[_ranks(sizes[None])[0] :]
-
-
-def _own_relations(rows: Floats) -> float:
-    """Count the relations of a typical location, beyond those that ties or an ensemble of low rank would give it.
-
-    Values that are 0 in all members but one are proportional by chance. They stay so when each is distorted.
-    """
-    if rows.shape[1] >= rows.shape[2]:
-        return 0
-    kinds = np.arange(rows.shape[1])[:, None]
-    distorted = np.sin((2 + kinds) * np.pi * rows + kinds) * rows.any(axis=2, keepdims=True)
-    distorted -= distorted.mean(axis=2, keepdims=True)
-    together = rows.reshape(1, -1, rows.shape[2])
-    ranks, generic, overall = (_ranks(np.linalg.svd(each, compute_uv=False)) for each in (rows, distorted, together))
-    return float(np.median(np.minimum(generic, overall) - ranks))
-
-
-def _anomalies(members: Floats, locations: Ints) -> Floats:
-    """Return the anomalies in the shape (locations, values, members), with 0 where a location lacks a value."""
-    values = members[:, locations.ravel()]
-    return ((values - moments(values)[0]) * (locations.ravel() >= 0)).T.reshape(*locations.shape, -1)
-
-
-def _unit(vectors: Floats) -> tuple[Floats, Floats]:
-    """Scale the vectors along the last axis to the length 1, unless they are 0. Also return the lengths they had."""
-    lengths = root_sum_of_squares(vectors.reshape(-1, vectors.shape[-1])).reshape(*vectors.shape[:-1], 1)
-    return vectors / np.where(lengths > 0, lengths, 1), lengths
-
-
-def _ranks(sizes: Any) -> Ints:
-    """Count, in each row, the singular values before the first that is both tiny and far below the one before it."""
-    null = (sizes[:, 1:] < _EXACT * sizes[:, :1]) & (_GAP * sizes[:, 1:] < sizes[:, :-1])
-    return 1 + np.column_stack([null, np.ones(len(sizes), bool)]).argmax(axis=1)
-
-
-def _locations(domain: Domain) -> Iterator[Ints]:
-    """Yield arrays of nodes of the shape (locations, values), with −1 for none: for short axes and shared places."""
-    if isinstance(domain, Grid) and len(domain.shape) > 1:
-        for axis, size in enumerate(domain.shape):
-            if 1 < size <= _LONGEST_AXIS:
-                yield np.moveaxis(np.where(domain.mask, domain.column_grid, -1), axis, -1).reshape(-1, size)
-    if isinstance(domain, Variables):
-        kinds: dict[tuple[int, int], list[Hashable]] = {}
-        for name, part in domain.fields.items():
-            yield from (np.where(own >= 0, own + domain.spans[name].start, -1) for own in _locations(part))
-            kinds.setdefault((len(part), part.width), []).append(name)
-        for first, *others in kinds.values():
-            beside = {name: domain.anchors(first, name) for name in (first, *others)}
-            paired = [
-                own + domain.spans[name].start
-                for name, own in beside.items()
-                if np.array_equal(np.sort(own), np.arange(len(own)))
-            ]
-            yield from [np.column_stack(paired)] * (len(paired) > 1)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
 # The least change in each member that satisfies linear equations, within limits on its values and their spread.
 
 ROUNDING = 1e-10  # of a spread, by which anything may be missed.
 _RIDGE = 1e-14  # of the diagonal, which lets equations repeat each other but for rounding
+_CLOSE = 0.1  # of the miss that is allowed, to which the equations are solved, so that misses do not grow over a run
 _HELD = 1e-4  # A value that meets a limit keeps this part of its freedom.
 _ROUNDS = 30  # of the limits. Only demands that conflict need so many.
 _MOST_STEPS = 1000  # of conjugate gradients in each round, likewise
+_JACOBI_STEPS = 25  # after which a factor is tried. A judgement: making and using one costs about as much.
+_FACTOR_RIDGE = 1e-12  # of the diagonal, which keeps the factor's pivots above their rounding
 
 
 def project(
@@ -336,12 +220,13 @@ def project(
     """
     W = np.tile(freedom[:, None], state.shape[1])
     last = np.inf
+    solver = _Solver(G)
     for _ in range(_ROUNDS):
         gaps = targets - G @ state
         worst = np.abs(gaps).max(initial=0)
         if worst <= 1 or worst > last / 2:
             break
-        state += _least_correction(G, W, gaps)
+        state += solver.least_correction(W, gaps)
         last = np.inf if _limit(state, W, lower, upper, widest) else worst
 
 
@@ -361,31 +246,80 @@ def _limit(state: Floats, freedom: Floats, lower: Floats, upper: Floats, widest:
     return bool(max(beyond.max(initial=0), excess.max(initial=0) - 1) > ROUNDING)
 
 
-def _least_correction(G: sp.csr_array, W: Floats, gaps: Floats) -> Floats:
-    """Return W Gᵀ (G W Gᵀ + I)⁻¹ gaps for all members at once, each of which has its own column of W.
+class _Solver:
+    """Conjugate gradients on G W Gᵀ + I, for all members at once, each of which has its own diagonal W.
 
-    The solver is conjugate gradients with Jacobi's preconditioner.
+    Jacobi's preconditioner serves rows that hardly overlap. But the rows of a network's junctions form long chains,
+    along which it would take a step for each link. Then a Cholesky factor under the members' mean W takes over.
     """
-    diagonal = G.power(2) @ W
-    ridge = 1 + _RIDGE * diagonal
-    diagonal += ridge
-    correction = np.zeros(W.shape)
-    direction = np.zeros(gaps.shape)
-    last = np.inf
-    for _ in range(_MOST_STEPS):
-        moving = np.abs(gaps).max(axis=0, initial=0) > 1
-        if not moving.any():
-            break
-        scaled = gaps / diagonal
-        squares = np.einsum("ij,ij->j", gaps, scaled) + 1e-300
-        direction = scaled + moving * squares / last * direction
-        change = W * (G.T @ direction)
-        image = G @ change + ridge * direction
-        step = moving * squares / (np.einsum("ij,ij->j", direction, image) + 1e-300)
-        correction += step * change
-        gaps = gaps - step * image
-        last = squares
-    return correction
+
+    def __init__(self, G: sp.csr_array) -> None:
+        self._G = G
+        self._is_chained = False
+
+    def least_correction(self, W: Floats, gaps: Floats) -> Floats:
+        """Return W Gᵀ (G W Gᵀ + I)⁻¹ gaps. W has the shape (nodes, members), and `gaps` (rows, members)."""
+        diagonal = self._G.power(2) @ W
+        ridge = 1 + _RIDGE * diagonal
+        diagonal += ridge
+        correction = np.zeros(W.shape)
+        if not self._is_chained:
+            gaps = self._iterate(W, ridge, gaps, correction, lambda left: left / diagonal, _JACOBI_STEPS)
+            self._is_chained = bool(np.abs(gaps).max(initial=0) > _CLOSE)
+        if self._is_chained:
+            self._iterate(W, ridge, gaps, correction, self._by_factor(W.mean(axis=1), diagonal), _MOST_STEPS)
+        return correction
+
+    def _iterate(
+        self,
+        W: Floats,
+        ridge: Floats,
+        gaps: Floats,
+        correction: Floats,
+        precondition: Callable[[Floats], Floats],
+        most: int,
+    ) -> Floats:
+        """Take up to `most` steps, add them to the `correction`, and return the gaps that are left."""
+        direction = np.zeros(gaps.shape)
+        last = np.inf
+        for _ in range(most):
+            moving = np.abs(gaps).max(axis=0, initial=0) > _CLOSE
+            if not moving.any():
+                break
+            scaled = precondition(gaps)
+            squares = np.einsum("ij,ij->j", gaps, scaled) + 1e-300
+            direction = scaled + moving * squares / last * direction
+            change = W * (self._G.T @ direction)
+            image = self._G @ change + ridge * direction
+            step = moving * squares / (np.einsum("ij,ij->j", direction, image) + 1e-300)
+            correction += step * change
+            gaps = gaps - step * image
+            last = squares
+        return gaps
+
+    def _by_factor(self, freedom: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
+        """Return the preconditioner that solves with a factor, or Jacobi's if that would cost more than it saves.
+
+        A row that spans much of the state, such as a total, would fill the factor. It keeps Jacobi's.
+        """
+        narrow = np.flatnonzero(np.diff(self._G.indptr) <= max(64, np.sqrt(self._G.shape[1])))
+        rows = self._G[narrow]
+        affordable = _MOST_STEPS * self._G.nnz * diagonal.shape[1]  # the multiplications of Jacobi's steps
+        factor = None
+        with suppress(TooLargeError, NotPositiveDefiniteError):
+            pattern = sum_keeping_zeros(pattern_of_gram(rows.T.tocsr()), sp.eye_array(len(narrow), format="csr"))
+            if len(narrow) and (symbolic := shared_analysis(pattern)).flops < affordable:
+                matrix = gram(scaled_rows(rows.T.tocsr(), np.sqrt(freedom)), pattern)
+                matrix.setdiag(1 + (1 + _FACTOR_RIDGE) * matrix.diagonal())
+                factor = factorise(symbolic, matrix.data)
+
+        def precondition(gaps: Floats) -> Floats:
+            scaled = gaps / diagonal
+            if factor is not None:
+                scaled[narrow] = factor.solve_rows(gaps[narrow].T).T
+            return scaled
+
+        return precondition
 
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -15,10 +15,11 @@ from gmrf_enkf._arrays import Bools, Floats, Ints, as_count, read_only
 from gmrf_enkf._domains._composite import Extended, Numbers, Product, Variables, in_one_space
 from gmrf_enkf._domains._domain import Domain, Mesh
 from gmrf_enkf._domains._grid import Grid, Layers, Places
+from gmrf_enkf._domains._line_graph import LineGraph, line_graph_on
 from gmrf_enkf._domains._space import Space
 from gmrf_enkf._labels._axes import axes_from, plain_axes
 from gmrf_enkf._readers._arrays import is_pysal, read_adjacency, read_grid, read_mesh, read_points
-from gmrf_enkf._readers._networkx import read_graph, with_weights, write_graph
+from gmrf_enkf._readers._networkx import read_graph, read_line_graph, with_weights, write_graph
 from gmrf_enkf._readers._xarray import read_xarray
 from gmrf_enkf._runtime import nx
 from gmrf_enkf._runtime._pickling import Stored
@@ -29,9 +30,9 @@ _wrappers: WeakValueDictionary[Domain, Graph] = WeakValueDictionary()
 class Graph(Stored):
     """The nodes of a state, with their labels, their edges and perhaps their coordinates.
 
-    Make one with `lattice`, `variables` or a ``from_`` method: the constructor is private. Node i is column i of an
-    ensemble. A graph never changes, and supports ``len``, ``in`` and iteration over its labels. Wherever a graph
-    is asked for, a networkx graph or libpysal's weights serve too.
+    Make one with `lattice`, `line_graph`, `variables` or a ``from_`` method: the constructor is private. Node i is
+    column i of an ensemble. A graph never changes, and supports ``len``, ``in`` and iteration over its labels. Wherever
+    a graph is asked for, a networkx graph or libpysal's weights serve too.
 
     Examples
     --------
@@ -57,8 +58,8 @@ class Graph(Stored):
         ----------
         g : networkx.Graph
             A node's "pos" is its coordinates, which are (longitude, latitude) in degrees if ``g.graph["spherical"]`` is
-            true. An edge's "length" defaults to the distance between its ends, or else to 1. Its "weight" is kept for
-            `models`.
+            true. In a graph with a "crs", as osmnx makes and saves it, a node's "x" and "y" serve too. An edge's
+            "length" defaults to the distance between its ends, or else to 1. Its "weight" is kept for `models`.
 
         Returns
         -------
@@ -495,12 +496,51 @@ def lattice(
     return Lattice(read_grid(shape, mask, periodic, spacing, coordinates, spherical))
 
 
+def line_graph(network: Any) -> Graph:
+    """Make the graph of a network's edges, for a state such as the flow in each pipe or street.
+
+    Two edges are neighbours if they meet at a node, whatever their directions. An edge lies half way between its ends:
+    along paths, and in space if the network has coordinates. So `variables` can join values on the nodes with values on
+    the edges, and the pictures draw the latter as lines.
+
+    Parameters
+    ----------
+    network : networkx.Graph or Graph
+        The network, which may be directed and may have parallel edges. It is read as by `Graph.from_networkx`.
+
+    Returns
+    -------
+    Graph
+        A node for each edge, labelled and ordered as ``network.edges``: (u, v), or (u, v, key) in a multigraph. For a
+        `Graph` those are the edges of its `to_networkx`.
+
+    Raises
+    ------
+    ValueError
+        If the network has no edges.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> import gmrf_enkf as ge
+    >>> ge.line_graph(nx.DiGraph([("well", "tower"), ("tower", "town")])).nodes
+    [('well', 'tower'), ('tower', 'town')]
+    """
+    if hasattr(network, "is_multigraph"):
+        return Graph(read_line_graph(network))
+    domain = domain_of(network)
+    tails, heads = domain.edges()
+    tails, heads = np.unique(np.sort([tails, heads], axis=0)[:, tails != heads], axis=1)
+    return Graph(line_graph_on(domain, list(zip(domain.labels_of(tails), domain.labels_of(heads), strict=True))))
+
+
 def variables(graphs: Mapping[Any, Any]) -> Graph:
     """Join several variables into one state.
 
     The variables lie in one space. A surface's coordinates (y, x) are matched with the last two of a volume's (z, y,
     x), and on the sphere longitude and latitude come first in both. Graphs without coordinates are matched by their
-    labels.
+    labels. A variable on a network's edges, from `line_graph` or from networkx's function of that name, lies between
+    the variables on that network's nodes.
 
     Parameters
     ----------
@@ -516,7 +556,7 @@ def variables(graphs: Mapping[Any, Any]) -> Graph:
     Raises
     ------
     ValueError
-        If two variables lie nowhere near each other.
+        If two variables lie nowhere near each other, or share labels that do not seem to name the same nodes.
 
     Examples
     --------
@@ -562,6 +602,8 @@ def plain_domain(domain: Domain, wrap: Callable[[Domain], Any]) -> dict[str, Any
         return {**state, "places": domain.places and domain.places.grid, "copies": domain.copies}
     if isinstance(domain, Mesh):
         return {**state, "coordinates": domain.coordinates, "simplices": domain.simplices, "quads": domain.quads}
+    if isinstance(domain, LineGraph):
+        state.update(edge_lengths=domain.edge_lengths, end_places=domain.end_places)
     state.update(lengths=domain.lengths, labels=domain.labels, coordinates=domain.coordinates)
     return {**state, "periods": domain.space.periods}
 
@@ -591,4 +633,7 @@ def domain_from(state: dict[str, Any], unwrap: Callable[[Any], Domain]) -> Domai
     given: dict[str, Any] = {"source": source, "dimensions": dimensions, "weights": weights}
     if "simplices" in state:
         return Mesh(state["coordinates"], state["simplices"], state["quads"], spherical, **given)
-    return Domain(state["lengths"], state["labels"], state["coordinates"], Space(spherical, state["periods"]), **given)
+    labels, points, space = state["labels"], state["coordinates"], Space(spherical, state["periods"])
+    if "edge_lengths" in state:
+        return LineGraph(labels, state["edge_lengths"], state["end_places"], space, points, weights)
+    return Domain(state["lengths"], labels, points, space, **given)

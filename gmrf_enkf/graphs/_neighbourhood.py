@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Ints, as_count
+from gmrf_enkf._domains._composite import Variables
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._ensembles._alignment import by_nodes
@@ -17,7 +18,7 @@ from gmrf_enkf._ensembles._in_memory import ArrayForm
 from gmrf_enkf._moments import has_spread
 from gmrf_enkf._parents._dag import Dag, from_stencil
 from gmrf_enkf._parents._learning import default_structure, learn_structure
-from gmrf_enkf._parents._nearest import Metric, as_order, nearest_by_matrix, nearest_parents
+from gmrf_enkf._parents._nearest import ChosenParents, Metric, as_order, nearest_by_matrix, nearest_parents
 from gmrf_enkf._parents._structure import Distance, Structure
 from gmrf_enkf._readers._networkx import read_digraph, write_digraph, write_graph
 from gmrf_enkf._runtime import nx
@@ -76,12 +77,20 @@ class Neighbourhood(Stored):
         self._structure, self._graph, _wrappers[structure] = structure, graph_of(structure.domain), self
 
     @classmethod
-    def default(cls, graph: Graph | nx.Graph, ensemble: Any = None, *, member_dim: str | None = None) -> Neighbourhood:
+    def default(
+        cls,
+        graph: Graph | nx.Graph,
+        ensemble: Any = None,
+        *,
+        member_dim: str | None = None,
+        designs: Mapping[Hashable, Neighbourhood] | None = None,
+    ) -> Neighbourhood:
         """Make the neighbourhood that ``EnKF(graph)`` uses for an ensemble.
 
         The parents are the 12 nearest earlier nodes in a max-min order. Nearness goes round masked cells and the holes
-        in a mesh. On a lattice or a mesh, the members tell how the axes compare. A node without spread has no edges.
-        Among `variables`, the filter also drops those of a node that follows exactly from other variables.
+        in a mesh. On a lattice or a mesh, the members tell how the axes compare. On a network with coordinates, they
+        tell whether nearness goes by those or along the edges. A node without spread has no edges. Among `variables`,
+        the filter also drops the edges of a node that follows exactly from other variables.
 
         Parameters
         ----------
@@ -91,11 +100,19 @@ class Neighbourhood(Stored):
             The members, as `EnKF.analyse` takes them. Without them, a usual step along each axis counts alike.
         member_dim : str, optional
             The name of the members' dimension in an xarray object, where it is not a usual one such as "member".
+        designs : dict of Neighbourhood, optional
+            For any of several variables, a neighbourhood on that variable's own graph. The variable keeps its order and
+            its parents. Its parents in other variables, and the other variables' own, are the default ones.
 
         Returns
         -------
         Neighbourhood
-            A filter on it gives this ensemble the default filter's analysis.
+            Without `designs`, a filter on it gives this ensemble the default filter's analysis.
+
+        Raises
+        ------
+        ValueError
+            If `designs` names no field of the state, or a design's nodes are not its variable's.
 
         Examples
         --------
@@ -108,7 +125,8 @@ class Neighbourhood(Stored):
         domain = domain_of(graph)
         members = None if ensemble is None else ArrayForm(ensemble, domain, member_dim).values
         varying = np.ones(len(domain), bool) if members is None else has_spread(members)
-        return cls(default_structure(domain, members, varying, Memo()))
+        own = None if designs is None else _designs_by_variable(domain, designs)
+        return cls(default_structure(domain, members, varying, Memo(), own))
 
     @classmethod
     def from_stencil(cls, graph: Graph | nx.Graph, offsets: Iterable[Any]) -> Neighbourhood:
@@ -163,7 +181,7 @@ class Neighbourhood(Stored):
             The graph of the state.
         k : int
             The number of parents. Among `variables` it counts a node's own variable. The node also gets k/3 parents in
-            each of two other variables, and every global parameter.
+            each of three other variables, and every global parameter.
         order : {"maxmin", "natural", "rcm", "band"} or iterable of hashable, default "maxmin"
             In the max-min order each next node is the farthest from those before it. The others are the graph's own,
             reverse Cuthill-McKee (two names), or your sequence of all labels.
@@ -241,9 +259,11 @@ class Neighbourhood(Stored):
         Parameters
         ----------
         digraph : networkx.DiGraph
-            With an edge from each parent to its child. The order follows the nodes' "rank", where they have one.
+            With an edge from each parent to its child. As far as the edges allow, the order follows the nodes' "rank"
+            where they have one, and otherwise the order in which the digraph lists them.
         graph : Graph or networkx.Graph, optional
-            The graph of the state. By default that is the digraph's nodes, in their order.
+            The graph of the state. By default that is the graph that `to_networkx` recorded, or else the digraph's own
+            nodes and edges.
 
         Returns
         -------
@@ -469,8 +489,10 @@ class Neighbourhood(Stored):
         Returns
         -------
         networkx.DiGraph
-            With an edge from each parent to its child. A node's "rank" is its position in the order. An edge that goes
-            round a barrier has a "detour", which is its length over that of the straight line.
+            With an edge from each parent to its child. A node's "rank" is its position in the order, and an edge's
+            "rank" is its position among the child's parents. An edge that goes round a barrier has a "detour", which is
+            its length over that of the straight line. The state's graph is recorded too, so `from_networkx` gives a
+            design with the same analysis.
 
         Examples
         --------
@@ -531,9 +553,31 @@ class Neighbourhood(Stored):
 
     def _load(self, value: dict[str, Any]) -> None:
         dag = Dag(value["start"], value["parents"], value["order"])
-        distance = Distance(value["detours"], value["scales"])
+        distance = Distance(value["detours"], value["scales"], value.get("by_hops", False))
         whole = value["whole"] and structure_of(value["whole"])
         Neighbourhood.__init__(self, Structure(domain_of(value["graph"]), dag, distance, whole, value["training"]))
+
+
+def _designs_by_variable(domain: Domain, designs: Any) -> dict[Hashable, ChosenParents]:
+    """Check the user's ``designs``, and return each in the columns of its variable's graph."""
+    if not isinstance(designs, Mapping):
+        raise TypeError('designs must map variables\' names to neighbourhoods, as in {"head": downhill}')
+    found = {}
+    for name, design in designs.items():
+        if not (isinstance(domain, Variables) and name in domain.fields):
+            fields = (
+                f"its fields are {[*domain.fields]}" if isinstance(domain, Variables) else "it has only one variable"
+            )
+            raise ValueError(f"designs names {name!r}, which is no field of the state: {fields}")
+        structure, part = structure_of(design), domain.fields[name]
+        if strays := set(structure.domain.nodes) ^ set(part.nodes):
+            raise ValueError(
+                f"The design of {name!r} must be made on that variable's own graph, but only one of the two has the "
+                f"node {min(strays, key=repr)!r}"
+            )
+        own = structure.cropped(part, structure.domain.find(part.nodes))
+        found[name] = ChosenParents(own.dag, own.distance.detours)
+    return found
 
 
 def neighbourhood_of(structure: Structure) -> Neighbourhood:

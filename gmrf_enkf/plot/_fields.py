@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
-from matplotlib.collections import PathCollection, PolyCollection
+from matplotlib.collections import LineCollection, PathCollection, PolyCollection
 from matplotlib.lines import Line2D
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
@@ -19,12 +19,12 @@ from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._domains._space import beside, eastward
 from gmrf_enkf._ensembles._alignment import as_one_state, one_variable
 from gmrf_enkf.fields._gmrf import GMRF, field_of
-from gmrf_enkf.graphs._graph import domain_of, graph_of
+from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.plot._globe import Globe, clip_to_globe, is_cartopy, on_plane, seam_of
 from gmrf_enkf.plot._layering import factor_nodes, layer_axes, layering_of, shown_factor
 from gmrf_enkf.plot._structure import mark
-from gmrf_enkf.plot._style import BLUE, LAND, axes, marker_area, scatter, set_title
-from gmrf_enkf.plot._view import View, by_factor, shown_coordinates, view_of
+from gmrf_enkf.plot._style import BLUE, GREY, LAND, axes, marker_area, plain, scatter, set_title
+from gmrf_enkf.plot._view import View, by_factor, is_network, shown_coordinates, view_of, view_of_variable
 
 
 def field(
@@ -42,6 +42,8 @@ def field(
 ) -> Axes:
     """Draw a value for each node: as a line, filled cells or regions, or coloured points, as suits the graph.
 
+    The values of a `line_graph` colour the edges of its network.
+
     Parameters
     ----------
     graph : Graph or networkx.Graph
@@ -58,7 +60,8 @@ def field(
     variable : hashable, optional
         Which of several variables to draw.
     pos : dict, table or array_like of shape (nodes, 2), optional
-        An (x, y) for each node, in the place of its coordinates.
+        An (x, y) for each node, in the place of its coordinates. For a line graph or several variables, a dict may
+        place the nodes of the network instead.
     polygons : dict, table or sequence, optional
         A region for each node: a shapely or GeoJSON geometry, or an array of corners.
     ax : matplotlib.axes.Axes, optional
@@ -78,10 +81,11 @@ def field(
     >>> import gmrf_enkf as ge
     >>> ax = ge.plot.field(ge.lattice((20, 20)), ge.gallery.paper_fields(20, 1, rng=0)[0], centred=True)
     """
-    domain, values = one_variable(domain_of(graph), variable, values)
-    label = str(variable) if variable is not None and label == "value" else label
+    whole = domain_of(graph)
+    domain, values = one_variable(whole, variable, values)
+    label = plain(variable) if variable is not None and label == "value" else label
     state = as_one_state(domain, values, "values")
-    view = view_of(domain, pos, polygons)
+    view = view_of_variable(whole, domain, pos, polygons)
     shown, title = _shown(domain, view, layer)
     if isinstance(domain, Grid) and _is_sliced(layer):
         view = View(view.xy, ("column", "row"), downward=True, indexed=True, layers=view.layers)
@@ -92,7 +96,7 @@ def field(
     if gridded and len(domain.shape) == 1:
         along = np.arange(domain.shape[0]) * domain.spacing[0] if domain.places is None else domain.places.grid[:, 0]
         _draw_line(ax := axes(ax), along, domain.to_grid(state), centred, style)
-        ax.set(xlabel=view.names[0], ylabel=label)
+        ax.set(xlabel=plain(view.names[0]), ylabel=label)
     else:
         style = {"cmap": "RdBu_r", **_around_zero(state, style)} if centred else style
         has_land = domain.has_barriers and (gridded or (centred and not view.polygons and _is_surface(domain, view)))
@@ -132,7 +136,8 @@ def correlations(
     variable : hashable, optional
         Which of several variables to draw. The default is the node's own.
     pos : dict, table or array_like of shape (nodes, 2), optional
-        An (x, y) for each node, in the place of its coordinates.
+        An (x, y) for each node, in the place of its coordinates. For a line graph or several variables, a dict may
+        place the nodes of the network instead.
     polygons : dict, table or sequence, optional
         A region for each node: a shapely or GeoJSON geometry, or an array of corners.
     ax : matplotlib.axes.Axes, optional
@@ -156,23 +161,32 @@ def correlations(
     column = model.graph.index(node)
     std = np.sqrt(model.variances())
     covariances = field_of(model).covary(np.eye(1, len(domain), column))[0]
-    values = np.divide(covariances, std * std[column], out=np.full(len(std), np.nan), where=std * std[column] > 0)
+    values: Any = np.divide(covariances, std * std[column], out=np.full(len(std), np.nan), where=std * std[column] > 0)
     own = domain
     name = domain.label(column)
     if isinstance(domain, Variables):
         variable = (name[0] if name[0] in domain.fields else domain.main) if variable is None else variable
         own = domain.fields.get(name[0], domain)
         column = column - domain.spans[name[0]].start
-    shown, values = one_variable(domain, variable, values)
-    view = view_of(shown, pos, polygons)
+    values = np.clip(values, -1, 1)
+    shown, shown_values = one_variable(domain, variable, values)
+    view = view_of_variable(domain, shown, pos, polygons)
     if shown is own and layer is None and view.layers:
         layer = view.layers.of_node(column)
     style = {"label": "correlation", "centred": True, **({} if "norm" in style else {"vmin": -1, "vmax": 1}), **style}
-    ax = field(graph_of(shown), values, layer=layer, pos=pos, polygons=polygons, ax=ax, **style)
+    if isinstance(domain, Variables):
+        values = {
+            key: values[span].squeeze() if domain.parts[key] is None else values[span]
+            for key, span in domain.spans.items()
+        }
+    ax = field(model.graph, values, layer=layer, variable=variable, pos=pos, polygons=polygons, ax=ax, **style)
     if shown is own:
-        mark(ax, _place(ax, own, view, column, values[column]), name, 110)
+        mark(ax, _place(ax, own, view, column, shown_values[column]), name, 110)
+    elif isinstance(domain, Variables) and own is not domain and domain.incidence(name[0], variable) is not None:
+        mark(ax, view_of_variable(domain, own, pos, polygons).on(ax).xy[column], name, 110)
     title = _shown(shown, view, layer)[1]
-    set_title(ax, f"Correlation with node {name}" + f", in {title}" * bool(title))
+    other = f" of {plain(variable)}" * (isinstance(domain, Variables) and variable != name[0])
+    set_title(ax, f"Correlation{other} with node {plain(name)}" + f", in {title}" * bool(title))
     return ax
 
 
@@ -245,6 +259,7 @@ def _draw_lattice(ax: Axes, grid: Any, view: View, state: Floats, index: Any, st
     else:
         style = {"extent": (-across / 2, (columns - 0.5) * across, (rows - 0.5) * down, -down / 2), **style}
         view.label(ax)
+    style = {"origin": "upper", **style}  # The extent assumes it, whatever matplotlib's settings say.
     drawn = ax.imshow(image, **{"interpolation": "nearest", **style})
     if blank.any():
         placed = {key: style[key] for key in ("extent", "origin", "aspect", "transform") if key in style}
@@ -253,7 +268,7 @@ def _draw_lattice(ax: Axes, grid: Any, view: View, state: Floats, index: Any, st
 
 
 def _draw_scattered(ax: Axes, domain: Domain, view: View, state: Floats, shown: Bools, style: dict[str, Any]) -> Any:
-    """Draw the values of a graph that is no lattice, as filled regions, a shaded mesh or points."""
+    """Draw the values of a graph that is no lattice, as filled regions, coloured edges, a shaded mesh or points."""
     drawn: Any
     style = normalize_kwargs(style, PathCollection)
     xy = view.xy[shown]
@@ -264,13 +279,32 @@ def _draw_scattered(ax: Axes, domain: Domain, view: View, state: Floats, shown: 
         drawn.set_clim(*limits)
         ax.add_collection(drawn)
         ax.autoscale_view()
+    elif view.lines is not None:
+        drawn = _draw_edges(ax, view.segments()[shown], state[shown], style)
     elif not _is_surface(domain, view) or (drawn := _draw_triangles(ax, domain, view, state, style)) is None:
         view.draw_ground(ax, domain, shown)
         outline = {"edgecolor": "grey", "linewidth": 0.3 * (len(xy) < 2000)}
-        drawn = scatter(ax, xy[:, 0], xy[:, 1], 2 * marker_area(len(xy) or 1), c=state[shown], **{**outline, **style})
+        area = marker_area(len(xy) or 1) * (0.6 if is_network(domain) else 2)  # A network's edges must show too.
+        drawn = scatter(ax, xy[:, 0], xy[:, 1], area, c=state[shown], **{**outline, **style})
         ax.update_datalim(view.xy)
     view.fix_aspect(ax, view.xy)
     view.label(ax)
+    return drawn
+
+
+def _draw_edges(ax: Axes, segments: Floats, values: Floats, style: dict[str, Any]) -> LineCollection:
+    """Colour a network's edges. A grey rim keeps pale ones visible, and the largest values lie on top."""
+    style = {"linewidth": float(np.clip(50 / np.sqrt(len(values) or 1), 0.8, 3.5)), "capstyle": "round", **style}
+    limits = style.pop("vmin", None), style.pop("vmax", None)
+    order = np.argsort(np.nan_to_num(np.abs(values)), kind="stable")
+    if np.ndim(style["linewidth"]):
+        style["linewidth"] = np.asarray(style["linewidth"])[order]
+    rim = LineCollection([*segments[order]], colors=GREY, linewidths=np.add(style["linewidth"], 0.7), capstyle="round")
+    drawn = LineCollection([*segments[order]], array=np.ma.masked_invalid(values[order]), **style)
+    drawn.set_clim(*limits)
+    for lines in rim, drawn:
+        ax.add_collection(lines, autolim=not isinstance(ax, Globe))
+    ax.autoscale_view()
     return drawn
 
 

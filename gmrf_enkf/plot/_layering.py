@@ -13,6 +13,7 @@ from gmrf_enkf._domains._composite import Product, Variables
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid, Layers
 from gmrf_enkf._domains._space import eastward
+from gmrf_enkf.plot._style import plain
 
 
 class Layering(NamedTuple):
@@ -79,7 +80,7 @@ def _find_layers(domain: Domain) -> Layering:
         return Layering(np.ravel_multi_index(tuple(grid.cells.T[axes]), shape), shape) if axes else one_layer(domain)
     if domain.width > 2 and _fills_a_volume(points := np.asarray(domain.coordinates)):
         names = domain.dimensions[0].labels if domain.dimensions else None
-        return _by_height(points[:, 2:], str(names[2]) if names else "z")
+        return _by_height(points[:, 2:], plain(names[2]) if names else "z")
     return one_layer(domain)
 
 

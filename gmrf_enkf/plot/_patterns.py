@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.ticker import EngFormatter, MaxNLocator, StrMethodFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from gmrf_enkf._arrays import Floats, Ints, as_count, as_csr, index_arrays, inverse_of, with_data
 from gmrf_enkf._domains._composite import Variables
@@ -19,13 +19,21 @@ from gmrf_enkf.fields._pomm import POMM
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of, is_graph
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
 from gmrf_enkf.linalg._symbolic_analysis import analyse_pattern, choose_order, factor_density
-from gmrf_enkf.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, axes, legend, set_title
+from gmrf_enkf.plot._style import (
+    GREY,
+    SpacedTicks,
+    axes,
+    colours_of,
+    legend,
+    plain,
+    set_title,
+)
 
 _ORDERS = {"fill": "fill-reducing", "rcm": "band"}
 _SHADES = LinearSegmentedColormap.from_list("entries", ["#1E88C9", "#1F3F99", "black"])  # The palest is plain on white.
 _RULED = 60  # the most rows for which lines part the entries
 _STRIP = 400  # cells in the strip that names the variables
-_VARIABLES = VERMILION, SKY, GREEN, ORANGE, PURPLE, BLUE, "black"
+_STRIP_HEIGHT = 12  # in points, which the variables' rows share
 
 
 def pattern(
@@ -169,7 +177,7 @@ def _draw_counts(ax: Axes, counts: Floats, windows: list[range]) -> None:
     share = np.ma.masked_equal(counts / sizes, 0)
     norm = LogNorm(min(share.filled(1).min(), 0.1), 1)
     extent = columns.start - 0.5, columns.stop - 0.5, rows.stop - 0.5, rows.start - 0.5
-    image = ax.imshow(share, cmap=_SHADES, norm=norm, extent=extent, interpolation="nearest")
+    image = ax.imshow(share, cmap=_SHADES, norm=norm, extent=extent, origin="upper", interpolation="nearest")
     if max(counts.shape) > _RULED:
         _draw_dots(ax, counts, windows, _SHADES(0.0 if sizes.max() > 1 else 1.0))
     across, down = 0.01 * len(columns), 0.01 * len(rows)  # The frame would hide the outermost entries.
@@ -180,23 +188,26 @@ def _draw_counts(ax: Axes, counts: Floats, windows: list[range]) -> None:
         ax.hlines(np.array(rows[1:]) - 0.5, *extent[:2], color="white", linewidth=0.5)
         ax.vlines(np.array(columns[1:]) - 0.5, *extent[2:], color="white", linewidth=0.5)
     for axis, window in ((ax.xaxis, columns), (ax.yaxis, rows)):
-        axis.set_major_locator(MaxNLocator(4, integer=True))
+        axis.set_major_locator((SpacedTicks if axis is ax.xaxis else MaxNLocator)(4, integer=True))
         axis.set_major_formatter(StrMethodFormatter("{x:,.0f}") if window.start else EngFormatter(sep=""))
     ax.set(xlabel="column", ylabel="row")
 
 
 def _named(ax: Axes, matrix: Any, positions: Ints, window: range, title: str) -> Axes:
-    """Set the title. With several variables, mark each one's columns in a strip, and part their blocks by lines."""
+    """Set the title. With several variables, mark each one's columns in a row of its own, and part the blocks."""
     graph = matrix.graph if isinstance(matrix, GMRF | Neighbourhood) else matrix
     domain = domain_of(graph) if isinstance(graph, Graph) else None
     spans_of = domain.spans if isinstance(domain, Variables) else {}
     bins = min(len(window), _STRIP)
-    for (name, span), colour in zip(spans_of.items(), itertools.cycle(_VARIABLES)):
+    height = float(np.clip(_STRIP_HEIGHT / max(len(spans_of), 1), 1.5, 4))
+    for row, ((name, span), colour) in enumerate(zip(spans_of.items(), colours_of(len(spans_of)), strict=True)):
         own = positions[span]
         cells = np.setdiff1d(_pixels(own, window, bins), [bins])
         left, right = (window.start - 0.5 + (cells + end) * len(window) / bins for end in (0, 1))
-        look: Any = {"linewidth": 4, "capstyle": "projecting", "clip_on": False, "zorder": 3 + 1 / len(own)}
-        ax.hlines(0 * left + 1.03, left, right, colour, label=str(name), transform=ax.get_xaxis_transform(), **look)
+        inches = (2 + height * (len(spans_of) - row - 0.5)) / 72
+        above = ax.get_xaxis_transform() + ScaledTranslation(0, inches, ax.figure.dpi_scale_trans)
+        look: Any = {"linewidth": height, "capstyle": "projecting", "clip_on": False, "transform": above}
+        ax.hlines(np.ones(len(left)), left, right, [colour], label=plain(name), **look)
         if own.min() > 0 and np.ptp(own) == len(own) - 1:
             limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
             for line in (ax.axhline, ax.axvline):
@@ -204,7 +215,7 @@ def _named(ax: Axes, matrix: Any, positions: Ints, window: range, title: str) ->
             ax.set(**limits)
     if spans_of:
         legend(ax, beneath=True)
-    set_title(ax, title, 14 if spans_of else None)
+    set_title(ax, title, 8 + height * len(spans_of) if spans_of else None)
     return ax
 
 

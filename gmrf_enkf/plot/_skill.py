@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
 from gmrf_enkf import scores
@@ -22,13 +22,25 @@ from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._domains._space import degrees_apart
 from gmrf_enkf._ensembles._alignment import as_one_state, as_state, frame_of, one_variable
 from gmrf_enkf._scoring import central_interval, working_members
-from gmrf_enkf.design import Design, behind_the_best
+from gmrf_enkf.design import Design, behind_the_best, scored_variables
 from gmrf_enkf.filtering._history import Fits, HistoryMatch, Round, called, course_of
 from gmrf_enkf.graphs._graph import domain_of
-from gmrf_enkf.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, axes, is_narrow, legend
+from gmrf_enkf.plot._style import (
+    BLUE,
+    GREEN,
+    GREY,
+    VERMILION,
+    SpacedTicks,
+    axes,
+    colours_of,
+    is_narrow,
+    legend,
+    plain,
+)
 
 _BAND = "gmrf_enkf interval"
 _COSTS = {"edges": "parents, over all nodes", "entries": "entries in Q", "fill": "entries in L"}
+_MARKERS = "osD^vP"
 _ALL_NAMED = 30  # the most nodes whose labels are all shown
 
 
@@ -122,7 +134,7 @@ def cross_section(
             markersize=4,
             label="observations",
         )
-    ax.set_ylabel("value" if variable is None else str(variable))
+    ax.set_ylabel("value" if variable is None else plain(variable))
     if distances is None:
         _name_places(ax, names)
     else:
@@ -179,6 +191,9 @@ def comparison(
     The skill is the held-out score, with a bar for the standard error of its gap to the best. Without observations it
     is the log marginal likelihood.
 
+    With several variables, the picture shows how far each design is behind the best: overall, and in each variable. The
+    costs are then in the legend.
+
     Parameters
     ----------
     designs : Comparison
@@ -209,15 +224,37 @@ def comparison(
     ax = axes(ax)
     behind = behind_the_best(designs)
     skilled = len(behind) == len(designs)
-    colours = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black")
+    if skilled and scored_variables(designs):
+        return _draw_by_variable(ax, designs, cost)
     best = min(design.crps or 0.0 for design in designs.values())
-    for (name, design), colour, marker in zip(designs.items(), itertools.cycle(colours), itertools.cycle("osD^vP")):
+    for (name, design), colour, marker in zip(designs.items(), colours_of(len(designs)), itertools.cycle(_MARKERS)):
         skill, bar = (design.crps, best * behind[name][1]) if skilled else (design.log_likelihood, None)
-        ax.errorbar(getattr(design, cost), skill or 0.0, bar, fmt=marker, color=colour, capsize=3, label=str(name))
+        ax.errorbar(getattr(design, cost), skill or 0.0, bar, fmt=marker, color=colour, capsize=3, label=plain(name))
     ax.set(xlabel=_COSTS[cost], ylabel="held-out CRPS" if skilled else "log marginal likelihood")
     ax.set_xlim(0, 1.1 * max(getattr(design, cost) for design in designs.values()) or 1)
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     legend(ax, "bars: a standard error of\nthe gap to the best" if skilled else None)
+    return ax
+
+
+def _draw_by_variable(ax: Axes, designs: Mapping[str, Design], cost: str) -> Axes:
+    """Draw each design's gap to the best, with a row for the overall score and a row for each variable."""
+    variables = scored_variables(designs)
+    rows = [behind_the_best(designs, variable) for variable in (None, *variables)]
+    styles = zip(designs.items(), colours_of(len(designs)), itertools.cycle(_MARKERS))
+    for number, ((name, design), colour, marker) in enumerate(styles):
+        gaps, errors = np.transpose([row.get(name, (np.nan, np.nan)) for row in rows])
+        heights = np.arange(len(rows)) + 0.7 * ((number + 0.5) / len(designs) - 0.5)
+        label = f"{plain(name)}: {getattr(design, cost):,}"
+        ax.errorbar(gaps, heights, xerr=errors, fmt=marker, color=colour, markersize=5, linewidth=1, label=label)
+    for row in range(0, len(rows), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="#F4F4F4", zorder=-1)
+    ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(rows)), ["all", *map(plain, variables)])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="held-out CRPS behind the best")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_locator(SpacedTicks())
+    legend(ax, f"bars: a standard error\nnumbers: {_COSTS[cost].partition(',')[0]}")
     return ax
 
 
@@ -257,11 +294,11 @@ def _distances(domain: Domain, path: Ints, labels: list[Any]) -> Floats | None:
 def _name_places(ax: Axes, labels: list[Any]) -> None:
     """Label the horizontal axis with the nodes' labels, or with a few of them if there are many."""
     ax.set_xlabel("node")
-    names = [str(label[0] if isinstance(label, tuple) and len(label) == 1 else label) for label in labels]
+    names = [plain(label[0] if isinstance(label, tuple) and len(label) == 1 else label) for label in labels]
     if len(names) <= _ALL_NAMED and any(isinstance(label, str) for label in labels):
         ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
         return
-    ax.xaxis.set_major_locator(MaxNLocator(3 if is_narrow(ax) else 5, integer=True))
+    ax.xaxis.set_major_locator(SpacedTicks(3 if is_narrow(ax) else 5, integer=True))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: names[round(x)] if 0 <= round(x) < len(names) else ""))
 
 
@@ -323,7 +360,7 @@ def history(
     _draw_misfits(given[0], rounds)
     for own, place in zip(given[1:], chosen, strict=False):
         _draw_place(own, fits, place, "final" if match.done else f"round {len(rounds) - 1}")
-        own.set_title(f"{called(place, domain)}: misfit {misfits[place]:.2g}", fontsize="medium")
+        own.set_title(f"{plain(called(place, domain))}: misfit {misfits[place]:.2g}", fontsize="medium")
     if chosen:
         given[1].legend(frameon=False, fontsize="small")
     return given[:count]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import textwrap
+from collections import Counter
 from collections.abc import Hashable
 from itertools import pairwise
 from typing import Any
@@ -9,11 +11,15 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.patches import FancyArrowPatch
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
+from gmrf_enkf._domains._composite import Variables
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid
+from gmrf_enkf._domains._line_graph import LineGraph
 from gmrf_enkf._regression._levels import level_ends
 from gmrf_enkf.filtering._updates import Block, block_sets
 from gmrf_enkf.graphs._graph import domain_of
@@ -27,14 +33,19 @@ from gmrf_enkf.plot._style import (
     SKY,
     VERMILION,
     axes,
+    colours_of,
+    is_narrow,
     legend,
     marker_area,
+    plain,
     scatter,
     set_title,
 )
 from gmrf_enkf.plot._view import View, view_of
 
 _MOST_PANELS = 16
+_LABEL_WIDTH = 24  # letters in a line of the legend, beyond which it would squeeze the picture
+_FEWEST_COLOURS = 6  # in the picture of an order
 _Sets = list[tuple[Ints, dict[str, Any]]]
 
 
@@ -49,7 +60,8 @@ def neighbourhood(
 ) -> Axes:
     """Draw a node's Markov blanket, with an arrow from each of its parents.
 
-    On a lattice in C order, as under a stencil, its bounding box and its envelope come too.
+    On a lattice in C order, as under a stencil, its bounding box and its envelope come too. A network's edges lie
+    underneath, and each of several variables has its own colour.
 
     Parameters
     ----------
@@ -60,7 +72,8 @@ def neighbourhood(
     layer : int or tuple of int, optional
         The level or the time to draw, as for `field`. By default each that is involved has a panel.
     pos : dict, table or array_like of shape (nodes, 2), optional
-        An (x, y) for each node, in the place of its coordinates.
+        An (x, y) for each node, in the place of its coordinates. For a line graph or several variables, a dict may
+        place the nodes of the network instead.
     polygons : dict, table or sequence, optional
         A region for each node: a shapely or GeoJSON geometry, or an array of corners.
     ax : matplotlib.axes.Axes, optional
@@ -87,15 +100,42 @@ def neighbourhood(
         sets.append((domain.indices(neighbourhood.bounding_box(node)), {"label": "Ψ, box", "color": "#F7D999", **box}))
     blanket = domain.indices(neighbourhood.markov_blanket(node))
     parents = structure.parents_of(column)
-    sets.append((blanket, {"label": "∂, Markov blanket", "color": BLUE, "grow": 1.3, "least": 44}))
-    sets.append((parents, {"label": "Λ, parents", "color": VERMILION, "marker": "D", "grow": 0.35, "least": 12}))
+    by_variable = isinstance(domain, Variables) and polygons is None
+    if isinstance(domain, Variables) and by_variable:
+        sets += _sets_by_variable(domain, blanket, parents)
+    else:
+        sets.append((blanket, {"label": "∂, Markov blanket", "color": BLUE, "grow": 1.3, "least": 44}))
+        sets.append((parents, {"label": "Λ, parents", "color": VERMILION, "marker": "D", "grow": 0.35, "least": 12}))
     ax = axes(ax)
-    xy, shown = _draw_sets(ax, domain, view_of(domain, pos, polygons), column, sets, layer)
+    title = "filled: Λ, parents\nopen: the rest of ∂,\nthe Markov blanket" if by_variable else None
+    xy, shown = _draw_sets(ax, domain, view_of(domain, pos, polygons), column, sets, layer, title)
     for parent in parents[shown[parents] & shown[column]]:
-        look: Any = {"arrowstyle": "-|>", "mutation_scale": 8, "shrinkB": 6, "linewidth": 0.8}
-        look["color"] = VERMILION if polygons is None else "black"
+        look: Any = {"arrowstyle": "-|>", "mutation_scale": 8, "shrinkB": 6}
+        look["color"] = "#555555" if by_variable else VERMILION if polygons is None else "black"
+        look["linewidth"] = 0.5 if by_variable else 0.8
         ax.add_artist(FancyArrowPatch(xy[parent], xy[column], connectionstyle="arc3,rad=0.15", **look))
     return ax
+
+
+def _sets_by_variable(state: Variables, blanket: Ints, parents: Ints) -> _Sets:
+    """Give each variable's parents filled markers in its colour, and the rest of its blanket open ones.
+
+    Variables on one graph get ever smaller markers, so that those at one place lie inside each other.
+    """
+    sets = _Sets()
+    earlier: Counter[Domain | None] = Counter()
+    for (name, span), colour in zip(state.spans.items(), colours_of(len(state.spans)), strict=True):
+        part = state.parts[name]
+        size = 0.3 ** earlier[part]
+        earlier[part] += 1
+        look = {"marker": "s" if isinstance(part, LineGraph) else "o", "grow": size, "least": max(44 * size, 6)}
+        own, rest = (
+            each[(each >= span.start) & (each < span.stop)] for each in (parents, np.setdiff1d(blanket, parents))
+        )
+        ring = {"facecolors": "white", "edgecolors": colour, "linewidths": 1.0}
+        sets.append((rest, {**look, **ring} | ({} if len(own) else {"label": plain(name)})))
+        sets.append((own, {**look, "color": colour, "label": plain(name)}))
+    return sets
 
 
 def block(
@@ -122,7 +162,8 @@ def block(
         The level or the time to draw, as for `field`. By default each that is involved has a panel, or
         among more than 16 the node's own is drawn.
     pos : dict, table or array_like of shape (nodes, 2), optional
-        An (x, y) for each node, in the place of its coordinates.
+        An (x, y) for each node, in the place of its coordinates. For a line graph or several variables, a dict may
+        place the nodes of the network instead.
     polygons : dict, table or sequence, optional
         A region for each node: a shapely or GeoJSON geometry, or an array of corners.
     ax : matplotlib.axes.Axes, optional
@@ -161,7 +202,9 @@ def levels(
     polygons: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the nodes by their place in the sequential order, in the levels that `AdaptivePrior` learns apart.
+    """Draw the nodes by their rank in the sequential order, from dark to light.
+
+    The colour changes at each level that `AdaptivePrior` learns apart, and at least after each sixth of the nodes.
 
     Parameters
     ----------
@@ -171,7 +214,8 @@ def levels(
         The level or the time to draw, as for `field`. By default each has a panel, or among more than
         16 the middle one is drawn.
     pos : dict, table or array_like of shape (nodes, 2), optional
-        An (x, y) for each node, in the place of its coordinates.
+        An (x, y) for each node, in the place of its coordinates. For a line graph or several variables, a dict may
+        place the nodes of the network instead.
     polygons : dict, table or sequence, optional
         A region for each node: a shapely or GeoJSON geometry, or an array of corners.
     ax : matplotlib.axes.Axes, optional
@@ -191,7 +235,7 @@ def levels(
     domain = structure.domain
     order = structure.dag.order
     view = view_of(domain, pos, polygons)
-    runs = list(pairwise(level_ends(len(order), len(order))))
+    runs = _runs_of(len(order))
     is_map = isinstance(ax, Globe) or is_cartopy(ax)
     if layer is None and view.layers and 1 < np.prod(view.layers.shape) <= _MOST_PANELS and not is_map:
         ax = axes(ax)
@@ -205,37 +249,59 @@ def levels(
         shown, title = view.of_layer(domain, layer)
         view.label(ax)
     view.draw_ground(ax, domain, shown)
-    for number, (first, stop) in enumerate(runs):
-        colour = plt.get_cmap("viridis")(0.9 * number / max(len(runs) - 1, 1))
+    colours = plt.get_cmap("viridis")(np.linspace(0, 0.9, len(runs)))
+    for number, ((first, stop), colour) in enumerate(zip(runs, colours, strict=True)):
         nodes = order[first:stop][shown[order[first:stop]]]
         finest = marker_area(shown.sum() or 1)
-        area = min(marker_area(shown[order[:stop]].sum() or 1), finest * 2.5 ** (len(runs) - 1 - number))
+        level_end, *later = (end for end in level_ends(len(order), len(order)) if end >= stop)
+        area = min(marker_area(shown[order[:level_end]].sum() or 1), finest * 2.5 ** len(later))
         look = {"color": colour, "linewidths": 0, "zorder": 2 - number / len(runs), "rasterized": stop > 1e4}
         _draw_nodes(ax, view, nodes, area, label=f"{first + 1:,} to {stop:,}", **look)
     view.fix_aspect(ax, view.xy)
-    legend(ax, "place in the order")
+    if is_narrow(ax):  # A legend beneath would take half the panel's height.
+        scale = ScalarMappable(BoundaryNorm([0, *(stop for _, stop in runs)], len(runs)), ListedColormap(colours))
+        ax.figure.colorbar(scale, cax=ax.inset_axes((1.02, 0, 0.04, 1)), label="rank in the order")
+    else:
+        legend(ax, "rank in the order")
     if title:
         set_title(ax, title)
     return ax
 
 
+def _runs_of(count: int) -> list[tuple[int, int]]:
+    """Cut an order at the adaptive prior's levels, and then cut each level that holds over a sixth of it evenly."""
+    ends = [0]
+    for first, stop in pairwise(level_ends(count, count)):
+        parts = min(-(-_FEWEST_COLOURS * (stop - first) // count), stop - first)
+        ends += [first + (stop - first) * (part + 1) // parts for part in range(parts)]
+    return list(pairwise(ends))
+
+
 def mark(ax: Axes, place: Any, label: Any, area: float = 160) -> None:
     """Mark one node with a star."""
     look: Any = {"marker": "*", "color": "black", "edgecolors": "white", "linewidths": 0.6, "zorder": 4}
-    ax.scatter(place[0], place[1], s=area, label=f"node {label}", **look)
+    ax.scatter(
+        place[0],
+        place[1],
+        s=area,
+        label=textwrap.fill(f"node {plain(label)}", _LABEL_WIDTH, break_long_words=False, break_on_hyphens=False),
+        **look,
+    )
 
 
-def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, layer: Any) -> tuple[Floats, Bools]:
+def _draw_sets(
+    ax: Axes, domain: Domain, whole: View, column: int, sets: _Sets, layer: Any, key: str | None = None
+) -> tuple[Floats, Bools]:
     """Draw sets of nodes around one node, with later sets on top, and crop the axes to them.
 
-    Return the place of every node, and a mask of those that are shown.
+    Return the place of every node, and a mask of those that are shown. `key` is the legend's title.
     """
-    if isinstance(ax, Globe) or (plain.spherical and is_cartopy(ax)):
+    if isinstance(ax, Globe) or (whole.spherical and is_cartopy(ax)):
         raise ValueError(
             "The sets around a node are drawn as seen from above it, so give plain axes and no Globe or map"
         )
     involved = np.concatenate([[column], *(columns for columns, _ in sets)]).astype(np.int64)
-    view = plain.around(column)
+    view = whole.around(column)
     margin = np.ptp(view.xy[involved], axis=0) * 0.06 + 1.5 * _steps(domain, view, column)
     view.label(ax)
     if layer is None and view.layers and np.ptp(view.layers.numbers[involved]):
@@ -245,7 +311,7 @@ def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, 
         low, high, near = _box(view, involved, margin)
         near &= shown
         _crop(ax, view, low, high)
-        view.name_ticks_as(ax, plain)
+        view.name_ticks_as(ax, whole)
         set_title(ax, title or ax.get_title())
     xy = view.xy
     area = marker_area(int(near.sum()) or 1)
@@ -261,7 +327,7 @@ def _draw_sets(ax: Axes, domain: Domain, plain: View, column: int, sets: _Sets, 
     if near[column]:
         mark(ax, xy[column], domain.label(column))
     if ax.get_legend_handles_labels()[0]:
-        legend(ax)
+        legend(ax, key)
     return xy, near
 
 
@@ -305,7 +371,7 @@ def _apart(ax: Axes, view: View, nodes: Any, margin: Any) -> tuple[View, Bools]:
             view.layers.name(number), np.add(shift, (low[0], (low if view.downward else high)[1])), (0, 2), **look
         )
     ends = zip(view.names, view.xy[near].min(axis=0), view.xy[near].max(axis=0), strict=True)
-    across_label, up_label = (f"{name} {first:.3g} to {last:.3g}, in each" for name, first, last in ends)
+    across_label, up_label = (f"{plain(name)} {first:.3g} to {last:.3g}, in each" for name, first, last in ends)
     ax.set(xticks=[], yticks=[], frame_on=False, xlabel=across_label, ylabel=up_label)
     _crop(ax, view, low + shifts.min(axis=0), high + shifts.max(axis=0))
     panels = np.minimum(np.searchsorted(numbers, view.layers.numbers), len(numbers) - 1)

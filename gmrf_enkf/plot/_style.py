@@ -9,6 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -20,6 +21,8 @@ _NARROW = 3.6  # the panel's width in inches, below which a legend does not fit 
 _PANELS = 3.6, 9.0  # square inches: the sizes of panel between which markers shrink
 _BELOW = 3.3  # the height of the horizontal axis's ticks and label, in font sizes
 _LETTER = 0.5  # a letter's usual width, as a share of the font size
+_DIGIT = 0.64  # a digit's width, likewise
+_NO_WIDTH = "\u200b"  # a space that takes no room
 
 
 def axes(ax: Axes | None, kind: type[Axes] = Axes) -> Axes:
@@ -32,6 +35,41 @@ def is_narrow(ax: Axes) -> bool:
     return _inches(ax) < _NARROW
 
 
+def plain(name: Any) -> str:
+    """Return a user's label or name as text that matplotlib draws as it is.
+
+    It would take a pair of dollar signs for mathematics, and would leave a name that starts with "_" out of a legend.
+    """
+    text = str(name).replace("$", r"\$")
+    return _NO_WIDTH + text if text.startswith("_") else text
+
+
+def colours_of(count: int) -> list[Any]:
+    """Return a distinct colour for each of so many variables or designs."""
+    few = [BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, "black"]
+    return few[:count] if count <= len(few) else [*plt.get_cmap("turbo")(np.linspace(0.03, 0.97, count))]
+
+
+class SpacedTicks(MaxNLocator):
+    """Ticks for a horizontal axis: as many as `most`, or fewer if their labels would run into each other."""
+
+    def __init__(self, most: int = 9, **options: Any) -> None:
+        super().__init__(most, **{"steps": [1, 2, 2.5, 5, 10], "min_n_ticks": 1, **options})
+        self._most = most
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        points_a_unit = 72 * axis.axes.bbox.width / axis.figure.dpi / (np.ptp(axis.get_view_interval()) or 1)
+        letter = _DIGIT * axis.majorTicks[0].label1.get_size()
+        for count in range(self._most, 0, -1):
+            self.set_params(nbins=count)
+            ticks = super().__call__()
+            widest = max(map(len, axis.get_major_formatter().format_ticks(ticks)), default=0)
+            if (widest + 2) * letter <= np.diff(ticks).min(initial=np.inf) * points_a_unit:
+                break
+        return ticks
+
+
 def legend(ax: Axes, title: str | None = None, beneath: bool = False) -> None:
     """Draw the legend beside the panel, or beneath it if there is no room."""
     look: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
@@ -41,7 +79,10 @@ def legend(ax: Axes, title: str | None = None, beneath: bool = False) -> None:
         look = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + below}
         look |= {"ncols": max(_letters(ax, "small") // (max(map(len, labels)) + 4), 1), "fontsize": "small"}
         look |= {"title_fontsize": "small", "columnspacing": 1, "handlelength": 1.2, "handletextpad": 0.4}
-    for handle in ax.legend(frameon=False, borderaxespad=0, title=title, **look).legend_handles:
+    drawn = ax.legend(frameon=False, borderaxespad=0, title=title, **look)
+    for text in drawn.get_texts():
+        text.set_text(text.get_text().removeprefix(_NO_WIDTH))
+    for handle in drawn.legend_handles:
         if isinstance(handle, PathCollection):
             handle.set_sizes([45 if is_narrow(ax) else 70])
 

@@ -13,22 +13,25 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PatchCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import AutoLocator, FuncFormatter, MaxNLocator
 from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial.distance import cdist
 
-from gmrf_enkf._arrays import Bools, Floats, as_finite
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_finite, inverse_of, offsets_of
 from gmrf_enkf._domains._composite import Product, Variables
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid, Layers
+from gmrf_enkf._domains._line_graph import LineGraph
 from gmrf_enkf._domains._space import beside
 from gmrf_enkf._ensembles._alignment import at_nodes
 from gmrf_enkf._labels._containers import is_labelled
 from gmrf_enkf._labels._coordinates import EAST, NORTH
 from gmrf_enkf.plot._globe import Globe, central_longitude, frame_globe, is_cartopy, needs_globe, on_plane, seam_of
 from gmrf_enkf.plot._layering import Layering, factor_nodes, layering_of, one_layer, shown_factor
-from gmrf_enkf.plot._style import axes
+from gmrf_enkf.plot._style import GREY, SpacedTicks, axes, plain
 
 _MOST_EDGES = 6_000
+_BEND = 0.3  # how far parallel edges bend apart, in half their length
 _POLAR = 70.0  # degrees of latitude, beyond which a node's surroundings are seen from above
 
 
@@ -46,6 +49,7 @@ class View(NamedTuple):
     polygons: list[Path] | None = None
     aspect: float = 1.0
     layers: Layering | None = None  # None if the user placed every node
+    lines: Floats | None = None  # of a line graph: each edge's tail, middle and head, less `xy`, as (nodes, 3, 2)
 
     @property
     def spherical(self) -> bool:
@@ -65,8 +69,14 @@ class View(NamedTuple):
     def on(self, ax: Axes) -> View:
         """Return the view as these axes draw it. Cartopy's axes take places on the sphere in their own projection."""
         if self.spherical and is_cartopy(ax):
-            return View(on_plane(ax, self.xy)[0], layers=self.layers)
+            xy = on_plane(ax, self.xy)[0]
+            lines = None if self.lines is None else on_plane(ax, self.segments())[0] - xy[:, None]
+            return View(xy, layers=self.layers, lines=lines)
         return self.in_one_piece(seam_of(ax))
+
+    def segments(self) -> Floats:
+        """Return the points of each edge of a line graph, in the shape (nodes, 3, 2)."""
+        return self.xy[:, None] + cast(Floats, self.lines)
 
     def in_one_piece(self, seam: float | None = None) -> View:
         """Shift longitudes to lie east of the `seam`, or else so that no region is parted.
@@ -99,20 +109,23 @@ class View(NamedTuple):
         xy = beside(xy, centre, np.array(self.periods))
         return self._replace(xy=xy, aspect=1 / np.cos(np.radians(centre[1])) if self.spherical else 1.0)
 
-    def name_ticks_as(self, ax: Axes, plain: View) -> None:
-        """Label the ticks beyond a seam with the places that the nodes have in the `plain` view."""
-        for axis, period, places in zip((ax.xaxis, ax.yaxis), self.periods, plain.xy.T, strict=True):
+    def name_ticks_as(self, ax: Axes, original: View) -> None:
+        """Label the ticks beyond a seam with the places that the nodes have in the `original` view."""
+        for axis, period, places in zip((ax.xaxis, ax.yaxis), self.periods, original.xy.T, strict=True):
             if period < np.inf:
                 low = -180.0 * (places.min() < 0) if self.spherical else places.min()
                 axis.set_major_formatter(_wrapped(low, period))
                 if period == 360:
-                    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 6, 10]))
+                    locator = SpacedTicks if axis is ax.xaxis else MaxNLocator
+                    axis.set_major_locator(locator(6, steps=[1, 2, 3, 6, 10]))
 
     def label(self, ax: Axes) -> None:
         """Name the axes, and set their ticks and their direction."""
-        ax.set(xlabel=self.names[0], ylabel=self.names[1])
-        for axis in (ax.xaxis, ax.yaxis) if self.indexed else ():
-            axis.set_major_locator(MaxNLocator("auto", integer=True))
+        ax.set(xlabel=plain(self.names[0]), ylabel=plain(self.names[1]))
+        if self.indexed or type(ax.xaxis.get_major_locator()) is AutoLocator:  # The user's own ticks stay.
+            ax.xaxis.set_major_locator(SpacedTicks(integer=self.indexed))
+        if self.indexed:
+            ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
         if self.names[0] == "layout x":
             ax.set(xticks=[], yticks=[])
         if not self.names[1]:
@@ -147,14 +160,29 @@ class View(NamedTuple):
         if self.polygons:
             look: Any = {"facecolor": "#F4F4F4", "edgecolor": "#CCCCCC", "linewidth": 0.6, "zorder": 0}
             ax.add_collection(self.regions(near | (not layered), **look))
-        elif not isinstance(domain, Grid | Variables):
-            ends = np.transpose(domain.edges())
+            return
+        network, first = domain, 0
+        if isinstance(domain, Variables) and domain.fields:
+            network, first = domain.fields[domain.main], domain.spans[domain.main].start
+        if self.lines is not None:
+            segments: Any = self.segments()[near]
+        elif isinstance(network, Grid | Variables):
+            return
+        else:
+            ends = first + np.transpose(network.edges())
             ends = ends[near[ends].sum(axis=1) > layered]
-            ends = ends[np.ptp(self.layers.numbers[ends], axis=1) == 0] if self.layers else ends
-            segments: Any = self.xy[ends]
+            segments = self.xy[ends[np.ptp(self.layers.numbers[ends], axis=1) == 0] if self.layers else ends]
             segments = segments[(np.ptp(segments, axis=1) < np.divide(self.periods, 2)).all(axis=1)]
-            if len(segments) <= _MOST_EDGES:
-                ax.add_collection(LineCollection(segments, colors="#DDDDDD", linewidths=0.6, zorder=0), autolim=False)
+        if len(segments) <= _MOST_EDGES or is_network(network):
+            look = (
+                {"colors": GREY, "linewidths": 1.0} if is_network(network) else {"colors": "#DDDDDD", "linewidths": 0.6}
+            )
+            ax.add_collection(LineCollection(segments, zorder=0, **look), autolim=False)
+
+
+def is_network(domain: Domain) -> bool:
+    """Return whether a graph has so few edges, as pipes and streets do, that they are its shape and must be seen."""
+    return isinstance(domain, LineGraph) or (type(domain) is Domain and domain.lengths.nnz < 4 * len(domain))
 
 
 def view_of(domain: Domain, pos: Any = None, polygons: Any = None) -> View:
@@ -167,13 +195,42 @@ def view_of(domain: Domain, pos: Any = None, polygons: Any = None) -> View:
         own = view_of(shown, pos, polygons)
         nodes = factor_nodes(cast(Product, domain))[side]
         paths = own.polygons and [own.polygons[node] for node in nodes]
-        return own._replace(xy=own.xy[nodes], polygons=paths, layers=layering_of(domain))
+        lines = None if own.lines is None else own.lines[nodes]
+        return own._replace(xy=own.xy[nodes], polygons=paths, layers=layering_of(domain), lines=lines)
     if polygons is not None:
         paths, centres = _read_polygons(domain, polygons)
         return View(centres if pos is None else _read_positions(domain, pos), polygons=paths)
+    if isinstance(pos, Mapping) and domain.label(0) not in pos:  # It places the nodes of the network underneath.
+        if isinstance(domain, LineGraph):
+            return _along_edges(domain, View(_read_positions(domain.network(), pos)))
+        if isinstance(domain, Variables) and domain.fields:
+            return _of_variables(domain, View(_read_positions(domain.fields[domain.main], pos)))
     if pos is not None:
         return View(_read_positions(domain, pos))
     return _own_view(domain)._replace(layers=layering_of(domain))
+
+
+def view_of_variable(state: Domain, variable: Domain, pos: Any, polygons: Any) -> View:
+    """Return the view of one variable's graph. Without coordinates, a network's edges share the layout of its nodes."""
+    if isinstance(state, Variables) and isinstance(variable, LineGraph) and pos is None and polygons is None:
+        main = state.fields[state.main]
+        if variable.coordinates is None and (ends := variable.ends_in(main)) is not None and ends.min() >= 0:
+            return _along_edges(variable, view_of(main), ends)._replace(layers=one_layer(variable))
+    return view_of(variable, pos, polygons)
+
+
+def _along_edges(line: LineGraph, junctions: View, ends: Ints | None = None) -> View:
+    """Return the view of a line graph, given that of its junctions and each edge's `ends` among those.
+
+    Edges that join the same two junctions, such as a street's two directions, bend apart so that each can be seen.
+    """
+    ends = line.ends if ends is None else ends
+    tails = junctions.xy[ends[:, 0]]
+    half = (beside(junctions.xy[ends[:, 1]], tails, np.array(junctions.periods)) - tails) / 2
+    _, pair, counts = np.unique(np.sort(ends, axis=1) @ [len(junctions.xy), 1], return_inverse=True, return_counts=True)
+    turn = inverse_of(np.argsort(pair, kind="stable")) - offsets_of(counts)[pair] - (counts[pair] - 1) / 2
+    bend = _BEND * (turn * np.sign(ends[:, 1] - ends[:, 0]))[:, None] * half[:, ::-1] * [-1, 1]
+    return junctions._replace(xy=tails + half + bend, lines=np.stack([-half - bend, 0 * half, half - bend], axis=1))
 
 
 def by_factor(domain: Domain, pos: Any, polygons: Any) -> bool:
@@ -187,8 +244,10 @@ def by_factor(domain: Domain, pos: Any, polygons: Any) -> bool:
 
 def _own_view(domain: Domain) -> View:
     """Return the view that a graph gives by itself, from its cells, its coordinates or a layout."""
-    if isinstance(domain, Variables) and domain.placed:
-        return _of_variables(domain)
+    if isinstance(domain, Variables) and (domain.placed or _lie_on_the_main_one(domain)):
+        return _of_variables(domain, view_of(domain.fields[domain.main]))
+    if isinstance(domain, LineGraph) and (domain.end_places is not None or domain.coordinates is None):
+        return _along_edges(domain, _own_view(domain.network()))
     if isinstance(domain, Grid) and domain.places is None:
         return _of_cells(domain)
     if domain.coordinates is None:
@@ -232,18 +291,35 @@ def _of_cells(grid: Grid) -> View:
     return View(xy, ("column", "row") if plain else ("x", "y"), (periods[-1], periods[-2]), True, plain)
 
 
-def _of_variables(state: Variables) -> View:
-    """Return the view of several variables, each shifted a little so that nodes at one place can be told apart.
+def _lie_on_the_main_one(state: Variables) -> bool:
+    """Return whether every node of every field has a node of the main variable to be drawn at."""
+    return bool(state.fields) and all(state.anchors(name, state.main, near=False).min() >= 0 for name in state.fields)
 
-    Global parameters lie in a corner.
+
+def _of_variables(state: Variables, main: View) -> View:
+    """Return the view of several variables, given the main one's. Global parameters lie in a corner.
+
+    Each variable is shifted a little, so that nodes at one place can be told apart. On a network they are not, since
+    they would leave its edges.
     """
-    views = {name: view_of(part) for name, part in state.fields.items()}
-    main = views[state.main]
+    network = state.fields[state.main]
     step = np.ptp(main.xy, axis=0) / np.sqrt(len(main.xy))
     xy = np.tile(main.xy.min(axis=0) - step, (len(state), 1))
     for number, (name, span) in enumerate(state.spans.items()):
-        xy[span] = (views[name].xy if name in views else xy[span]) + 0.6 * step * number / len(state.spans)
-    return main._replace(xy=xy)
+        part = state.fields.get(name)
+        if isinstance(part, LineGraph) and (ends := part.ends_in(network)) is not None and ends.min() >= 0:
+            xy[span] = _along_edges(part, main, ends).xy
+        elif part is not None and part is not network and state.placed and main.layers is not None:
+            xy[span] = view_of(part).xy
+        elif part is not None:
+            hosts = state.anchors(name, state.main, near=False)
+            xy[span] = np.where(hosts[:, None] >= 0, main.xy[hosts], xy[span])
+        xy[span] += 0.6 * step * number / len(state.spans) * (part is None or not is_network(network))
+    lines = None
+    if main.lines is not None:
+        lines = np.zeros((len(state), 3, 2))
+        lines[state.spans[state.main]] = main.lines
+    return main._replace(xy=xy, lines=lines)
 
 
 def _from_above(degrees: Floats, centre: Floats) -> Floats:
@@ -330,7 +406,8 @@ def _centre(ring: Floats) -> Floats:
 # Places for the nodes of a graph that has no coordinates.
 
 _PIVOTS = 50  # the nodes from which path lengths are measured
-_SMALL = 1_000  # the most nodes for Kamada and Kawai's layout, whose cost is quadratic
+_SMALL = 1_000  # the most nodes whose layout is refined, since the cost of that is cubic
+_STRESS_STEPS = 100  # of that refinement. A judgement: the picture then no longer changes.
 
 
 def layout(domain: Domain) -> Floats:
@@ -371,7 +448,6 @@ def _unfolded(adjacency: sp.csr_matrix) -> Floats:
 
     That keeps the path lengths from a few pivots. A small graph is then refined to keep all of them.
     """
-    import networkx as nx
 
     rows, nearest = [], np.full(adjacency.shape[0], np.inf)
     for _ in range(min(_PIVOTS, len(nearest))):
@@ -384,5 +460,14 @@ def _unfolded(adjacency: sp.csr_matrix) -> Floats:
     xy += np.random.default_rng(0).normal(0, 0.1 / np.sqrt(len(xy)), xy.shape)  # Twins would coincide.
     if len(xy) > _SMALL:
         return np.asarray(xy)
-    places = nx.kamada_kawai_layout(nx.from_scipy_sparse_array(adjacency), pos=dict(enumerate(xy)))
-    return np.array([places[node] for node in range(len(xy))])
+    return _least_stress(dijkstra(adjacency, unweighted=True), xy)
+
+
+def _least_stress(paths: Floats, xy: Floats) -> Floats:
+    """Move points until their distances follow the path lengths, by stress majorisation (Gansner, Koren and North)."""
+    inverses = np.divide(1, paths, out=np.zeros(paths.shape), where=paths > 0)
+    solve = np.linalg.inv(np.diag(np.square(inverses).sum(axis=1)) - inverses**2 + 1 / len(xy))
+    for _ in range(_STRESS_STEPS):
+        pulls = inverses / np.maximum(cdist(xy, xy), 1e-9)
+        xy = solve @ (pulls.sum(axis=1, keepdims=True) * xy - pulls @ xy)
+    return xy

@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 import gmrf_enkf as ge
 from gmrf_enkf import scores
+from gmrf_enkf._regression._relations import find_relations
 from gmrf_enkf.filtering._calibration import Widening, guard, standardised
-from gmrf_enkf.filtering._constraints import find_relations
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.observations._data import stacked
 
@@ -153,7 +153,12 @@ def test_ties_are_no_relation(seed, members):
     fields = np.maximum(smooth_fields(np.random.default_rng(seed), members, (5, 5, 5), 0.8) - 0.8, 0).reshape(
         members, -1
     )
-    assert not find_relations(domain_of(ge.lattice((5, 5, 5))), fields, fields.any(axis=0))
+    assert not find_relations(
+        domain_of(ge.lattice((5, 5, 5))),
+        fields,
+        fields.mean(axis=0),
+        1 / np.where(fields.any(axis=0), fields.std(axis=0), np.inf),
+    )
 
 
 @pytest.mark.parametrize("at", [None, [(9, 9)]])

@@ -59,7 +59,7 @@ def test_the_default_parents_cross_variables_at_a_fixed_cost():
     found = ge.EnKF(state).neighbourhood
     ranks, last = {node: rank for rank, node in enumerate(found.order)}, found.order[-1]
     assert all(ranks[parent] < ranks[node] for node in state.nodes[::7] for parent in found.parents(node))
-    assert len(found.parents(last)) == 21 and {("c", None), ("x10", last[1])} <= set(found.parents(last))
+    assert len(found.parents(last)) == 25 and {("c", None), ("x10", last[1])} <= set(found.parents(last))
 
 
 @pytest.mark.parametrize(("seen", "other"), [("h", "u"), ("u", "h")])

@@ -63,7 +63,7 @@ def test_every_picture_of_nodes_draws_the_layer_that_is_asked_for(name):
         ax = ge.plot.field(graph, state, layer=layer)
         assert values_in(ax) == set(state[layers == number]) and ax.get_title().startswith(f"layer {number}")
     design, node = ge.Neighbourhood.nearest(graph, 35, order="natural"), graph.nodes[-1]
-    assert len(points_in(ge.plot.levels(design, layer=0), ("1 to", "33 to"))) == 12
+    assert len(points_in(ge.plot.levels(design, layer=0), tuple("123456789"))) == 12
     assert len(points_in(ge.plot.neighbourhood(design, node, layer=0), "∂")) == 12
     assert len(points_in(ge.plot.block(graph, ge.Block(partition=[graph.nodes]), node, layer=1), "C")) == 12
     own, other = (ge.plot.correlations(ge.models.iid(graph), node, layer=layer) for layer in (None, 0))

@@ -52,7 +52,7 @@ def test_every_picture_on_every_kind_of_graph(name, rng):
     assert drawn(axes[0], "∂") == len(neighbourhood.markov_blanket(node))
     assert drawn(axes[1], "C") == next(len(block.C) for block in update.blocks(graph) if node in block.C)
     assert len(axes[0].patches) == len(neighbourhood.parents(node))
-    assert [drawn(axes[i], "node") for i in (0, 1, 8)] == [1, 1, 1] and drawn(axes[7], "1 to 30") == 30
+    assert [drawn(axes[i], "node") for i in (0, 1, 8)] == [1, 1, 1] and drawn(axes[7], "26 to 30") == 5
     np.testing.assert_allclose(
         np.ma.masked_invalid(axes[3].lines[0].get_ydata()).compressed(), ensemble.mean(axis=0)[:5]
     )
@@ -239,6 +239,7 @@ def test_blocks_are_named_and_regions_are_filled():
         assert [text.get_text() for text in draw(STACK).get_legend().get_texts()] == ["trend", "space"]
     design = ge.Neighbourhood.nearest(ge.lattice((10, 7)), 3)
     squares = [np.add(cell, [[0, 0], [0, 1], [1, 1], [1, 0]]) for cell in design.graph.nodes]
-    assert [len(each.get_paths()) for each in ge.plot.levels(design, polygons=squares).collections] == [70, 32, 38]
+    ground, *runs = (len(each.get_paths()) for each in ge.plot.levels(design, polygons=squares).collections)
+    assert ground == sum(runs) == 70 and sum(runs[:3]) == 32
     parents = ge.plot.neighbourhood(design, design.order[-1], polygons=squares).collections[2]
     assert len(parents.get_paths()) == 3
