@@ -5,10 +5,9 @@ import itertools
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, rows_of, scaled_rows
+from gmrf_enkf._arrays import Floats, Ints, rows_of
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid
-from gmrf_enkf._domains._line_graph import LineGraph
 from gmrf_enkf._domains._space import tour_of
 
 PATCH = 64  # nodes. A judgement: with 8 members or more, that is hundreds of samples for at most 14 terms.
@@ -25,18 +24,6 @@ def differences(domain: Domain) -> list[sp.csr_array]:
         return [sp.eye_array(len(domain), format="csr"), *(sp.csr_array(matrix) for matrix in found if matrix.nnz)]
 
     return domain.memo.get("differences", make)
-
-
-def network_differences(incidence: sp.csr_array, target: Domain) -> list[sp.csr_array]:
-    """Return the stencils between a network's nodes and its edges, with a row for each node of the `target`.
-
-    At an edge they are the mean of its ends, their difference, and that difference over the edge's length. At a node
-    they are the mean over its edges, and their net inflow. `incidence` is the signed incidence matrix.
-    """
-    stencils = [scaled_rows(abs(incidence), 1 / np.maximum(np.diff(incidence.indptr), 1)), incidence]
-    if isinstance(target, LineGraph) and np.ptp(lengths := target.edge_lengths) > 0:
-        stencils.append(scaled_rows(incidence, np.divide(lengths.mean(), lengths, out=0 * lengths, where=lengths > 0)))
-    return stencils
 
 
 def _on_lattice(grid: Grid) -> list[sp.csr_array]:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, rows_of, scaled_rows
 from gmrf_enkf._domains._composite import Variables
-from gmrf_enkf._domains._differences import PATCH, differences, network_differences, patches
+from gmrf_enkf._domains._differences import PATCH, differences, patches
 from gmrf_enkf._runtime._threads import spans
 
 _MOST_TERMS = 14  # A judgement: a plane has six terms, so this is over two variables' worth.
@@ -64,7 +64,10 @@ def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Boo
     shortlist = _Shortlist(state, residuals)
     for position, name in enumerate(names[1:], 1):
         span = state.spans[name]
-        sources = [_source(state, name, other, varying[span]) for other in shortlist.of(name, names[:position])]
+        # No one stencil serves pipes of all sizes. Measured: one between a network's nodes and edges costs 5%.
+        earlier = [other for other in names[:position] if state.incidence(name, other) is None]
+        if not (sources := [_source(state, name, other, varying[span]) for other in shortlist.of(name, earlier)]):
+            continue
         if (
             rows := _regress(sources, residuals, residuals[span], patches(state.fields[name]), fitted[span])
         ) is not None:
@@ -112,19 +115,18 @@ class _Source(NamedTuple):
     """A variable that may explain another. It lies in the columns `span`, and `differences` stacks its stencils.
 
     The stencils that are listed in `terms` are evaluated at `hosts`, which holds this variable's node nearest to each
-    node of the target. They are 0 where that is −1. Each stencil has `stride` rows.
+    node of the target. They are 0 where that is −1.
     """
 
     differences: sp.csr_array
     span: slice
     hosts: Ints
     terms: Ints
-    stride: int
 
     def rows(self, nodes: Ints) -> sp.csr_array:
         """Return a row for each term at each of these nodes of the target, on the source's columns."""
         hosts = np.where(nodes >= 0, self.hosts[nodes], -1)[:, None]
-        return self.differences[np.where(hosts >= 0, hosts + self.terms * self.stride, -1).ravel()]
+        return self.differences[np.where(hosts >= 0, hosts + self.terms * self.differences.shape[1], -1).ravel()]
 
     def at(self, nodes: Ints, residuals: Floats) -> Floats:
         """Evaluate the terms at these nodes of the target, in the shape (nodes, terms, members)."""
@@ -140,23 +142,11 @@ class _Source(NamedTuple):
 def _source(state: Variables, name: Hashable, other: Hashable, varying: Bools | bool) -> _Source:
     """Return the variable `other` as a source for the variable `name`, with all its terms."""
     part = state.fields[other]
-    if (incidence := state.incidence(name, other)) is None:
-        hosts, stride = state.anchors(name, other), len(part)
-        stacked = part.memo.get("stacked differences", lambda: _stacked(differences(part)))
-    else:
-        hosts, stride = np.arange(incidence.shape[0]), incidence.shape[0]
-        stacked = state.memo.get(
-            f"stencils {id(state.fields[name])} {id(part)}",
-            lambda: _stacked(network_differences(incidence, state.fields[name])),
-        )
+    matrices = differences(part)
+    stacked = part.memo.get("stacked differences", lambda: sp.vstack([*matrices, sp.csr_array((1, len(part)))], "csr"))
     return _Source(
-        stacked, state.spans[other], np.where(varying, hosts, -1), np.arange((stacked.shape[0] - 1) // stride), stride
+        stacked, state.spans[other], np.where(varying, state.anchors(name, other), -1), np.arange(len(matrices))
     )
-
-
-def _stacked(stencils: list[sp.csr_array]) -> sp.csr_array:
-    """Stack the stencils' matrices above a last row of zeros, which the index −1 picks."""
-    return sp.csr_array(sp.vstack([*stencils, sp.csr_array((1, stencils[0].shape[1]))], "csr"))
 
 
 class _Shortlist:
