@@ -349,7 +349,7 @@ class ChunkGraph:
 
     def array(self, keys: dict[Index, Any], chunks: Any, meta: Any) -> Callable[[], Any]:
         """Return a function that makes a dask array of these tasks. Call it once all tasks have been added."""
-        name = f"analysis-{uuid.uuid4().hex}"
+        name = f"{_REPLICATED}-{uuid.uuid4().hex}"
         layer = {(name, *index): (same, key) for index, key in keys.items()}
 
         def make() -> Any:
@@ -481,6 +481,9 @@ def moment(which: int, offsets: Packed, working: Ints, chunk: Any) -> Floats:
 # What chunks need of a Dask cluster beside task graphs: sending data apart from them, and forgetting them.
 
 
+_REPLICATED = "gmrf_enkf-two-copy"  # how the keys of a run's chunks begin
+
+
 def gathered(values: Any) -> Any:
     """Return a state or an ensemble with its chunks in this process, and no longer on a cluster that may close."""
     if isinstance(values, dict):
@@ -517,41 +520,37 @@ def call_sent(sent: bytes, *arguments: Any) -> Any:
 def detached(client: Any, array: Any) -> Any:
     """Return a persisted array without its history, which the scheduler can then forget.
 
-    Each chunk stays on its worker as plain data, and the array is made of copies on other workers. Whichever worker
-    dies, a copy is either still there, or Dask makes it again.
+    Each chunk stays on its worker as plain data, and Dask replicates it on a second one. So either may be lost.
     """
     from distributed import Queue, futures_of
 
-    name = f"analysis-{uuid.uuid4().hex}"
+    name = f"{_REPLICATED}-{uuid.uuid4().hex}"
     # The scheduler never forgets a queue's name, so one serves every step.
     queue = Queue(f"gmrf_enkf-{client.id}-{threading.get_ident()}", client)
     chunks = futures_of(array)
     client.gather([client.submit(_hand_over, queue.name, (name, *each.key[1:]), each, pure=False) for each in chunks])
-    originals = {future.key: future for future in queue.get(batch=True) if future.key[0] == name}
-    copies = {(f"copy-{name}", *key[1:]): copy for key, copy in _copied(client, originals).items()}
-    return da.Array(originals | copies, f"copy-{name}", array.chunks, meta=da.utils.meta_from_array(array))
+    kept = {future.key: future for future in queue.get(batch=True) if future.key[0] == name}
+    client.run_on_scheduler(_spare_replicas)
+    client.replicate(list(kept.values()), n=2)
+    return da.Array(kept, name, array.chunks, meta=da.utils.meta_from_array(array))
 
 
-def _copied(client: Any, originals: dict[Any, Any]) -> dict[Any, Any]:
-    """Return a copy of each future on another worker, if there is one.
+def _spare_replicas(dask_scheduler: Any) -> None:
+    """Make the scheduler leave one more replica of a run's chunks. It otherwise drops all but one within seconds."""
+    from distributed.active_memory_manager import ReduceReplicas
 
-    The original itself must not travel, since Dask would then drop either replica. So a task beside it passes it on.
-    """
-    from distributed import wait
+    class SparingReplicas(ReduceReplicas):
+        def run(self) -> Any:
+            spared = set()
+            for drop in super().run():
+                if drop.ts in spared or _REPLICATED not in str(drop.ts.key):
+                    yield drop
+                spared.add(drop.ts)
 
-    workers = sorted(client.nthreads())
-    homes = client.who_has(list(originals.values()))
-    copies = {}
-    for number, (key, original) in enumerate(originals.items()):
-        home = [*homes.get(key, ())]
-        others = [worker for worker in workers if worker not in home] or workers
-        passed = client.submit(same, original, workers=home, allow_other_workers=True, pure=False)
-        away = others[number % len(others)]
-        copies[key] = client.submit(
-            same, passed, key=(f"copy-{key[0]}", *key[1:]), workers=away, allow_other_workers=True
-        )
-    wait(list(copies.values()))
-    return copies
+    manager = dask_scheduler.extensions["amm"]
+    for policy in [each for each in manager.policies if type(each) is ReduceReplicas]:
+        manager.policies.remove(policy)
+        manager.add_policy(SparingReplicas())
 
 
 def same(value: Any) -> Any:
