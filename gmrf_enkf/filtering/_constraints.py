@@ -6,6 +6,7 @@ Each row is scaled so that it may be missed by 1.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -14,7 +15,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, index_arrays, scaled_rows, sum_keeping_zeros, with_data
+from gmrf_enkf._arrays import (
+    Bools,
+    Floats,
+    Ints,
+    as_floats,
+    index_arrays,
+    rows_of,
+    scaled_rows,
+    sum_keeping_zeros,
+    with_data,
+)
 from gmrf_enkf._domains._composite import Variables, part_of, spans_of
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._ensembles._alignment import as_one_state
@@ -29,7 +40,7 @@ from gmrf_enkf.filtering._calibration import Calibrated, InflatedForecast, Stand
 from gmrf_enkf.filtering._observed import Screened, range_of_rows
 from gmrf_enkf.linalg._csr import gram, times_each
 from gmrf_enkf.linalg._factor import factorise
-from gmrf_enkf.linalg._symbolic_analysis import shared_analysis
+from gmrf_enkf.linalg._symbolic_analysis import Symbolic, shared_analysis
 from gmrf_enkf.observations._data import LinearData, pattern_of_gram
 
 _OF_THE_NOISE = 0.03  # by which a sum may be missed, as in the update itself
@@ -206,7 +217,8 @@ _CLOSE = 0.1  # of the miss that is allowed, to which the equations are solved, 
 _HELD = 1e-4  # A value that meets a limit keeps this part of its freedom.
 _ROUNDS = 30  # of the limits. Only demands that conflict need so many.
 _MOST_STEPS = 1000  # of conjugate gradients in each round, likewise
-_JACOBI_STEPS = 25  # after which a factor is tried. A judgement: making and using one costs about as much.
+_TRIAL_STEPS = 25  # after which a better preconditioner is made. A judgement: making and using one costs about as much.
+_FASTER = 25  # times, that a factor's dense operations are beside sparse products. A judgement.
 _FACTOR_RIDGE = 1e-12  # of the diagonal, which keeps the factor's pivots above their rounding
 
 
@@ -251,10 +263,12 @@ class _Solver:
 
     Jacobi's preconditioner serves rows that hardly overlap. But the rows of a network's junctions form long chains,
     along which it would take a step for each link. Then a Cholesky factor under the members' mean W takes over.
+    A member whose W is far from that, because bounds hold many of its values, gets a factor of its own.
     """
 
     def __init__(self, G: sp.csr_array) -> None:
         self._G = G
+        self._transposed = G.T
         self._is_chained = False
 
     def least_correction(self, W: Floats, gaps: Floats) -> Floats:
@@ -264,10 +278,14 @@ class _Solver:
         diagonal += ridge
         correction = np.zeros(W.shape)
         if not self._is_chained:
-            gaps = self._iterate(W, ridge, gaps, correction, lambda left: left / diagonal, _JACOBI_STEPS)
+            gaps = self._iterate(W, ridge, gaps, correction, lambda left: left / diagonal, _TRIAL_STEPS)
             self._is_chained = bool(np.abs(gaps).max(initial=0) > _CLOSE)
         if self._is_chained:
-            self._iterate(W, ridge, gaps, correction, self._by_factor(W.mean(axis=1), diagonal), _MOST_STEPS)
+            gaps = self._iterate(W, ridge, gaps, correction, self._by_factor(W.mean(axis=1), diagonal), _TRIAL_STEPS)
+            for member in np.flatnonzero(np.abs(gaps).max(axis=0) > _CLOSE):
+                own = np.s_[:, member : member + 1]
+                precondition = self._by_factor(W[:, member], diagonal[own])
+                self._iterate(W[own], ridge[own], gaps[own], correction[own], precondition, _MOST_STEPS)
         return correction
 
     def _iterate(
@@ -289,7 +307,7 @@ class _Solver:
             scaled = precondition(gaps)
             squares = np.einsum("ij,ij->j", gaps, scaled) + 1e-300
             direction = scaled + moving * squares / last * direction
-            change = W * (self._G.T @ direction)
+            change = W * (self._transposed @ direction)
             image = self._G @ change + ridge * direction
             step = moving * squares / (np.einsum("ij,ij->j", direction, image) + 1e-300)
             correction += step * change
@@ -297,21 +315,29 @@ class _Solver:
             last = squares
         return gaps
 
-    def _by_factor(self, freedom: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
-        """Return the preconditioner that solves with a factor, or Jacobi's if that would cost more than it saves.
+    @functools.cached_property
+    def _factored(self) -> tuple[Ints, sp.csr_array, Symbolic | None]:
+        """The rows of G that a factor serves, their transpose, and the analysis, unless Jacobi's steps cost less.
 
-        A row that spans much of the state, such as a total, would fill the factor. It keeps Jacobi's.
+        A row that spans much of the state, such as a total, would fill the factor. It keeps Jacobi's preconditioner.
         """
         narrow = np.flatnonzero(np.diff(self._G.indptr) <= max(64, np.sqrt(self._G.shape[1])))
-        rows = self._G[narrow]
-        affordable = _MOST_STEPS * self._G.nnz * diagonal.shape[1]  # the multiplications of Jacobi's steps
+        columns = self._G[narrow].T.tocsr()
+        with suppress(TooLargeError):
+            pattern = sum_keeping_zeros(pattern_of_gram(columns), sp.eye_array(len(narrow), format="csr"))
+            if len(narrow) and (symbolic := shared_analysis(pattern)).flops < _MOST_STEPS * self._G.nnz * _FASTER:
+                return narrow, columns, symbolic
+        return narrow, columns, None
+
+    def _by_factor(self, freedom: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
+        """Return the preconditioner that solves with a factor of G diag(freedom) Gᵀ + I, where there is one."""
+        narrow, columns, symbolic = self._factored
         factor = None
-        with suppress(TooLargeError, NotPositiveDefiniteError):
-            pattern = sum_keeping_zeros(pattern_of_gram(rows.T.tocsr()), sp.eye_array(len(narrow), format="csr"))
-            if len(narrow) and (symbolic := shared_analysis(pattern)).flops < affordable:
-                matrix = gram(scaled_rows(rows.T.tocsr(), np.sqrt(freedom)), pattern)
-                matrix.setdiag(1 + (1 + _FACTOR_RIDGE) * matrix.diagonal())
-                factor = factorise(symbolic, matrix.data)
+        if symbolic is not None:
+            matrix = gram(scaled_rows(columns, np.sqrt(freedom)), symbolic.pattern)
+            own = matrix.indices == rows_of(matrix.indptr)
+            with suppress(TooLargeError, NotPositiveDefiniteError):
+                factor = factorise(symbolic, np.where(own, 1 + (1 + _FACTOR_RIDGE) * matrix.data, matrix.data))
 
         def precondition(gaps: Floats) -> Floats:
             scaled = gaps / diagonal

@@ -4,10 +4,12 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse as sp
 from cases import smooth_fields
 
 import gmrf_enkf as ge
 from gmrf_enkf._regression._relations import find_relations
+from gmrf_enkf.filtering import _constraints
 from gmrf_enkf.graphs._graph import domain_of
 
 
@@ -114,3 +116,12 @@ def test_no_relation_is_found_by_chance(name, count, rng):
     members = FIELDS[name](smooth_fields(rng, count, (60, 60), 2.5).reshape(count, -1))
     inverse = 1 / np.where(np.ptp(members, axis=0) > 0, members.std(axis=0, ddof=1), np.inf)
     assert find_relations(domain_of(network), members, members.mean(axis=0), inverse) is None
+
+
+def test_a_member_with_many_held_values_is_solved_in_few_steps(rng, monkeypatch):
+    monkeypatch.setattr(_constraints, "_MOST_STEPS", 10)
+    G = 1e9 * sp.csr_array(np.eye(300, 302) - 2 * np.eye(300, 302, 1) + np.eye(300, 302, 2))[::2]
+    G = sp.csr_array(sp.vstack([G, 1e9 * sp.csr_array(np.eye(100, 302, 5) - np.eye(100, 302, 8))]))
+    W = 1e-4 ** rng.integers(0, 3, (302, 6))
+    gaps = G @ (W * rng.normal(size=W.shape))
+    assert np.abs(gaps - G @ _constraints._Solver(G).least_correction(W, gaps)).max() < 1e-6 * np.abs(gaps).max()
