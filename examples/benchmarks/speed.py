@@ -28,7 +28,6 @@ from threadpoolctl import threadpool_limits
 
 import gmrf_enkf as ge
 from gmrf_enkf._runtime._threads import use_workers
-from gmrf_enkf.linalg._symbolic_analysis import analyse_pattern
 
 SMALL_ANALYSIS = """
 import numpy as np, gmrf_enkf as ge
@@ -47,41 +46,11 @@ def side_by_side(*works, repeats=5):
     return times.min(axis=0).tolist()
 
 
-COMPARED = "Work", "Ours (s)", "Peer", "Peer's (s)", "Ratio"
-
-
-def compared(row, work, peer, ours, theirs):
-    row(work, ours, peer, theirs, ours / theirs)
-
-
 def paper_member(size):
     """A field drawn as the paper draws it, a member, and the observation."""
     p = ge.gallery.paper_linear(size, steps=1, rng=0)
     fitted = ge.ConjugatePrior().fit(ge.Neighbourhood.from_stencil(p.graph, ge.stencils.TEN), p.ensemble)
     return fitted.draw(0, p.ensemble[1:].mean(axis=0), rng=0), p.ensemble[0], p.observations[0]
-
-
-def cholesky():
-    from cvxopt import cholmod, spmatrix
-
-    def at(size):
-        field, _, obs = paper_member(size)
-        Q = field.posterior(obs).precision
-        lower = sp.tril(Q).tocoo()
-        A = spmatrix(lower.data, lower.row.astype(int), lower.col.astype(int))
-        ours, theirs = ge.linalg.cholesky(Q), cholmod.symbolic(A)
-        with threadpool_limits(1):  # CHOLMOD has only now brought its own BLAS.
-            numeric = side_by_side(lambda: ours.refactor(Q), lambda: cholmod.numeric(A, theirs), repeats=9)
-            symbolic = side_by_side(lambda: analyse_pattern(Q).storage, lambda: cholmod.symbolic(A), repeats=9)
-        fill = np.count_nonzero(np.array(cholmod.getfactor(theirs).V))
-        compared(row, f"Numeric Cholesky, {size}×{size}", "CHOLMOD", *numeric)
-        compared(row, f"Ordering and analysis, {size}×{size}", "CHOLMOD", *symbolic)
-        compared(row, f"Both together, {size}×{size}", "CHOLMOD", *map(sum, zip(numeric, symbolic, strict=True)))
-        compared(row, f"Entries in L (millions), {size}×{size}", "CHOLMOD", ours.nnz / 1e6, fill / 1e6)
-
-    with table("cholesky", *COMPARED) as row:
-        at(100)
-        at(300)
 
 
 def updates():
@@ -286,7 +255,7 @@ def start():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cholesky, updates, analysis, growth, threads, start, scale)}
+    parts = {part.__name__: part for part in (updates, analysis, growth, threads, start, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     add_write_option(parser)

@@ -29,7 +29,7 @@ from gmrf_enkf.fields._constraints import (
 from gmrf_enkf.linalg._csr import Csr
 from gmrf_enkf.linalg._factor import Factor, checked, factorise, refuse_singular, rounding_of
 from gmrf_enkf.linalg._schur import schur_complement, submatrix
-from gmrf_enkf.linalg._symbolic_analysis import Symbolic, analyse_pattern, shared_analysis
+from gmrf_enkf.linalg._symbolic_analysis import Symbolic, shared_analysis
 from gmrf_enkf.observations._data import describe_breakdown, pattern_of_gram
 
 DENSE_ENTRIES = 2**22  # the most entries in the columns of the covariance that are solved for together
@@ -171,13 +171,9 @@ class Field:
         """Return the field in which to compute H x, and H for that field's states. `Rebased` changes both."""
         return self, H
 
-    @property
-    def ordered_by_fill(self) -> bool:
-        return isinstance(self.ordering, str) and self.ordering == "fill"
-
     def analysis(self, pattern: sp.csr_array) -> Symbolic:
         """Return the symbolic factorisation of Q's pattern, or of a larger one, under this field's ordering."""
-        return shared_analysis(pattern) if self.ordered_by_fill else analyse_pattern(pattern, self.ordering)
+        return shared_analysis(pattern, self.ordering)
 
     def describe(self, column: int) -> str:
         """Word the error for a factorisation that met a pivot that is not positive at this column."""

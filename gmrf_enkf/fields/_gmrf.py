@@ -43,9 +43,8 @@ class GMRF(Stored):
         Q, which is the inverse of the covariance matrix.
     graph : Graph or networkx.Graph, optional
         The graph that labels the nodes. By default the labels are 0, 1, 2, and so on.
-    ordering : {"fill", "natural", "rcm", "band"} or array_like of int, default "fill"
-        The order of elimination in the Cholesky factor: approximate minimum degree, the rows' own, reverse
-        Cuthill-McKee (two names), or a permutation.
+    ordering : str or array_like of int, default "fill"
+        The order of elimination, as for `linalg.cholesky`. It serves the factor of Q, and those of its posteriors.
 
     Raises
     ------

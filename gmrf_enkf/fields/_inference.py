@@ -99,7 +99,8 @@ class GaussianInference:
         self._correction = None
         with serial_blas():
             Q = prior.definite()
-            self._solver = solver = likelihood.system(Q, prior.domain).solver(Q, _TOLERANCE)
+            system = likelihood.system(Q, prior.domain)
+            self._solver = solver = system.solver(Q, _TOLERANCE, symbolic=prior.analysis(system.pattern))
             if prior.constraints is not None:
                 self._correction = Correction(
                     prior.constraints, lambda rows: np.array([solver.solve(row) for row in rows])
@@ -116,9 +117,7 @@ class GaussianInference:
         """Return the posterior, whose precision is Q + KᵀK. It reuses the factor if it can."""
         prior = self.prior
         precision = sum_keeping_zeros(prior.precision, self.likelihood.information())
-        return prior.with_precision(
-            precision, prior.mean + self.shift, self._solver.factor if prior.ordered_by_fill else None
-        )
+        return prior.with_precision(precision, prior.mean + self.shift, self._solver.factor)
 
     def log_joint(self) -> float:
         """Return the log evidence, less half the prior's log determinant."""

@@ -13,11 +13,14 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from gmrf_enkf._arrays import (
+    Bools,
     Floats,
     Ints,
     as_count,
     as_finite,
     as_positive,
+    offsets_of,
+    ranges,
     rows_of,
     scaled_rows,
     sum_keeping_zeros,
@@ -163,19 +166,58 @@ def icar(graph: Any, precision: float = 1.0, scaled: bool = False) -> GMRF:
     sums = W.sum(axis=1)
     component = connected_components(W, directed=False)[1]
     free = (sums == 0) & bool(scaled)
-    _, firsts = np.unique(np.where(free, -1, component), return_index=True)
-    firsts = firsts[~free[firsts]]
-    require_room(len(firsts), len(domain))
     Q = _with_diagonal(-W, sums + free)
-    pins = np.zeros(len(domain))
-    pins[firsts] = np.where(sums > 0, sums, 1.0)[firsts]
-    rows = 1.0 * (component[firsts, None] == component)
     factors = np.full(len(domain), precision)
     if scaled:
-        logs = np.log(Field(domain, np.zeros(len(domain)), Q, Constraints(rows, pins)).variances())
+        logs = np.log(_summing_to_zero(domain, Q, component, free).variances())
         factors *= np.exp(np.bincount(component, logs) / np.bincount(component))[component]
-    Q = scaled_rows(Q, factors)
-    return gmrf_of(Field(domain, np.zeros(len(domain)), Q, Constraints(rows, pins * factors)))
+    return gmrf_of(_summing_to_zero(domain, scaled_rows(Q, factors), component, free))
+
+
+_DENSE_SUMS = 16  # components whose sums are dense constraints, of which each costs two solves. A judgement.
+
+
+def _summing_to_zero(domain: Domain, Q: sp.csr_array, component: Ints, free: Bools) -> Field:
+    """Return the field with the precision Q in which each component sums to zero, but for the `free` nodes.
+
+    The largest components get a constraint each. The others, of which there may be thousands, are written in a sparse
+    basis whose vectors all sum to zero.
+    """
+    n = len(domain)
+    sizes = np.bincount(component, ~free)
+    firsts = np.unique(component, return_index=True)[1][sizes > 0]
+    pins = np.zeros(n)
+    pins[firsts] = np.where(Q.diagonal() > 0, Q.diagonal(), 1.0)[firsts]
+    sums = sp.csr_array((np.ones(n), (component, np.arange(n))))
+    largest, others = np.split(np.argsort(-sizes, kind="stable")[: len(firsts)], [_DENSE_SUMS])
+    rows = sums[np.sort(largest)].toarray()
+    if len(others) == 0:
+        return Field(domain, np.zeros(n), Q, Constraints(rows, pins))
+    plain = np.flatnonzero(~np.isin(component, others))
+    T = sp.csr_array(sp.hstack([sp.eye_array(n, format="csc")[:, plain], _haar_basis(sums[others])]))
+    size = T.shape[1]
+    own = Constraints(rows @ T, np.append(pins[plain], np.zeros(size - len(plain))))
+    within = sp.csr_array(T.T @ Q @ T)
+    inner = Field(without_edges(size), np.zeros(size), sp.csr_array((within + within.T) / 2).sorted_indices(), own)
+    return Rebased(inner, Basis(T, sp.csr_array(T.T), sums[others], pins), domain, Q)
+
+
+def _haar_basis(sets: sp.csr_array) -> sp.csc_array:
+    """Return orthonormal columns that span the vectors which sum to zero on each of the disjoint `sets`, its rows.
+
+    Each column is the contrast between the two halves of a set, or of a half, and so on down to pairs.
+    """
+    low, high = sets.indptr[:-1].astype(np.int64), sets.indptr[1:].astype(np.int64)
+    levels = [sp.csc_array((sets.shape[1], 0))]
+    while (wide := high - low > 1).any():
+        low, high = low[wide], high[wide]
+        middle = (low + high) // 2
+        halves = np.column_stack([middle - low, high - middle])
+        values = np.sqrt(halves[:, ::-1] / halves / (high - low)[:, None]) * [1, -1]
+        entries = values.ravel().repeat(halves.ravel()), sets.indices[ranges(low, high - low)], offsets_of(high - low)
+        levels.append(sp.csc_array(entries, shape=(sets.shape[1], len(low))))
+        low, high = np.append(low, middle), np.append(middle, high)
+    return sp.hstack(levels, format="csc")
 
 
 def matern(graph: Any, range: float, std: float = 1.0) -> GMRF:
@@ -477,8 +519,7 @@ def separable(first: GMRF, second: GMRF) -> GMRF:
     _memory.require(200.0 * len(one) * len(two), f"A field on {len(one) * len(two):,} pairs of nodes", _SMALLER)
     domain = product(one.domain, two.domain)
     if one.constraints is None and two.constraints is None:
-        field = _product(one, two, domain)
-        return GMRF(field.mean, field.precision, graph=graph_of(domain))
+        return gmrf_of(_product(one, two, domain))
     which = min((0, 1), key=lambda i: (len((one, two)[i]), (one, two)[i].constraints is None))
     if (one, two)[which].constraints is None or 0 in (one.dimensions, two.dimensions):
         return gmrf_of(_product(one, two, domain))

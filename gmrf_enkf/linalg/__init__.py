@@ -2,9 +2,9 @@
 
 A Cholesky factor is made in three steps:
 
-1. `_ordering` chooses the order of elimination.
-2. `_symbolic_analysis` works out the factor's pattern, and groups its columns into supernodes.
-3. `_factor` computes the values, and then solves with them or inverts.
+1. `_ordering` (minimum degree) and `_dissection` (nested dissection) propose orders of elimination.
+2. `_symbolic_analysis` takes the cheapest, works out the factor's pattern, and groups its columns into supernodes.
+3. `_factor` computes the values on several threads, and then solves with them or inverts.
 
 `_cholesky` is the public face of those. `_penalised` builds on them to solve with a posterior precision Q + KᵀK and its
 roots, and `_schur` to marginalise.

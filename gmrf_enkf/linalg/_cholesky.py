@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gmrf_enkf._arrays import (
     Floats,
     Ints,
+    as_count,
     as_finite,
     as_symmetric,
     read_only,
@@ -23,6 +24,7 @@ from gmrf_enkf._labels._axes import Axes, axes_from, plain_axes
 from gmrf_enkf._labels._containers import square
 from gmrf_enkf._labels._entries import rows_as
 from gmrf_enkf._runtime._pickling import Stored
+from gmrf_enkf._runtime._threads import use_workers
 from gmrf_enkf.linalg._csr import is_symmetric
 from gmrf_enkf.linalg._factor import Factor, checked, rounding_of
 from gmrf_enkf.linalg._symbolic_analysis import Symbolic, analyse_pattern
@@ -41,10 +43,11 @@ class Cholesky(Stored):
     ((2, 2), 3)
     """
 
-    _INTERNAL = ("_factor", "_rows")
+    _INTERNAL = ("_factor", "_rows", "_workers")
 
-    def __init__(self, factor: Factor, rows: Axes = ()) -> None:
+    def __init__(self, factor: Factor, rows: Axes = (), workers: int | None = None) -> None:
         self._factor, self._rows = factor, rows  # Labelled arguments follow the labels of A's rows.
+        self._workers = workers
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -59,12 +62,16 @@ class Cholesky(Stored):
     @property
     def permutation(self) -> Ints:
         """The elimination order p, of the shape (n,)."""
-        return read_only(self._factor.symbolic.order)
+        return read_only(self._factor.symbolic.asked)
 
     @property
     def L(self) -> sp.csr_array:
         """The lower triangular factor of the permuted matrix, as a new sparse matrix."""
-        return self._factor.L
+        symbolic, L = self._factor.symbolic, self._factor.L
+        if symbolic.asked is symbolic.order:
+            return L
+        positions = symbolic.position[symbolic.asked]
+        return L[positions][:, positions].sorted_indices()
 
     def solve(self, b: ArrayLike) -> Floats:
         """Solve A x = b.
@@ -162,7 +169,8 @@ class Cholesky(Stored):
         symbolic, rounding = self._factor.symbolic, rounding_of(A)
         if not (_is_plain_csr(A) and same_pattern(A, symbolic.pattern) and is_symmetric(A)):
             A = _spread_over(symbolic.pattern, as_symmetric(A, "A"))
-        return Cholesky(checked(symbolic, A, rounding=rounding), self._rows)
+        with use_workers(self._workers):
+            return Cholesky(checked(symbolic, A, rounding=rounding), self._rows, self._workers)
 
     def __repr__(self) -> str:
         symbolic = self._factor.symbolic
@@ -177,28 +185,32 @@ class Cholesky(Stored):
 
     def _saved(self) -> dict[str, Any]:
         symbolic = self._factor.symbolic
-        arrays = {name: getattr(symbolic, name) for name in ("pattern", "order", "columns", "counts")}
-        return {**arrays, "panels": self._factor.values, "rows": plain_axes(self._rows)}
+        arrays = {name: getattr(symbolic, name) for name in ("pattern", "order", "columns", "counts", "asked")}
+        return {**arrays, "panels": self._factor.values, "rows": plain_axes(self._rows), "workers": self._workers}
 
     def _load(self, value: dict[str, Any]) -> None:
         columns = value["columns"]
-        symbolic = Symbolic(value["pattern"], value["order"], columns, value["counts"], np.diff(columns))
+        symbolic = Symbolic(
+            value["pattern"], value["order"], columns, value["counts"], np.diff(columns), value.get("asked")
+        )
+        self._workers = value.get("workers")
         self._factor, self._rows = Factor(symbolic, value["panels"]), axes_from(value["rows"])
 
 
-def cholesky(A: Any, *, ordering: str | ArrayLike = "fill") -> Cholesky:
+def cholesky(A: Any, *, ordering: str | ArrayLike = "fill", workers: int | None = None) -> Cholesky:
     """Factor a symmetric positive definite matrix.
-
-    Columns that do not depend on each other may be swapped, which leaves the fill as it is. The factor's `permutation`
-    gives the outcome.
 
     Parameters
     ----------
     A : array_like or sparse matrix of shape (n, n)
         Both triangles must be given.
-    ordering : {"fill", "natural", "rcm", "band"} or array_like of int, default "fill"
-        The order of elimination in the Cholesky factor: approximate minimum degree, the rows' own, reverse
-        Cuthill-McKee (two names), or a permutation.
+    ordering : {"fill", "degree", "dissection", "natural", "rcm", "band"} or array_like of int, default "fill"
+        The order of elimination. "degree" is approximate minimum degree, "dissection" is nested dissection, "natural"
+        is the rows' own order, and "rcm" or "band" is reverse Cuthill-McKee. "fill" takes the one with the fewest
+        operations, among those that could save more time than it takes to try them. A permutation is used as it is.
+    workers : int, optional
+        The number of threads, here and in `Cholesky.refactor`. The default is the cores that the process may use. The
+        result does not depend on it.
 
     Returns
     -------
@@ -216,6 +228,8 @@ def cholesky(A: Any, *, ordering: str | ArrayLike = "fill") -> Cholesky:
     ----------
     P. Amestoy, T. Davis and I. Duff, "An approximate minimum degree ordering algorithm", 1996.
 
+    A. George, "Nested dissection of a regular finite element mesh", 1973.
+
     Examples
     --------
     >>> import gmrf_enkf as ge
@@ -227,7 +241,8 @@ def cholesky(A: Any, *, ordering: str | ArrayLike = "fill") -> Cholesky:
     matrix = as_symmetric(A, "A")
     if matrix.shape[0] == 0:
         raise ValueError("A must have at least one row")
-    return Cholesky(checked(analyse_pattern(matrix, ordering), matrix, rounding=rounding_of(A)), (rows,))
+    with use_workers(workers := None if workers is None else as_count(workers, "workers", 1)):
+        return Cholesky(checked(analyse_pattern(matrix, ordering), matrix, rounding=rounding_of(A)), (rows,), workers)
 
 
 def _is_plain_csr(A: Any) -> bool:

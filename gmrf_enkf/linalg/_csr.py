@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, for_kernels, index_arrays, with_data
-from gmrf_enkf._runtime._compile import inlined_kernel, kernel, wide
+from gmrf_enkf._runtime._compile import inlined_kernel, kernel, span, wide
 from gmrf_enkf._runtime._threads import over_spans
 from gmrf_enkf.linalg._lanes import load, prefetch, store, zero_like
 
@@ -230,3 +230,41 @@ def add_product(K: Csr, x: Floats, scale: float, base: Floats, out: Floats) -> N
         for p in range(start[i], start[i + 1]):
             total += data[np.uint64(p)] * load(x, columns[np.uint64(p)])
         store(out, i, load(base, i) + scale * total)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Sums of products in twice the precision of a double, by the compensated dot product of Ogita, Rump and Oishi (2005).
+# A number is held as a double and its rounding error. NumPy's long double is a plain double on some platforms.
+
+_SPLITTER = 2.0**27 + 1  # It cuts a double into two halves, whose products are exact (Dekker, 1971).
+
+
+def precise_sum(start: Floats, *terms: tuple[float, sp.csr_array, Floats]) -> Floats:
+    """Return start + Σ weight A x, over the terms (weight, A, x). Only the result is rounded to a double."""
+    total, error = np.array(start, float), np.zeros(len(start))
+    for weight, A, x in terms:
+        _add_precisely(*index_arrays(A), A.data, np.ascontiguousarray(x), float(weight), total, error)
+    return total + error
+
+
+@inlined_kernel
+def _add_product(total: float, error: float, a: float, b: float) -> tuple[float, float]:
+    """Return the rounded total + a b, and `error` plus the rounding errors of that product and that sum."""
+    a_high, b_high = _SPLITTER * a - (_SPLITTER * a - a), _SPLITTER * b - (_SPLITTER * b - b)
+    a_low, b_low, product = a - a_high, b - b_high, a * b
+    error += a_low * b_low - (((product - a_high * b_high) - a_low * b_high) - a_high * b_low)
+    rounded = total + product
+    added = rounded - total
+    return rounded, error + ((total - (rounded - added)) + (product - added))
+
+
+@kernel
+def _add_precisely(
+    indptr: Ints, indices: Ints, data: Floats, x: Floats, weight: float, total: Floats, error: Floats
+) -> None:
+    """Add weight A x to the totals, and every rounding error to `error`."""
+    for i in range(len(total)):
+        row = lost = 0.0
+        for p in span(indptr[i], indptr[i + 1]):
+            row, lost = _add_product(row, lost, data[p], x[indices[p]])
+        total[i], error[i] = _add_product(total[i], error[i] + weight * lost, weight, row)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import sys
+import threading
+from collections import Counter
 from collections.abc import Callable
-from itertools import pairwise
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,10 @@ from numba.extending import get_cython_function_address, intrinsic
 from gmrf_enkf._arrays import Floats, Ints, offsets_of, ranges, with_data
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._compile import kernel, summing_kernel, wide
-from gmrf_enkf._runtime._threads import checkpoint, serial_blas
+from gmrf_enkf._runtime._threads import checkpoint, serial_blas, thread_map, worker_count
 from gmrf_enkf.errors import NotPositiveDefiniteError
 from gmrf_enkf.linalg._symbolic_analysis import Storage, Supernodes, Symbolic
 
-_FLOPS_BETWEEN_CHECKPOINTS = 4e9
 _SUSPECT_PIVOT = 1e-4  # of its diagonal entry. A factor with no smaller one is not worth the solves.
 _DOUBLE, _SINGLE = 2.0**-52, 2.0**-25
 INTRINSIC = (
@@ -115,27 +116,41 @@ class Factor:
 
 
 def factorise(symbolic: Symbolic, data: Floats, describe: Callable[[int], str] = describe_row) -> Factor:
-    """Factor the matrix that has these entries. `describe` words the error for a row at which that fails."""
-    storage = symbolic.storage
+    """Factor the matrix that has these entries. `describe` words the error for a row at which that fails.
+
+    Subtrees that do not depend on each other are factored side by side. Each supernode adds up its children in a fixed
+    order, so the result does not depend on the number of threads.
+    """
+    storage, (tasks, offsets, kept, scratch) = symbolic.storage, symbolic.schedule
+    waits_for = Counter(task.next for task in tasks)
+    ready = sorted((number for number in range(len(tasks)) if not waits_for[number]), key=lambda k: -tasks[k].urgency)
+    threads = min(worker_count(), len(ready))
     values = np.empty(storage.supernodes.panel[-1])
-    work = np.empty(storage.workspace)
-    floor = np.empty(len(symbolic.order))
-    for first, stop in _stages(symbolic):
-        checkpoint()
-        failed = factor_supernodes(storage, data, values, work, floor, first, stop)
-        if failed >= 0:
-            raise NotPositiveDefiniteError(describe(int(symbolic.order[failed])))
+    work = np.empty(kept + threads * scratch)
+    free_scratch = [kept + thread * scratch for thread in range(threads)]
+    storage = storage._replace(supernodes=storage.supernodes._replace(update=offsets.copy()))
+    lock, failures = threading.Lock(), []
+
+    def climb(number: int) -> None:
+        """Do a task, and then each one above it for which this was the last to be waited for."""
+        start = free_scratch.pop()
+        with serial_blas() if threads > 1 else nullcontext():
+            while number >= 0:
+                checkpoint()
+                task = tasks[number]
+                storage.supernodes.update[task.inner] += start
+                if (failed := factor_supernodes(storage, data, values, work, task.supernodes)) >= 0:
+                    failures.append(failed)
+                    break
+                with lock:
+                    waits_for[task.next] -= 1
+                    number = -1 if waits_for[task.next] else task.next
+        free_scratch.append(start)
+
+    thread_map(climb, ready)
+    if failures:
+        raise NotPositiveDefiniteError(describe(int(symbolic.order[min(failures)])))
     return Factor(symbolic, values)
-
-
-def _stages(symbolic: Symbolic) -> list[tuple[int, int]]:
-    """Cut the supernodes into runs that are short enough for Ctrl-C to be noticed between them."""
-    count = len(symbolic.columns) - 1
-    if symbolic.flops <= _FLOPS_BETWEEN_CHECKPOINTS:
-        return [(0, count)]
-    spent = np.cumsum(np.square(symbolic.counts, dtype=float))[symbolic.columns[1:] - 1]
-    cuts = np.flatnonzero(np.diff(spent // _FLOPS_BETWEEN_CHECKPOINTS)) + 1
-    return list(pairwise([0, *cuts.tolist(), count]))
 
 
 def checked(
@@ -185,13 +200,19 @@ _LOST = 2.0**-50  # A pivot that has shrunk to this share of its diagonal entry 
 
 
 @kernel
-def factor_supernodes(
-    storage: Storage, data: Floats, L: Floats, work: Floats, floor: Floats, first: int, stop: int
-) -> int:
-    """Factor the supernodes first:stop into L. Return the first column whose pivot fails, or -1."""
+def factor_supernodes(storage: Storage, data: Floats, L: Floats, work: Floats, supernodes: Ints) -> int:
+    """Factor these supernodes into L, in turn. Return the first column whose pivot fails, or -1.
+
+    A supernode's *front* is the matrix's own entries in its columns C and its rows R, plus its children's updates. Its
+    panel is L_CC = chol(F_CC) and L_RC = F_RC L_CC⁻ᵀ, and its own update is F_RR − L_RC L_RCᵀ.
+    """
     nodes, entry_start, source, target, _ = storage
     columns, positive, row_start, _, _, panels, updates, _, _ = nodes
-    for s in range(first, stop):
+    widest = 0
+    for s in supernodes:
+        widest = max(widest, columns[s + 1] - columns[s])
+    floor = np.empty(widest)
+    for s in supernodes:
         width, below = columns[s + 1] - columns[s], row_start[s + 1] - row_start[s]
         height, plus = width + below, positive[s]
         panel, update = L[panels[s] : panels[s + 1]], work[updates[s] :]

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Ints
+from gmrf_enkf._arrays import Bools, Ints
 from gmrf_enkf._runtime._compile import kernel, span, wide
+from gmrf_enkf.linalg._dissection import Adjacency, subgraph
 
 # A node that no element has reached counts one more for each 16 neighbours, since none of them are joined yet.
 _UNTOUCHED = 16  # Measured: 8% less fill on the paper's stencil than without.
@@ -28,6 +29,7 @@ class _Quotient(NamedTuple):
     seen: Ints  # the last pivot that met this node
     outside: Ints  # the weight of an element, or of a variable's neighbours, outside the pivot's clique
     follower: Ints  # the next node in a circular list of nodes that are eliminated together
+    held: Bools  # marks the variables that are never eliminated here, and so are in no bucket
 
 
 class _Buckets(NamedTuple):
@@ -39,26 +41,48 @@ class _Buckets(NamedTuple):
     score: Ints
 
 
-def minimum_degree(indptr: Ints, indices: Ints) -> Ints:
-    """Return an elimination order for a symmetric pattern. Trees go first, leaf by leaf, and nearly full rows last."""
+class Core(NamedTuple):
+    """The part of a pattern that needs ordering. Trees hang on it, and go `first`. Nearly full rows go `last`."""
+
+    first: Ints
+    nodes: Ints
+    last: Ints
+    graph: Adjacency  # among its `nodes`
+
+    def whole(self, order: Ints) -> Ints:
+        """Return the order of all the rows, given that of the core's graph."""
+        return np.concatenate([self.first, self.nodes[order], self.last]).astype(np.int32)
+
+
+def core_of(indptr: Ints, indices: Ints) -> Core:
+    """Set aside the nodes that add no fill, leaf by leaf, and the rows that would slow every ordering down."""
+    order, degree = np.zeros((2, len(indptr) - 1), np.int32)
+    peeled = _peel(indptr, indices, order, degree)
+    crowded = degree > max(16, 10 * np.sqrt(len(order)))
+    inside = (degree > 1) & ~crowded
+    return Core(order[:peeled], np.flatnonzero(inside), np.flatnonzero(crowded), subgraph(indptr, indices, inside))
+
+
+def minimum_degree(graph: Adjacency, last: Ints | None = None) -> Ints:
+    """Return an order of elimination. The nodes in `last` end it as listed, and count in the others' degrees."""
+    indptr, indices = graph
     n = len(indptr) - 1
+    last = np.empty(0, np.int32) if last is None else last
 
     def filled(value: int, size: int = n) -> Ints:
         return np.full(size, value, np.int32)
 
-    order, degree = filled(0), filled(0)
-    peeled = _peel(indptr, indices, order, degree)
-    crowded = degree > max(16, 10 * np.sqrt(n))
-    weight = ((degree > 1) & ~crowded).astype(np.int32)
-    length = np.diff(indptr).astype(np.int32) * weight
-    alone = np.arange(n, dtype=np.int32)
+    held = np.zeros(n, bool)
+    held[last] = True
+    degree, alone = np.diff(indptr).astype(np.int32), np.arange(n, dtype=np.int32)
     pool = np.concatenate([indices, filled(0, len(indices) // 2 + 2 * n)]).view(np.uint32)
-    graph = _Quotient(pool, indptr[:-1].copy(), length, filled(0), weight, degree, filled(-1), filled(0), alone)
+    quotient = _Quotient(
+        pool, indptr[:-1].copy(), degree.copy(), filled(0), filled(1), degree, filled(-1), filled(0), alone, held
+    )
     buckets = _Buckets(filled(-1, n + 1), filled(-1), filled(-1), filled(0))
-    last = n - int(crowded.sum())
-    order[last:] = np.flatnonzero(crowded)
-    _eliminate_all(graph, buckets, len(indices), order[peeled:last], filled(-1), filled(-1), filled(-1))
-    return order
+    order = filled(0, n - len(last))
+    _eliminate_all(quotient, buckets, len(indices), order, filled(-1), filled(-1), filled(-1))
+    return np.append(order, last)
 
 
 @kernel
@@ -90,7 +114,7 @@ def _eliminate_all(g: _Quotient, buckets: _Buckets, free: int, order: Ints, bins
     """Eliminate the variable with the lowest score, over and over, and write the nodes into `order`."""
     n = len(g.start)
     for i in range(n):
-        if g.weight[i]:
+        if not g.held[i]:
             _insert(
                 buckets.head,
                 buckets.after,
@@ -119,7 +143,7 @@ def _eliminate_all(g: _Quotient, buckets: _Buckets, free: int, order: Ints, bins
             node = g.follower[node]
             if node == pivot:
                 break
-        lowest = min(lowest, _rescore(g, buckets, pivot, clique, len(order) - done))
+        lowest = min(lowest, _rescore(g, buckets, pivot, clique, n - done))
 
 
 @kernel
@@ -147,7 +171,7 @@ def _compact(g: _Quotient) -> int:
 @kernel
 def _form_element(g: _Quotient, buckets: _Buckets, pivot: int, free: int) -> Ints:
     """Turn the pivot into an element that absorbs its own, and take its clique out of the buckets."""
-    pool, start, length, elements, weight, degree, seen, _, _ = g
+    pool, start, length, elements, weight, degree, seen, _, _, held = g
     head, after, before, score = buckets
     head[score[pivot]] = after[pivot]
     if after[pivot] >= 0:
@@ -168,6 +192,8 @@ def _form_element(g: _Quotient, buckets: _Buckets, pivot: int, free: int) -> Int
                 seen[i], pool[end] = pivot, i
                 end += 1
                 total += weight[i]
+                if held[i]:
+                    continue
                 if after[i] >= 0:
                     before[after[i]] = before[i]
                 if before[i] >= 0:
@@ -181,7 +207,7 @@ def _form_element(g: _Quotient, buckets: _Buckets, pivot: int, free: int) -> Int
 @kernel
 def _measure_overlaps(g: _Quotient, pivot: int, clique: Ints) -> None:
     """Find the weight that each neighbouring element has outside the clique."""
-    pool, start, _, elements, weight, degree, seen, outside, _ = g
+    pool, start, _, elements, weight, degree, seen, outside, _, _ = g
     for i in clique:
         for p in span(start[i], start[i] + elements[i]):
             element = pool[p]
@@ -193,7 +219,7 @@ def _measure_overlaps(g: _Quotient, pivot: int, clique: Ints) -> None:
 @kernel
 def _prune_lists(g: _Quotient, pivot: int, clique: Ints, digest: Ints) -> None:
     """Drop from the clique's lists what the new element covers, and add that element. Hash each list."""
-    pool, start, length, elements, weight, degree, seen, outside, follower = g
+    pool, start, length, elements, weight, degree, seen, outside, follower, held = g
     for i in clique:
         first = end = start[i]
         reach = total = 0
@@ -214,7 +240,7 @@ def _prune_lists(g: _Quotient, pivot: int, clique: Ints, digest: Ints) -> None:
                 end += 1
                 reach += weight[j]
                 total += j
-        if reach == 0:  # It has no neighbour but the clique, so it goes with the pivot at no cost.
+        if reach == 0 and not held[i]:  # It has no neighbour but the clique, so it goes with the pivot at no cost.
             degree[pivot] -= weight[i]
             weight[i] = length[i] = 0
             follower[i], follower[pivot] = follower[pivot], follower[i]
@@ -228,7 +254,7 @@ def _prune_lists(g: _Quotient, pivot: int, clique: Ints, digest: Ints) -> None:
 @kernel
 def _merge_twins(g: _Quotient, clique: Ints, digest: Ints, bins: Ints, chain: Ints, tag: Ints) -> None:
     """Merge the clique's variables that have equal lists."""
-    pool, start, length, elements, weight, _, _, _, follower = g
+    pool, start, length, elements, weight, _, _, _, follower, held = g
     for i in clique:
         if weight[i]:
             chain[i], bins[digest[i]] = bins[digest[i]], i
@@ -242,7 +268,7 @@ def _merge_twins(g: _Quotient, clique: Ints, digest: Ints, bins: Ints, chain: In
         for p in span(start[i], start[i] + length[i]):
             tag[pool[p]] = i
         while j >= 0:
-            if weight[j] and length[j] == length[i] and elements[j] == elements[i]:
+            if weight[j] and length[j] == length[i] and elements[j] == elements[i] and held[j] == held[i]:
                 p = start[j]
                 stop = start[j] + length[j]
                 while p < stop and tag[pool[p]] == i:
@@ -259,16 +285,17 @@ def _merge_twins(g: _Quotient, clique: Ints, digest: Ints, bins: Ints, chain: In
 @kernel
 def _rescore(g: _Quotient, buckets: _Buckets, pivot: int, clique: Ints, remaining: int) -> int:
     """Put the clique's variables back in the buckets, and return the lowest score among them."""
-    _, _, length, _, weight, degree, _, outside, _ = g
+    _, _, length, _, weight, degree, _, outside, _, held = g
     head, after, before, scores = buckets
     lowest = len(weight)
     kept = 0
     for i in clique:
         if weight[i]:
             degree[i] = min(outside[i] + degree[pivot], remaining) - weight[i]
-            score = max(degree[i] - weight[i] // 2, 0)
-            _insert(head, after, before, scores, wide(i), score)
-            lowest = min(lowest, score)
+            if not held[i]:
+                score = max(degree[i] - weight[i] // 2, 0)
+                _insert(head, after, before, scores, wide(i), score)
+                lowest = min(lowest, score)
             clique[kept] = i
             kept += 1
     length[pivot] = kept

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +13,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from gmrf_enkf._arrays import Floats, Ints, sum_keeping_zeros, with_data
 from gmrf_enkf.errors import ConvergenceError
-from gmrf_enkf.linalg._csr import positions_in
+from gmrf_enkf.linalg._csr import positions_in, precise_sum
 from gmrf_enkf.linalg._factor import Factor, factorise
 from gmrf_enkf.linalg._symbolic_analysis import Symbolic, shared_analysis
 
@@ -22,17 +22,25 @@ _CHEAP_PRODUCTS = 8  # Products replace some solves where the factor has this ma
 
 
 class Solver:
-    """A solver of (A + KᵀK) x = b + Kᵀd, given a Cholesky factor that lacks the rows `wide` of K.
+    """A solver of (weight A + KᵀK) x = b + Kᵀd, given a Cholesky factor that lacks the rows `wide` of K.
 
     The wide rows enter by Woodbury's identity. Iterative refinement never adds A to KᵀK, so it recovers the digits of
     A that a large K pushed out of the factor. x may stack `parts` vectors that differ in scale.
     """
 
     def __init__(
-        self, factor: Factor, A: Callable[[Floats], Floats], K: sp.csr_array, wide: Floats, tol: float, parts: int = 1
+        self,
+        factor: Factor,
+        A: sp.csr_array,
+        K: sp.csr_array,
+        wide: Floats,
+        tol: float,
+        weight: float = 1.0,
+        parts: int = 1,
     ) -> None:
         self._factor = factor
         self._A = A
+        self._weight = weight
         self._K = K
         self._wide = wide
         self._tol = tol
@@ -49,11 +57,8 @@ class Solver:
             return x
         previous = np.inf
         for attempt in range(_REFINEMENTS):
-            exact: Any = (
-                x.astype(np.longdouble) if attempt > 1 else x
-            )  # By then the residual's own rounding may be the limit.
-            residual = b - self._A(exact) + ((0.0 if d is None else d) - self._K @ exact) @ self._K
-            correction = self._rough(residual.astype(float))
+            # After two steps, the residual's own rounding may be the limit.
+            correction = self._rough(self._residual(x, b, d) if attempt < 2 else self._precise_residual(x, b, d))
             x += correction
             error = float((self._sizes(correction) / np.maximum(self._sizes(x), 1e-300)).max())
             if error <= self._tol / 100:
@@ -75,6 +80,15 @@ class Solver:
         """Return the log determinant of A + KᵀK, with the wide rows included by the determinant lemma."""
         wide = np.log(np.abs(self._capacitance[0].diagonal())).sum() if len(self._wide) else 0.0
         return self._factor.logdet() + float(wide)
+
+    def _residual(self, x: Floats, b: Floats, d: Floats | None) -> Floats:
+        """Return b − weight A x + Kᵀ(d − K x)."""
+        return b - self._weight * (self._A @ x) + ((0.0 if d is None else d) - self._K @ x) @ self._K
+
+    def _precise_residual(self, x: Floats, b: Floats, d: Floats | None) -> Floats:
+        """Return the same residual, with its sums in twice the precision of a double."""
+        misfit = precise_sum(np.zeros(self._K.shape[0]) if d is None else d, (-1.0, self._K, x))
+        return precise_sum(b, (-self._weight, self._A, x), (1.0, sp.csr_array(self._K.T), misfit))
 
     def _rough(self, b: Floats) -> Floats:
         """Solve once, without refinement."""
@@ -109,15 +123,20 @@ class Penalised:
         self._size = pattern.shape[0]
         self._transposed = K.T
 
+    @property
+    def pattern(self) -> sp.csr_array:
+        """A matrix with the pattern of what is factored."""
+        return self._gram
+
     @functools.cached_property
     def symbolic(self) -> Symbolic:
         """The symbolic analysis of the system's pattern."""
         return shared_analysis(self._gram)
 
-    def solver(self, Q: sp.csr_array, tol: float, weight: float = 1.0) -> Solver:
-        """Factor weight × Q + KᵀK, and return its solver."""
-        factor = factorise(self.symbolic, weight * self._spread(Q) + self._gram.data, self._describe)
-        return Solver(factor, lambda x: weight * (Q @ x), self.K, self._wide, tol)
+    def solver(self, Q: sp.csr_array, tol: float, weight: float = 1.0, symbolic: Symbolic | None = None) -> Solver:
+        """Factor weight × Q + KᵀK, and return its solver. `symbolic` may give another order of elimination."""
+        factor = factorise(symbolic or self.symbolic, weight * self._spread(Q) + self._gram.data, self._describe)
+        return Solver(factor, Q, self.K, self._wide, tol, weight)
 
     def relative_root(self, Q: sp.csr_array, v: Floats, tol: float) -> Floats:
         """Return (Q⁻¹Q̃)^-½ v, where Q̃ = Q + KᵀK."""
@@ -147,18 +166,16 @@ class Penalised:
         symbolic, sources = self.symbolic.doubled
         values = self._spread(Q)
         K, wide = self._padded
+        prior = with_data(symbolic.pattern, np.concatenate([values, -values, keep])[sources])
         values = np.concatenate([values + self._gram.data, -values, keep])[sources]
         coupling = np.flatnonzero(sources >= 2 * self._gram.nnz)
         coupled = values[coupling]
 
         def resolvent_at(shift: float) -> Resolvent:
             link = np.sqrt(shift) * keep
-            values[coupling] = np.sqrt(shift) * coupled
-
-            def multiply(x: Floats) -> Floats:
-                return np.concatenate([Q @ x[:n] + link * x[n:], link * x[:n] - Q @ x[n:]])
-
-            solver = Solver(factorise(symbolic, values, lambda row: self._describe(row % n)), multiply, K, wide, tol, 2)
+            values[coupling] = prior.data[coupling] = np.sqrt(shift) * coupled
+            factor = factorise(symbolic, values, lambda row: self._describe(row % n))
+            solver = Solver(factor, prior, K, wide, tol, parts=2)
 
             def resolvent(r: Floats) -> tuple[Floats, Floats]:
                 x = solver.solve(np.concatenate([r, np.zeros(n)]))

@@ -13,13 +13,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from gmrf_enkf._arrays import Floats, Ints, index_arrays, inverse_of, offsets_of, with_data
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._compile import kernel, span, wide
-from gmrf_enkf.linalg._ordering import minimum_degree
+from gmrf_enkf.linalg._dissection import Adjacency, separators
+from gmrf_enkf.linalg._ordering import core_of, minimum_degree
 
 _REMEMBERED_ENTRIES = 4_000_000  # of the patterns whose analyses `shared_analysis` keeps
+_WORTH_THREADS = 1e8  # operations, which take a few milliseconds
+_TASKS = 24  # A task is closed once it has this part of the work. A judgement: enough to keep several threads busy.
+_LONGEST_TASK = 4e9  # operations, so that Ctrl-C is noticed between tasks
+_FRONT_OVERHEAD = 60  # A column takes as long as if it were this much longer. A judgement, from small supernodes.
 _HELD = 16  # patterns, which is more than one evaluation of a model has. A judgement.
 
 
@@ -47,12 +53,41 @@ class Storage(NamedTuple):
     workspace: int
 
 
-class Symbolic:
-    """An elimination order and its cost. The storage layout is worked out when a factorisation first needs it."""
+class Task(NamedTuple):
+    """Supernodes that one thread factors in turn, once the tasks that hold their other descendants have ended."""
 
-    def __init__(self, pattern: sp.csr_array, order: Ints, columns: Ints, counts: Ints, positive: Ints) -> None:
+    supernodes: Ints
+    inner: Ints  # those whose update matrices stay within the task
+    next: int  # the task that waits for this one, or -1
+    urgency: float = 0.0
+
+
+class Schedule(NamedTuple):
+    """The tasks, and the workspace that they need.
+
+    The update matrices that pass between tasks lie in its first `kept` entries. After those, each thread has `scratch`
+    entries for the others. `offsets` holds each matrix's start within its part.
+    """
+
+    tasks: list[Task]
+    offsets: Ints
+    kept: int
+    scratch: int
+
+
+class Symbolic:
+    """An elimination order and its cost. The storage layout is worked out when a factorisation first needs it.
+
+    `order` is the kernels' own. `asked` is the order that the user named, which differs from it only between columns
+    that do not depend on each other, and so has the same factor.
+    """
+
+    def __init__(
+        self, pattern: sp.csr_array, order: Ints, columns: Ints, counts: Ints, positive: Ints, asked: Ints | None = None
+    ) -> None:
         self.pattern = with_data(pattern, np.ones(pattern.nnz, bool))
         self.order = order
+        self.asked = order if asked is None else asked
         self.columns = columns
         self.counts = counts
         self.positive = positive
@@ -78,7 +113,32 @@ class Symbolic:
         panel = offsets_of(self._width * (self._width + self._below))
         nodes = Supernodes(self.columns, self.positive, row_start, rows, relative, panel, update, child, sibling)
         _find_rows(nodes, indptr, indices, self.order, self.position)
-        return Storage(nodes, *_map_entries(nodes, indptr, indices, self.order, self.position), _stack_updates(nodes))
+        entries = _map_entries(nodes, indptr, indices, self.order, self.position)
+        return Storage(nodes, *entries, _stack_updates(nodes, np.arange(len(update)), update))
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        """The tasks into which the factorisation is split. They depend on the pattern alone, not on the threads."""
+        nodes = self.storage.supernodes
+        count = len(nodes.child)
+        if self.flops < _WORTH_THREADS:
+            tasks = [Task(np.arange(count), np.arange(count), -1)]
+            return Schedule(tasks, nodes.update, kept=0, scratch=self.storage.workspace)
+        work = np.add.reduceat(np.square(self.counts + _FRONT_OVERHEAD, dtype=float), self.columns[:-1])
+        task_of, parents = _split_into_tasks(nodes, work, min(work.sum() / _TASKS, _LONGEST_TASK))
+        is_last = (task_of[parents] != task_of) & (parents >= 0)  # Its update matrix goes to another task.
+        offsets = np.zeros(count, np.int64)
+        ends = offsets_of(self._below[is_last] ** 2)
+        tasks, scratch = [], 0
+        for own in np.split(np.argsort(task_of, kind="stable"), np.cumsum(np.bincount(task_of))[:-1]):
+            scratch = max(scratch, _stack_updates(nodes, inner := own[~is_last[own]], offsets))
+            tasks.append(Task(own, inner, int(task_of[parents[own[-1]]]) if is_last[own[-1]] else -1))
+        offsets[is_last] = ends[:-1]
+        ahead = np.bincount(task_of, work)  # the work from the start of each task to the end of all
+        for number in reversed(range(len(tasks))):
+            ahead[number] += ahead[tasks[number].next] * (tasks[number].next >= 0)
+        tasks = [task._replace(urgency=own) for task, own in zip(tasks, ahead.tolist(), strict=True)]
+        return Schedule(tasks, offsets, kept=int(ends[-1]), scratch=scratch)
 
     @functools.cached_property
     def doubled(self) -> tuple[Symbolic, Ints]:
@@ -102,12 +162,18 @@ class Symbolic:
 def analyse_pattern(pattern: sp.csr_array, ordering: Any = "fill") -> Symbolic:
     """Analyse a symmetric pattern under a named ordering or a permutation."""
     indptr, indices = index_arrays(pattern)
-    order, parent, counts = elimination_tree(indptr, indices, choose_order(pattern, ordering))
-    columns = _find_supernodes(parent, counts)
-    return Symbolic(pattern, order, columns, counts, np.diff(columns))
+    if isinstance(ordering, str) and ordering == "fill":
+        asked, tree = None, _cheapest_tree(indptr, indices)
+    else:
+        asked = _given_order(pattern, ordering)
+        tree = elimination_tree(indptr, indices, asked)
+    order, parent, moved = _postordered(tree.order, tree.parent, np.argsort(tree.counts, kind="stable"))
+    # Among siblings the longest column now comes last, next to the parent that it is most likely to merge with.
+    columns = _find_supernodes(parent, tree.counts[moved])
+    return Symbolic(pattern, order, columns, tree.counts[moved], np.diff(columns), asked)
 
 
-def choose_order(pattern: sp.csr_array, ordering: Any) -> Ints:
+def _given_order(pattern: sp.csr_array, ordering: Any) -> Ints:
     """Return the permutation that the user's `ordering` names or is."""
     n = pattern.shape[0]
     if not isinstance(ordering, str):
@@ -115,15 +181,51 @@ def choose_order(pattern: sp.csr_array, ordering: Any) -> Ints:
         if order.shape != (n,) or order.dtype.kind not in "iu" or not np.array_equal(np.sort(order), np.arange(n)):
             raise ValueError(f"ordering must hold each of the indices 0 to {n - 1} once")
         return order.astype(np.int32)
-    if ordering == "fill":
-        return minimum_degree(*index_arrays(pattern))
     if ordering == "natural":
         return np.arange(n, dtype=np.int32)
-    if ordering in ("rcm", "band"):
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
+    if ordering not in _ORDERINGS:
+        raise ValueError(
+            'ordering must be "fill", "degree", "dissection", "natural", "rcm" (or "band") or a permutation, '
+            f"not {ordering!r}"
+        )
+    core = core_of(*index_arrays(pattern))
+    return core.whole(_ORDERINGS[ordering](core.graph) if len(core.nodes) else core.nodes)
 
-        return reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int32)
-    raise ValueError(f'ordering must be "fill", "natural", "rcm" (or "band") or a permutation, not {ordering!r}')
+
+def _cheapest_tree(indptr: Ints, indices: Ints) -> Tree:
+    """Return the elimination tree of the order with the fewest operations, among those that are worth trying.
+
+    Minimum degree comes first. Another order is tried only if the best factor so far would take longer than that.
+    """
+    core = core_of(indptr, indices)
+    best = elimination_tree(indptr, indices, core.whole(minimum_degree(core.graph)))
+    for order_of, by_row, by_entry in _CANDIDATES:
+        if len(core.nodes) and best.flops > by_row * len(core.nodes) + by_entry * len(indices):
+            tried = elimination_tree(indptr, indices, core.whole(order_of(core.graph)))
+            best = tried if tried.flops < best.flops else best
+    return best
+
+
+def _as_listed(graph: Adjacency) -> Ints:
+    """Return the nodes' own order, which is often a band, as in a field over time."""
+    return np.arange(len(graph[0]) - 1)
+
+
+def _band(graph: Adjacency) -> Ints:
+    """Return the reverse Cuthill-McKee order."""
+    matrix = sp.csr_array((np.ones(len(graph[1]), bool), graph[1], graph[0].astype(np.int32)), (len(graph[0]) - 1,) * 2)
+    return reverse_cuthill_mckee(matrix, symmetric_mode=True)
+
+
+def _dissected(graph: Adjacency) -> Ints:
+    """Return the nested dissection order. Minimum degree orders the parts that are left between the separators."""
+    return minimum_degree(graph, last=separators(graph))
+
+
+_ORDERINGS = {"degree": minimum_degree, "dissection": _dissected, "rcm": _band, "band": _band}
+# An order is tried if the factor has more operations than this, for each row and for each entry of the matrix. So
+# many take about as long as trying the order does, as measured on the shapes of the benchmark.
+_CANDIDATES = (_as_listed, 20_000, 1500), (_band, 40_000, 3000), (_dissected, 60_000, 2000)
 
 
 _remembered: OrderedDict[bytes, Symbolic] = OrderedDict()
@@ -151,13 +253,13 @@ def _forget() -> None:
         _remembered.popitem(last=False)
 
 
-def shared_analysis(pattern: sp.csr_array) -> Symbolic:
+def shared_analysis(pattern: sp.csr_array, ordering: Any = "fill") -> Symbolic:
     """Analyse a pattern, or recall a recent analysis of it, so that members, blocks and time steps share one."""
-    digest = hashlib.sha256()
-    for array in index_arrays(pattern):
+    digest = hashlib.sha256(repr((np.shape(ordering), np.asarray(ordering).dtype)).encode())
+    for array in *index_arrays(pattern), np.asarray(ordering):
         digest.update(np.ascontiguousarray(array).data)
     with _lock:
-        symbolic = _remembered.pop(digest.digest(), None) or analyse_pattern(pattern)
+        symbolic = _remembered.pop(digest.digest(), None) or analyse_pattern(pattern, ordering)
         _forget()
         _remembered[digest.digest()] = symbolic
     return symbolic
@@ -245,45 +347,88 @@ def _map_entries(
 
 
 @kernel
-def _stack_updates(nodes: Supernodes) -> int:
-    """Give each update matrix its offset in the workspace, and return the workspace's size.
+def _stack_updates(nodes: Supernodes, chosen: Ints, update: Ints) -> int:
+    """Write an offset in a workspace for each chosen supernode's update matrix, and return the workspace's size.
 
     Two stacks serve alternate depths of the tree, so a parent's update is built where it stays.
     """
-    _, _, row_start, _, _, _, update, child, sibling = nodes
-    side = np.zeros(len(child), np.int64)
+    _, _, row_start, _, _, _, _, child, sibling = nodes
+    side = np.full(len(child), -1, np.int8)
     top = np.zeros(2, np.int64)
     peak = np.zeros(2, np.int64)
-    for s in range(len(child) - 1, -1, -1):
+    for s in chosen:
+        side[s] = 0
+    for s in chosen[::-1]:
         c = child[s]
         while c >= 0:
-            side[c], c = 1 - side[s], sibling[c]
-    for s in range(len(child)):
+            side[c], c = (1 - side[s] if side[c] >= 0 else -1), sibling[c]
+    for s in chosen:
         update[s] = top[side[s]]
         top[side[s]] += (row_start[s + 1] - row_start[s]) ** 2
         peak[side[s]] = max(peak[side[s]], top[side[s]])
         c = child[s]
         while c >= 0:
-            top[side[c]], c = min(top[side[c]], update[c]), sibling[c]
-    for s in range(len(child)):
+            if side[c] >= 0:
+                top[side[c]] = min(top[side[c]], update[c])
+            c = sibling[c]
+    for s in chosen:
         update[s] += side[s] * peak[0]
     return peak[0] + peak[1]
+
+
+@kernel
+def _split_into_tasks(nodes: Supernodes, work: Floats, enough: float) -> tuple[Ints, Ints]:
+    """Return each supernode's task and its parent. A task has a higher number than those that it waits for.
+
+    Going up the tree, the subtrees under one parent join a batch, which becomes a task once it has `enough` work. What
+    is left of a batch stays with the parent.
+    """
+    count = len(work)
+    parents = np.full(count, -1, np.int64)
+    for s in range(count):
+        c = nodes.child[s]
+        while c >= 0:
+            parents[c], c = s, nodes.sibling[c]
+    batch = np.zeros(count + 1)  # the work in each parent's open batch. The last slot is that of the roots.
+    latest, earlier = np.full(count + 1, -1, np.int64), np.full(count, -1, np.int64)  # a linked list of each batch
+    task_of = np.full(count, -1, np.int64)
+    tasks = 0
+    for s in range(count):
+        batch[parents[s]] += batch[s] + work[s]
+        earlier[s], latest[parents[s]] = latest[parents[s]], s
+        if batch[parents[s]] >= enough or s == count - 1:
+            c = s
+            while c >= 0:
+                task_of[c], c = tasks, earlier[c]
+            batch[parents[s]], latest[parents[s]] = 0.0, -1
+            tasks += 1
+    for s in range(count - 1, -1, -1):
+        task_of[s] = task_of[parents[s]] if task_of[s] < 0 else task_of[s]
+    return task_of, parents
 
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The elimination tree of a symmetric pattern under an order, and the length of each column of the factor.
 
 
-def elimination_tree(indptr: Ints, indices: Ints, order: Ints) -> tuple[Ints, Ints, Ints]:
-    """Reorder so that every subtree is consecutive, at the same fill. Also return each column's parent and length.
+class Tree(NamedTuple):
+    """An order in which every subtree is consecutive, with each column's parent and its number of entries in L."""
 
-    Among siblings the longest column comes last, next to the parent that it is most likely to merge with.
-    """
+    order: Ints
+    parent: Ints
+    counts: Ints
+
+    @property
+    def flops(self) -> float:
+        """The factorisation's floating-point operations."""
+        return float(np.square(self.counts, dtype=float).sum())
+
+
+def elimination_tree(indptr: Ints, indices: Ints, order: Ints) -> Tree:
+    """Return the tree of an order. It reorders columns that do not depend on each other, which keeps the fill."""
     parent = _parents(indptr, indices, order, inverse_of(order))
     order, parent, _ = _postordered(order, parent, np.arange(len(order)))
-    counts = _column_counts(indptr, indices, order, inverse_of(order), parent)
-    order, parent, moved = _postordered(order, parent, np.argsort(counts, kind="stable"))
-    return order, parent, counts[moved]
+    return Tree(order, parent, _column_counts(indptr, indices, order, inverse_of(order), parent))
 
 
 def factor_density(indptr: Ints, indices: Ints, order: Ints, bins: int) -> Floats:

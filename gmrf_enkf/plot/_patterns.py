@@ -13,12 +13,13 @@ from matplotlib.transforms import ScaledTranslation
 
 from gmrf_enkf._arrays import Floats, Ints, as_count, as_csr, index_arrays, inverse_of, with_data
 from gmrf_enkf._domains._composite import Variables
+from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import spans
 from gmrf_enkf.fields._gmrf import GMRF, field_of
 from gmrf_enkf.fields._pomm import POMM
 from gmrf_enkf.graphs._graph import Graph, as_graph, domain_of, is_graph
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
-from gmrf_enkf.linalg._symbolic_analysis import analyse_pattern, choose_order, factor_density
+from gmrf_enkf.linalg._symbolic_analysis import analyse_pattern, factor_density
 from gmrf_enkf.plot._style import (
     GREY,
     SpacedTicks,
@@ -67,11 +68,10 @@ def pattern(
     """
     A, name = _pattern_of(matrix)
     windows = _windows(zoom, A.shape)
-    most = as_count(pixels, "pixels", 1)
+    bins = _bins(pixels, *map(len, windows))
     natural = isinstance(ordering, str) and ordering == "natural"
-    order = None if natural else choose_order(_symmetric(A), _ordering(matrix, ordering))
+    order = None if natural else analyse_pattern(_symmetric(A), _ordering(matrix, ordering)).asked
     positions = [np.arange(size) if order is None else inverse_of(order) for size in A.shape]
-    bins = [min(len(window), most) for window in windows]
     rows, columns = map(_pixels, positions, windows, bins)
     counts = np.zeros((bins[0] + 1) * (bins[1] + 1))
     for first, stop in spans(A.shape[0], 65_536):
@@ -108,10 +108,22 @@ def factor(matrix: Any, *, ordering: Any = "fill", pixels: int = 200, ax: Axes |
     """
     Q = _symmetric(_pattern_of(matrix)[0])
     n = Q.shape[0]
+    bins = _bins(pixels, n, n)[0]
     symbolic = analyse_pattern(Q, _ordering(matrix, ordering))
-    counts = factor_density(*index_arrays(Q), symbolic.order, min(n, as_count(pixels, "pixels", 1)))
+    counts = factor_density(*index_arrays(Q), symbolic.asked, bins)
     _draw_counts(ax := axes(ax), counts, [range(n)] * 2)
-    return _named(ax, matrix, symbolic.position, range(n), f"L: {symbolic.nnz:,} entries, {_order_name(ordering)}")
+    return _named(
+        ax, matrix, inverse_of(symbolic.asked), range(n), f"L: {symbolic.nnz:,} entries, {_order_name(ordering)}"
+    )
+
+
+def _bins(pixels: int, rows: int, columns: int) -> list[int]:
+    """Return the picture's size along its two axes, and refuse one that would not fit in memory."""
+    height, width = (min(size, as_count(pixels, "pixels", 1)) for size in (rows, columns))
+    _memory.require(
+        100.0 * height * width, f"A picture of {height:,} × {width:,} pixels", "Take fewer pixels, or zoom."
+    )
+    return [height, width]
 
 
 def _pattern_of(matrix: Any) -> tuple[sp.csr_array, str]:

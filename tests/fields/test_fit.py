@@ -151,7 +151,7 @@ def test_a_fit_analyses_each_pattern_once_however_large(monkeypatch, rng):
     monkeypatch.setattr(
         _symbolic_analysis,
         "analyse_pattern",
-        lambda A, real=_symbolic_analysis.analyse_pattern: analysed.append(A) or real(A),
+        lambda A, *rest, real=_symbolic_analysis.analyse_pattern: analysed.append(A) or real(A, *rest),
     )
     obs = ge.Observation(
         ge.models.matern(grid, 3).sample(rng=rng), {"level": np.ones(63), "space": np.eye(63)}, std=0.1

@@ -238,3 +238,41 @@ def test_a_model_too_large_to_factor_is_fitted_by_draws(rng, monkeypatch):
     monkeypatch.setattr("gmrf_enkf.fields._field.Field.variances", refuse)
     model = ge.POMM.fit(ge.Neighbourhood.nearest(ge.lattice((8, 8)), 6), fields)
     assert_allclose(everything(model).diagonal(), fields.var(axis=0, ddof=1).ravel(), rtol=0.12)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_an_icar_with_many_islands_matches_the_pseudo_inverse(scaled, rng):
+    sizes = [30, *rng.integers(1, 12, 40)]
+    order = rng.permutation(sum(sizes))
+    W = sp.block_diag([np.eye(size, k=1) + np.eye(size, k=-1) for size in sizes]).toarray()[order][:, order]
+    island = np.repeat(np.arange(len(sizes)), sizes)[order]
+    covariance = np.linalg.pinv(np.diag(W.sum(axis=1)) - W, 1e-9, hermitian=True)
+    if scaled:
+        covariance += np.diag(W.sum(axis=1) == 0)
+        covariance /= np.exp(np.bincount(island, np.log(covariance.diagonal())) / sizes)[island]
+    field, n = pickle.loads(pickle.dumps(ge.models.icar(W, scaled=scaled))), len(W)
+    np.testing.assert_allclose(field.variances(), covariance.diagonal(), atol=1e-9)
+    y, seen = rng.standard_normal(n), covariance + np.eye(n)
+    obs = ge.Observation(y, np.eye(n), std=1)
+    np.testing.assert_allclose(field.posterior(obs).mean, covariance @ np.linalg.solve(seen, y), atol=1e-7)
+    evidence = -(np.linalg.slogdet(2 * np.pi * seen)[1] + y @ np.linalg.solve(seen, y)) / 2
+    np.testing.assert_allclose(field.log_evidence(obs), evidence)
+    node = np.flatnonzero(island == 0)[0]
+    expected = np.delete(covariance[node] / covariance[node, node], node)
+    np.testing.assert_allclose(field.condition([node], [1.0]).mean, expected, atol=1e-7)
+
+
+def test_a_posterior_is_factored_once_in_the_order_of_its_prior(monkeypatch, rng):
+    order = rng.permutation(30)
+    prior = ge.GMRF(0.0, ge.models.car(ge.lattice((5, 6)), 0.9).precision, ordering=order)
+    posterior = prior.posterior(ge.Observation(np.zeros(30), np.eye(30), std=1))
+    monkeypatch.setattr("gmrf_enkf.fields._field.factorise", None)
+    assert np.array_equal(posterior.cholesky().permutation, order)
+
+
+def test_a_product_has_its_determinant_without_a_factor(monkeypatch):
+    factors = ge.models.ar1(4, 0.8), ge.models.car(ge.lattice((2, 3)), 0.9)
+    monkeypatch.setattr("gmrf_enkf.fields._field.factorise", None)
+    field = ge.models.separable(*factors)
+    logdet = np.linalg.slogdet(field.precision.toarray() / (2 * np.pi))[1]
+    np.testing.assert_allclose(field.logpdf(np.zeros(24)), logdet / 2)

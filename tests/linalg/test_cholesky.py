@@ -1,4 +1,5 @@
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 import gmrf_enkf as ge
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf.linalg import _factor, cholesky
+from gmrf_enkf.linalg import _csr, _symbolic_analysis, cholesky
 
 
 def laplacian(*shape):
@@ -17,7 +18,9 @@ def laplacian(*shape):
     return sp.csr_array(sp.diags_array(adjacency.sum(axis=1) + 0.1) - adjacency)
 
 
-@given(seeds, st.integers(1, 130), st.floats(0, 0.15), st.sampled_from(["fill", "natural", "band"]))
+@given(
+    seeds, st.integers(1, 130), st.floats(0, 0.15), st.sampled_from(["fill", "degree", "dissection", "natural", "band"])
+)
 def test_matches_lapack(seed, n, density, ordering):
     rng = np.random.default_rng(seed)
     A = random_precision(rng, n, density)
@@ -33,11 +36,55 @@ def test_matches_lapack(seed, n, density, ordering):
 
 @pytest.mark.parametrize("shape", [(70, 70), (14, 14, 14)])
 def test_wide_supernodes_in_several_stages(shape, rng, monkeypatch):
-    monkeypatch.setattr(_factor, "_FLOPS_BETWEEN_CHECKPOINTS", 1e5)
+    monkeypatch.setattr(_symbolic_analysis, "_WORTH_THREADS", 0)
     A = laplacian(*shape)
     factor, x = cholesky(A), rng.standard_normal(A.shape[0])
     np.testing.assert_allclose(factor.solve(A @ x), x, atol=1e-10)
     assert factor.nnz < 0.6 * cholesky(A, ordering="natural").nnz
+
+
+@pytest.mark.parametrize("pieces", [[(14, 14, 14)], [(40, 30), (9, 9, 9), (1,), (300,)]])
+def test_threads_do_not_change_a_bit(pieces, monkeypatch):
+    monkeypatch.setattr(_symbolic_analysis, "_WORTH_THREADS", 0)
+    A = sp.csr_array(sp.block_diag([laplacian(*shape) for shape in pieces]))
+    one, three = (cholesky(A, ordering="dissection", workers=count) for count in (1, 3))
+    assert np.array_equal(one.L.data, three.L.data)
+    np.testing.assert_allclose(three.logdet(), np.linalg.slogdet(A.toarray())[1])
+
+
+def test_dissection_beats_minimum_degree_on_a_box_with_a_dense_row():
+    box = laplacian(16, 16, 16)
+    row = np.full((1, box.shape[0]), 1e-3)
+    A = sp.csr_array(sp.bmat([[np.ones((1, 1)), row], [row.T, box]]))
+    dissected = cholesky(A, ordering="dissection")
+    assert dissected.permutation[-1] == 0
+    assert dissected.nnz < 0.9 * cholesky(A, ordering="degree").nnz
+
+
+def test_the_default_order_of_a_field_over_time_is_no_worse_than_its_own():
+    A = sp.csr_array(sp.kron(laplacian(150), laplacian(10, 10)))
+    default, natural = (_symbolic_analysis.analyse_pattern(A, each).nnz for each in ("fill", "natural"))
+    assert default <= natural
+
+
+@given(seeds)
+def test_a_named_permutation_gives_that_very_factor(seed):
+    rng = np.random.default_rng(seed)
+    A, order = random_precision(rng, 20, 0.08), rng.permutation(20)
+    np.testing.assert_allclose(cholesky(A, ordering="natural").L.toarray(), np.linalg.cholesky(A.toarray()), atol=1e-10)
+    factor = pickle.loads(pickle.dumps(cholesky(A, ordering=order)))
+    assert np.array_equal(factor.permutation, order)
+    np.testing.assert_allclose(factor.L.toarray(), np.linalg.cholesky(A.toarray()[order][:, order]), atol=1e-10)
+
+
+def test_precise_sums_match_exact_fractions(rng):
+    A, x = sp.csr_array(rng.standard_normal((5, 30))), rng.standard_normal(30)
+    start = -0.3 * (A @ x)  # All that is left is rounding.
+    exact = [
+        float(Fraction(first) + Fraction(0.3) * sum(Fraction(a) * Fraction(b) for a, b in zip(row, x, strict=True)))
+        for first, row in zip(start, A.toarray(), strict=True)
+    ]
+    np.testing.assert_allclose(_csr.precise_sum(start, (0.3, A, x)), exact, rtol=1e-10)
 
 
 def test_a_hub_goes_last():
