@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import gmrf_enkf as ge
@@ -127,3 +128,15 @@ for request in requests:
 def test_what_exceeds_the_address_space_is_refused():
     found = subprocess.run([sys.executable, "-c", OVERSIZED], capture_output=True, text=True, check=False)
     assert found.stdout.split() == ["TooLargeError"] * 14, found.stderr
+
+
+def test_a_huge_stencil_or_picture_is_refused():
+    identity = sp.eye_array(1_000_000, format="csr")
+    for make in (
+        lambda: ge.stencils.box(1000, 3),
+        lambda: ge.stencils.ball(1e6),
+        lambda: ge.plot.pattern(identity, pixels=10**9),
+        lambda: ge.plot.factor(identity, pixels=10**9),
+    ):
+        with pytest.raises(ge.TooLargeError, match=r"stencil|pixels"):
+            make()

@@ -380,8 +380,11 @@ def joined_points(points: Floats, spherical: bool, neighbours: int = _NEIGHBOURS
     flat = Space(spherical).flat(points)
     count = min(neighbours + 1, n)
     _memory.require(150.0 * n * count, f"A graph of {count - 1:,} neighbours a point", "Take fewer neighbours.")
-    distances, nearest = cKDTree(flat).query(flat, range(1, count + 1))
-    lengths = undirected(n, np.repeat(np.arange(n), count), nearest.ravel(), distances.ravel())
+    # A k-d tree cannot split the points at one place, and would search them all. The first few there are enough.
+    order = np.lexsort(flat.T)
+    few = np.sort(np.append(order[:count], order[count:][(flat[order[count:]] != flat[order[:-count]]).any(axis=1)]))
+    distances, nearest = cKDTree(flat[few]).query(flat, range(1, count + 1))
+    lengths = undirected(n, np.repeat(np.arange(n), count), few[nearest.ravel()], distances.ravel())
     return Domain(lengths, coordinates=points, space=Space(spherical), **given)
 
 

@@ -155,11 +155,14 @@ def _search_tree(
             node = stack[top]
             if earliest[node] >= ranks[i] or reach[top] > distances[last]:
                 continue
+            if reach[top] == distances[last] and earliest[node] > best[last]:  # It could only lose a tie.
+                continue
             if node < leaves:
                 left = _to_box(points, i, centre, radius, 2 * node, period)
                 right = _to_box(points, i, centre, radius, 2 * node + 1, period)
-                stack[top], reach[top] = 2 * node + (left <= right), max(left, right)
-                stack[top + 1], reach[top + 1] = 2 * node + (left > right), min(left, right)
+                left_first = left < right or (left == right and earliest[2 * node] < earliest[2 * node + 1])
+                stack[top], reach[top] = 2 * node + left_first, max(left, right)
+                stack[top + 1], reach[top + 1] = 2 * node + 1 - left_first, min(left, right)
                 top += 2
                 continue
             for j in range(bounds[node - leaves], bounds[node - leaves + 1]):

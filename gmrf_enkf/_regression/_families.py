@@ -124,8 +124,8 @@ def _best(sample: Sample, family: Family, tested: Ints) -> tuple[Floats, float, 
         x = best[0].copy()
         x[entry] = family.limits[2, entry]
         without = at(x)
-        best = without if without[1] > best[1] - _LEAST_EVIDENCE else at(best[0])
-    return best
+        best = without if without[1] > best[1] - _LEAST_EVIDENCE else best
+    return at(best[0]) if len(tested) else best
 
 
 def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import IndexDataCacheFile
+from numba.core.registry import CPUDispatcher
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -59,16 +60,34 @@ class _CacheFiles(IndexDataCacheFile):
         return found[2] if found and found[:2] == (self._source_stamp, key) else None
 
 
+class _Kernel(CPUDispatcher):
+    """A compiled function through which Ctrl-C arrives as itself.
+
+    numba runs Python code to return an array. If Ctrl-C lands in that code, numba wraps it in a `SystemError`.
+    """
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **named)
+        except SystemError as error:
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
+
+
 def _compile(function: Function, **options: Any) -> Function:
     """Wrap a function so that numba compiles it on first use, and caches it under a stamp that covers every kernel.
 
     numba's own stamp covers the kernel's file alone, though the machine code holds all that the kernel calls. After an
     upgrade the cache would then serve stale code.
     """
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled.__class__ = _Kernel
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
+        compiled.enable_caching()
     except RuntimeError:  # numba found no folder that it can write to.
-        return numba.njit(**_OPTIONS, **options)(function)
+        return compiled
     cache = compiled._cache  # noqa: SLF001
     stamp = _DIGEST, numba.config.BOUNDSCHECK, cache._cache_file._source_stamp  # noqa: SLF001
     cache._cache_file = _CacheFiles(cache.cache_path, cache._impl.filename_base, stamp)  # noqa: SLF001

@@ -6,7 +6,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import helmert
+from scipy.linalg.lapack import dpstrf
 
 from gmrf_enkf._arrays import Bools, Floats, Ints, inverse_of, offsets_of, ranges, rows_of
 from gmrf_enkf._domains._regions import balls, sectors_of, taper
@@ -111,11 +111,18 @@ def _search(samples: _SampledRegions, step: float, most: float) -> tuple[float, 
     return radius(low), usage(low).used
 
 
+_MANY_MEMBERS = 256  # Beyond so many, an inverse costs more than the few eigenvalues that are not 0. A judgement.
+
+
 def _usage(observed: Floats) -> _Usage:
     """Average the usage over regions, given the Gram matrices YᵀY of their predictions, of the shape (regions, M, M).
 
     A direction with the eigenvalue λ is used by λ / (1 + λ), which is how much of its variance goes.
     """
+    if observed.shape[1] > _MANY_MEMBERS:
+        shares = [values / (1 + values) for values, _ in map(_spectrum, observed)]
+        dimensions = [each.sum() ** 2 / (each @ each + 1e-300) for each in shares]
+        return _Usage(float(np.mean(dimensions)), float(np.mean([each.sum() for each in shares])))
     identity = np.eye(observed.shape[1])
     unit = 1 + 1e-12 * np.einsum("kii->k", observed)[:, None, None]  # It keeps the matrices from being singular.
     used = identity - np.linalg.inv(identity + observed / unit)
@@ -325,7 +332,7 @@ def _errors_from_the_others(states: Floats, gram: Floats) -> Floats:
     values, vectors = _spectrum(gram)
     kept = 1 / (1 + values)
     along = states @ vectors
-    missed = (along * kept) @ vectors.T / (vectors**2 @ kept)
+    missed = _left_out(states, vectors, kept, 1.0)
     return np.square(missed).sum(axis=1) * (count - 1) / count**2 + along**2 @ (kept * (1 - kept)) / (count - 1)
 
 
@@ -350,19 +357,34 @@ def _outside_the_span(residuals: Floats, chosen: Ints) -> Floats:
     """
     count = residuals.shape[1]
     values, vectors = _spectrum(residuals.T @ residuals)
-    inverse = 1 / (values + 1e-12 * values[-1] + 1e-300)
-    missed = residuals[chosen] @ ((vectors * inverse) @ vectors.T / (vectors**2 @ inverse))
+    ridge = 1e-12 * values.max(initial=0) + 1e-100
+    missed = _left_out(residuals[chosen], vectors, 1 / (values + ridge), 1 / ridge)
     return np.square(missed) * (count - 1) ** 2 / count
 
 
+def _left_out(rows: Floats, vectors: Floats, values: Floats, elsewhere: float) -> Floats:
+    """Return Z A e_m / A_mm for each member m, where Z is the `rows` of anomalies.
+
+    A has these eigenvectors and eigenvalues, and the eigenvalue `elsewhere` on all other anomalies.
+    """
+    count, rank = vectors.shape
+    elsewhere *= rank < count - 1
+    excess = values - elsewhere
+    return (elsewhere * rows + (rows @ vectors * excess) @ vectors.T) / (
+        elsewhere * (1 - 1 / count) + vectors**2 @ excess
+    )
+
+
 def _spectrum(gram: Floats) -> tuple[Floats, Floats]:
-    """Return the eigenvalues and eigenvectors of a Gram matrix of anomalies, without the constant vector."""
-    contrasts = _contrasts(len(gram))
-    values, vectors = np.linalg.eigh(contrasts @ gram @ contrasts.T)
-    return np.maximum(values, 0), contrasts.T @ vectors
+    """Return the eigenvalues of a Gram matrix of anomalies that exceed rounding, and their eigenvectors.
 
-
-_contrasts = functools.lru_cache(1)(helmert)
+    A pivoted Cholesky factor stops at the rank r. So M members cost M r², however many they are.
+    """
+    factor, pivots, rank, _ = dpstrf(gram.T, lower=True)
+    root = np.tril(factor[:, :rank])[np.argsort(pivots)]
+    vectors, lengths, _ = np.linalg.svd(root - root.mean(axis=0), full_matrices=False)
+    real = lengths**2 > len(gram) * np.finfo(float).eps * lengths.max(initial=0) ** 2
+    return lengths[real] ** 2, vectors[:, real]
 
 
 # ----------------------------------------------------------------------------------------------------------------------

@@ -193,7 +193,7 @@ def training_of(regressions: Posterior, of_state: Bools) -> Training:
 
 def effective_dimension(gram: Floats) -> Any:
     """Return (Σλ)² / Σλ² over the eigenvalues λ of each Gram matrix along the last two axes."""
-    return gram.trace(0, -2, -1) ** 2 / ((gram * gram).sum(axis=(-2, -1)) + 1e-300)
+    return gram.trace(0, -2, -1) ** 2 / (np.einsum("...ij,...ij->...", gram, gram) + 1e-300)
 
 
 def evenly(items: Ints, most: int) -> Ints:

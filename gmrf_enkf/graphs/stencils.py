@@ -1,8 +1,10 @@
 """Stencils: the offsets from a lattice cell to its parents. Each offset points to an earlier cell in C order."""
 
 import itertools
+import math
 
 from gmrf_enkf._arrays import as_count, as_positive
+from gmrf_enkf._runtime import _memory
 
 __all__ = ["TEN", "ball", "box"]
 
@@ -31,6 +33,10 @@ def box(radius: int | tuple[int, ...], ndim: int | None = None) -> _Stencil:
     ((-1, 0), (0, -1), (-1, -1), (-1, 1))
     """
     radii = [as_count(reach, "radius") for reach in _per_axis(radius, ndim)]
+    count = math.prod(2.0 * reach + 1 for reach in radii) / 2
+    _memory.require(  # One cell's regression holds a number for each pair of its parents.
+        8.0 * count * count, f"A stencil of {count:.3g} offsets", "The radius is in cells, not in units of distance."
+    )
     offsets = itertools.product(*(range(-reach, reach + 1) for reach in radii))
     earlier = [offset for offset in offsets if offset < (0,) * len(radii)]
     return tuple(sorted(earlier, key=lambda offset: sum(step**2 for step in offset)))

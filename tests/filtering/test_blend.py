@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import gmrf_enkf as ge
 from gmrf_enkf import gallery, scores
-from gmrf_enkf.filtering import _covariance, _solve
+from gmrf_enkf.filtering import _covariance, _localisation, _solve
 from gmrf_enkf.filtering._solve import Blend, Conditioner
 from gmrf_enkf.linalg import _krylov, _lanes
 from gmrf_enkf.observations._observation import combine
@@ -123,3 +123,19 @@ def test_steps_go_on_when_cholesky_fails(rng, monkeypatch):
     assert ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0).diagnostics.cholesky_fallbacks
     monkeypatch.setattr(Conditioner, "_by_cholesky", refuse)
     assert_allclose(ge.EnKF(p.graph).analyse(p.ensemble, p.observations[0], rng=0).ensemble, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("rows", [0, 3, 40])
+def test_members_left_out_match_a_dense_inverse_at_any_rank(rows, rng):
+    Y, Z = (each - each.mean(axis=1, keepdims=True) for each in (rng.normal(size=(rows, 12)), rng.normal(size=(5, 12))))
+    A = np.linalg.inv(np.eye(12) + Y.T @ Y) - 1 / 12
+    values, vectors = _localisation._spectrum(Y.T @ Y)
+    np.testing.assert_allclose(_localisation._left_out(Z, vectors, 1 / (1 + values), 1.0), Z @ A / A.diagonal())
+
+
+def test_the_usage_of_many_members_is_that_of_few(rng, monkeypatch):
+    Y = rng.normal(size=(3, 4, 12))
+    Y -= Y.mean(axis=2, keepdims=True)
+    expected = _localisation._usage(grams := Y.transpose(0, 2, 1) @ Y)
+    monkeypatch.setattr(_localisation, "_MANY_MEMBERS", 0)
+    np.testing.assert_allclose(_localisation._usage(grams), expected)

@@ -6,6 +6,7 @@ import pickle
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
 
 import dask
@@ -18,6 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from worker_updates import Dies, Fails
 
 import gmrf_enkf as ge
+from gmrf_enkf.linalg._dissection import subgraph
 
 PROBLEM = ge.gallery.paper_linear(12, 25, 1, rng=0)
 
@@ -117,21 +119,20 @@ def test_a_run_survives_the_loss_of_either_worker_and_leaves_no_history(client):
         enkf = ge.EnKF(PROBLEM.graph, tiles=ge.Tiles(6, 4), executor=executor)
         return enkf.run(ensemble, lambda members, step: 1.1 * members, PROBLEM.observations * 9)
 
-    def ancestors(dask_scheduler, keys):
-        found, tasks = set(), {dask_scheduler.tasks[key] for key in keys}
-        while tasks := {parent for task in tasks for parent in task.dependencies}:
-            found |= tasks
-        return len(found)
+    def holders_and_parents(dask_scheduler, keys):
+        return [(len(dask_scheduler.tasks[key].who_has), len(dask_scheduler.tasks[key].dependencies)) for key in keys]
 
     lazy, counts = run(da.from_array(PROBLEM.graph.to_grid(PROBLEM.ensemble), (25, 6, 6)), client), []
     for eager in itertools.islice(run(PROBLEM.graph.to_grid(PROBLEM.ensemble), None), 5):
         found = next(lazy)
-        counts.append(client.run_on_scheduler(ancestors, keys=[future.key for future in futures_of(found.ensemble)]))
+        client.amm.run_once()  # It would drop a replica that was not spared.
+        time.sleep(0.3)
+        counts += client.run_on_scheduler(holders_and_parents, keys=[each.key for each in futures_of(found.ensemble)])
         if eager.step in (1, 2):
             client.restart_workers([client.cluster.workers[eager.step - 1].worker_address])
             client.wait_for_workers(2)
         np.testing.assert_allclose(found.ensemble.compute(), eager.ensemble, atol=1e-9)
-    assert counts == [2 * 4] * 5  # Each of the four chunks has an original, and a task that passes it on.
+    assert counts == [(2, 0)] * 4 * 5  # four chunks, in each of five steps
     client.restart_workers(list(client.nthreads()))
     with pytest.raises(CancelledError, match="Start from the last analysis that you saved"):
         next(lazy)
@@ -204,3 +205,23 @@ def test_ctrl_c_abandons_the_work(ctrl_c):
         analyse(prior=prior, workers=2, gibbs_iterations=10_000)
     assert prior.calls < 10_000
     assert not any(thread.name.startswith("gmrf_enkf") for thread in threading.enumerate())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no interval timers.")
+def test_ctrl_c_while_a_kernel_returns_is_a_keyboard_interrupt():
+    chain = ge.lattice(50_000).adjacency()
+    arguments = chain.indptr, chain.indices, np.ones(50_000, bool)
+    subgraph(*arguments)
+    before = signal.signal(signal.SIGPROF, signal.default_int_handler)
+
+    def until_interrupted():
+        signal.setitimer(signal.ITIMER_PROF, 0.002)
+        while True:
+            subgraph(*arguments)
+
+    try:
+        for _ in range(20):
+            with pytest.raises(KeyboardInterrupt):
+                until_interrupted()
+    finally:
+        signal.signal(signal.SIGPROF, before)
