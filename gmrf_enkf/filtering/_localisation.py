@@ -356,7 +356,7 @@ def _outside_the_span(residuals: Floats, chosen: Ints) -> Floats:
     about 1 for members that span nothing of each other.
     """
     count = residuals.shape[1]
-    values, vectors = _spectrum(residuals.T @ residuals)
+    values, vectors = _spectrum_of_root(residuals.T) if len(residuals) < count else _spectrum(residuals.T @ residuals)
     ridge = 1e-12 * values.max(initial=0) + 1e-100
     missed = _left_out(residuals[chosen], vectors, 1 / (values + ridge), 1 / ridge)
     return np.square(missed) * (count - 1) ** 2 / count
@@ -381,9 +381,13 @@ def _spectrum(gram: Floats) -> tuple[Floats, Floats]:
     A pivoted Cholesky factor stops at the rank r. So M members cost M r², however many they are.
     """
     factor, pivots, rank, _ = dpstrf(gram.T, lower=True)
-    root = np.tril(factor[:, :rank])[np.argsort(pivots)]
+    return _spectrum_of_root(np.tril(factor[:, :rank])[np.argsort(pivots)])
+
+
+def _spectrum_of_root(root: Floats) -> tuple[Floats, Floats]:
+    """Do as `_spectrum` does for the Gram matrix root rootᵀ, where `root` has a row for each member."""
     vectors, lengths, _ = np.linalg.svd(root - root.mean(axis=0), full_matrices=False)
-    real = lengths**2 > len(gram) * np.finfo(float).eps * lengths.max(initial=0) ** 2
+    real = lengths**2 > len(root) * np.finfo(float).eps * lengths.max(initial=0) ** 2
     return lengths[real] ** 2, vectors[:, real]
 
 

@@ -53,7 +53,7 @@ class Storage(NamedTuple):
     workspace: int
 
 
-class Task(NamedTuple):
+class FactorTask(NamedTuple):
     """Supernodes that one thread factors in turn, once the tasks that hold their other descendants have ended."""
 
     supernodes: Ints
@@ -69,7 +69,7 @@ class Schedule(NamedTuple):
     entries for the others. `offsets` holds each matrix's start within its part.
     """
 
-    tasks: list[Task]
+    tasks: list[FactorTask]
     offsets: Ints
     kept: int
     scratch: int
@@ -122,7 +122,7 @@ class Symbolic:
         nodes = self.storage.supernodes
         count = len(nodes.child)
         if self.flops < _WORTH_THREADS:
-            tasks = [Task(np.arange(count), np.arange(count), -1)]
+            tasks = [FactorTask(np.arange(count), np.arange(count), -1)]
             return Schedule(tasks, nodes.update, kept=0, scratch=self.storage.workspace)
         work = np.add.reduceat(np.square(self.counts + _FRONT_OVERHEAD, dtype=float), self.columns[:-1])
         task_of, parents = _split_into_tasks(nodes, work, min(work.sum() / _TASKS, _LONGEST_TASK))
@@ -132,7 +132,7 @@ class Symbolic:
         tasks, scratch = [], 0
         for own in np.split(np.argsort(task_of, kind="stable"), np.cumsum(np.bincount(task_of))[:-1]):
             scratch = max(scratch, _stack_updates(nodes, inner := own[~is_last[own]], offsets))
-            tasks.append(Task(own, inner, int(task_of[parents[own[-1]]]) if is_last[own[-1]] else -1))
+            tasks.append(FactorTask(own, inner, int(task_of[parents[own[-1]]]) if is_last[own[-1]] else -1))
         offsets[is_last] = ends[:-1]
         ahead = np.bincount(task_of, work)  # the work from the start of each task to the end of all
         for number in reversed(range(len(tasks))):
