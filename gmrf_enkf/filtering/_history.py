@@ -409,7 +409,7 @@ def unsimulated(parts: list[Unplaced], form: ArrayForm) -> Fits:
     predictions = np.full((len(form.values), len(nodes)), np.nan)
     if len(data):
         predictions[:, data.numbers] = (data.H @ form.values.T).T
-        nodes[data.numbers] = abs(data.H).argmax(axis=1)
+        nodes[data.numbers] = abs(data.H).argmax(axis=1).ravel()
     for part, predictor, numbers in _nonlinear(parts):
         nodes[numbers] = predictor.columns(form.domain)[part.data.numbers]
     return Fits(nodes, values, noise, predictions, predictions)
