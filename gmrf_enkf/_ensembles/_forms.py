@@ -11,7 +11,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
-import dask.array as da
 import numpy as np
 
 from gmrf_enkf._arrays import Ints
@@ -336,6 +335,8 @@ class ChunkedPart(Part):
     """One dask array of an ensemble. `array` is arranged as the graph is, with all members in each chunk."""
 
     def _take(self, given: Any) -> None:
+        import dask.array as da  # Dask is optional.
+
         source = da.asanyarray(given)
         name = self.name
         if source.dtype.kind not in "biuf":
