@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, offsets_of, rows_of, scaled_rows
+from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays, offsets_of, ranges, rows_of, scaled_rows
 from gmrf_enkf._domains._composite import Variables
 from gmrf_enkf._domains._differences import PATCH, differences, patches
+from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import spans
+from gmrf_enkf.linalg._csr import Csr
 
 _MOST_TERMS = 14  # A judgement: a plane has six terms, so this is over two variables' worth.
 _MOST_SOURCES = 8  # variables that one may depend on. A judgement: more than a model has at one place, as a rule.
@@ -60,7 +62,7 @@ def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Boo
     varying = varying.copy()
     # What is derived from another variable is rougher than it, whether by differences or by noise.
     names.sort(key=lambda name: (state.depth(name), _roughness(state, name, residuals)))
-    blocks = {name: sp.csr_array((span.stop - span.start, len(state))) for name, span in state.spans.items()}
+    blocks = []
     shortlist = _Shortlist(state, residuals)
     for position, name in enumerate(names[1:], 1):
         span = state.spans[name]
@@ -81,10 +83,12 @@ def learn_balance(state: Variables, members: Floats, varying: Bools, fitted: Boo
             residuals[span] -= explained
             varying[span] &= np.square(residuals[span]).sum(axis=1) > _EXACT**2 * before
             residuals[span] *= varying[span, None]
-            blocks[name] = rows
-    matrix = sp.csr_array(sp.vstack(list(blocks.values()), "csr"))
-    matrix.data *= units[rows_of(matrix.indptr)] / units[matrix.indices]
-    return Balance(matrix, residuals.T * units, varying) if matrix.nnz else None
+            blocks += [(rows.data, span.start + rows_of(rows.indptr), rows.indices)] * (rows.nnz > 0)
+    if not blocks:
+        return None
+    entries, targets, columns = map(np.concatenate, zip(*blocks, strict=True))
+    matrix = sp.csr_array((entries * (units[targets] / units[columns]), (targets, columns)), shape=(len(state),) * 2)
+    return Balance(matrix, residuals.T * units, varying)
 
 
 def _roughness(state: Variables, name: Hashable, anomalies: Floats) -> float:
@@ -114,39 +118,65 @@ def _weights_of_rows(squares: Floats) -> Floats:
 class _Source(NamedTuple):
     """A variable that may explain another. It lies in the columns `span`, and `differences` stacks its stencils.
 
-    The stencils that are listed in `terms` are evaluated at `hosts`, which holds this variable's node nearest to each
-    node of the target. They are 0 where that is −1.
+    Each term is one stencil, whose rows start at its entry of `firsts`. It is evaluated at `hosts`, which holds this
+    variable's node nearest to each node of the target, and is 0 where that is −1.
     """
 
-    differences: sp.csr_array
+    differences: Csr
     span: slice
     hosts: Ints
-    terms: Ints
+    firsts: Ints
 
-    def rows(self, nodes: Ints) -> sp.csr_array:
-        """Return a row for each term at each of these nodes of the target, on the source's columns."""
-        hosts = np.where(nodes >= 0, self.hosts[nodes], -1)[:, None]
-        return self.differences[np.where(hosts >= 0, hosts + self.terms * self.differences.shape[1], -1).ravel()]
+    def at(self, nodes: Ints, residuals: Floats, out: Floats, first: int) -> None:
+        """Add the terms at these nodes of the target to out[node, first + term, member]. The node −1 is skipped."""
+        hosts = np.where(nodes >= 0, self.hosts[nodes], -1)
+        _apply_stencils(self.differences, self.firsts, hosts, residuals[self.span], out, first)
 
-    def at(self, nodes: Ints, residuals: Floats) -> Floats:
-        """Evaluate the terms at these nodes of the target, in the shape (nodes, terms, members)."""
-        return (self.rows(nodes) @ residuals[self.span]).reshape(len(nodes), len(self.terms), -1)
+    def weighted(self, weights: Floats) -> tuple[Floats, Ints, Ints]:
+        """Return the entries, rows and columns in B of the terms, which have a row of `weights` for each node."""
+        start, columns, entries = self.differences
+        nodes, terms = np.nonzero(weights * (self.hosts >= 0)[:, None])
+        stencils = self.hosts[nodes] + self.firsts[terms]
+        lengths = start[stencils + 1] - start[stencils]
+        found = ranges(start[stencils], lengths)
+        return (
+            entries[found] * weights[nodes, terms].repeat(lengths),
+            nodes.repeat(lengths),
+            columns[found] + self.span.start,
+        )
 
-    def weighted(self, weights: Floats, columns: int) -> sp.csr_array:
-        """Return the sum of the terms, with a row of `weights` for each node, as a matrix on the state's columns."""
-        rows = scaled_rows(self.rows(np.arange(len(weights))), weights.ravel())
-        ends = np.ascontiguousarray(rows.indptr[:: len(self.terms)])
-        return sp.csr_array((rows.data, rows.indices + self.span.start, ends), (len(weights), columns))
+
+@kernel
+def _apply_stencils(differences: Csr, firsts: Ints, hosts: Ints, field: Floats, out: Floats, first: int) -> None:
+    """Add the row firsts[term] + hosts[node] of `differences`, times the field, to out[node, first + term]."""
+    start, columns, entries = differences
+    for node, host in enumerate(hosts):
+        for term in range(len(firsts) if host >= 0 else 0):
+            total = out[node, first + term]
+            for p in range(start[firsts[term] + host], start[firsts[term] + host + 1]):
+                entry, values = entries[p], field[columns[p]]
+                for member in range(len(total)):
+                    total[member] += entry * values[member]
 
 
 def _source(state: Variables, name: Hashable, other: Hashable, varying: Bools | bool) -> _Source:
     """Return the variable `other` as a source for the variable `name`, with all its terms."""
     part = state.fields[other]
     matrices = differences(part)
-    stacked = part.memo.get("stacked differences", lambda: sp.vstack([*matrices, sp.csr_array((1, len(part)))], "csr"))
+    stacked = part.memo.get("stacked differences", lambda: sp.vstack(matrices, "csr"))
+    hosts = np.where(varying, state.anchors(name, other), -1).astype(np.int64)
     return _Source(
-        stacked, state.spans[other], np.where(varying, state.anchors(name, other), -1), np.arange(len(matrices))
+        (*index_arrays(stacked), stacked.data), state.spans[other], hosts, len(part) * np.arange(len(matrices))
     )
+
+
+def _terms(sources: list[_Source], nodes: Ints, residuals: Floats, spare: int = 0) -> Floats:
+    """Evaluate all terms at these nodes of the target, in the shape (nodes, terms + `spare` zeros, members)."""
+    firsts = offsets_of(np.array([len(source.firsts) for source in sources])).tolist()
+    found = np.zeros((len(nodes), firsts[-1] + spare, residuals.shape[1]))
+    for source, first in zip(sources, firsts, strict=False):
+        source.at(nodes, residuals, found, first)
+    return found
 
 
 class _Shortlist:
@@ -165,7 +195,7 @@ class _Shortlist:
         nodes = np.unique(np.linspace(0, len(part) - 1, PATCH).astype(int))
         for other in earlier:
             if (part, other) not in self._terms:
-                terms = np.hstack([*_source(self._state, name, other, True).at(nodes, self._residuals)])
+                terms = np.hstack([*_terms([_source(self._state, name, other, True)], nodes, self._residuals)])
                 self._terms[part, other] = terms / (np.linalg.norm(terms, axis=1, keepdims=True) + 1e-300)
         target = self._residuals[self._state.spans[name]][nodes].ravel()
         merits = [np.abs(self._terms[part, other].dot(target)).max() for other in earlier]
@@ -180,8 +210,8 @@ def _regress(
     def table(sources: list[_Source], groups: Ints) -> Floats:
         """Return the terms and then the target, in the shape (patches, terms + 1, nodes, members)."""
         nodes = np.where(fitted[groups], groups, -1).ravel()
-        own = target[nodes, None] * (nodes >= 0)[:, None, None]
-        found = np.concatenate([*(source.at(nodes, residuals) for source in sources), own], axis=1)
+        found = _terms(sources, nodes, residuals, spare=1)
+        found[:, -1] = target[nodes] * (nodes >= 0)[:, None]
         weights = _weights_of_rows(np.einsum("itm,itm->it", found, found))
         found[weights < 1] *= weights[weights < 1, None, None]
         return found.reshape(*groups.shape, *found.shape[1:]).transpose(0, 2, 1, 3)
@@ -197,18 +227,17 @@ def _regress(
     )
     if not chosen:
         return None
-    firsts = offsets_of(np.array([len(source.terms) for source in sources]))
+    firsts = offsets_of(np.array([len(source.firsts) for source in sources]))
     kept = np.split(np.bincount(chosen, minlength=firsts[-1]), firsts[1:-1])
     sources = [
-        source._replace(terms=np.flatnonzero(own)) for source, own in zip(sources, kept, strict=True) if own.any()
+        source._replace(firsts=source.firsts[own > 0]) for source, own in zip(sources, kept, strict=True) if own.any()
     ]
     grams = np.concatenate([_grams(table(sources, groups[first:stop])) for first, stop in spans(len(groups), 64)])
     weights = np.zeros((len(target) + 1, len(chosen)))
     weights[groups] = _weights(grams, local)[:, None, :, -1]
-    parts = np.hsplit(weights[:-1], np.cumsum([len(source.terms) for source in sources])[:-1])
-    first, *others = (source.weighted(own, len(residuals)) for source, own in zip(sources, parts, strict=True))
-    rows = sum(others, first)
-    rows.sum_duplicates()
+    parts = np.hsplit(weights[:-1], np.cumsum([len(source.firsts) for source in sources])[:-1])
+    entries, *where = map(np.concatenate, zip(*map(_Source.weighted, sources, parts), strict=True))
+    rows = sp.csr_array((entries, where), shape=(len(target), len(residuals)))
     rows.eliminate_zeros()
     return rows
 
@@ -240,7 +269,7 @@ def _choose(grams: Floats, members: int) -> tuple[list[int], bool]:
     best: tuple[float, list[int], bool] = (total, [], False)
     for local in (False, True)[: 1 + (members >= _FEWEST_FOR_PATCHES)]:
         held = grams if local else grams.sum(axis=1, keepdims=True)
-        if not (ranked := _forward(held.sum(axis=0))):
+        if not (ranked := _forward(held.sum(axis=0)).tolist()):
             continue
         held = held[..., [*ranked, -1], :][..., [*ranked, -1]]
         weights = _weights(np.tensordot(1 - np.eye(len(held)), held, 1), local)
@@ -252,17 +281,39 @@ def _choose(grams: Floats, members: int) -> tuple[list[int], bool]:
     return best[1:]
 
 
-def _forward(grams: Floats) -> list[int]:
-    """Rank the terms by forward selection: each adds most to those before it, summed over these Gram matrices."""
-    grams = grams.copy()
-    ranked = list[int]()
-    least = 1e-9 * np.einsum("pii->pi", grams)[:, :-1] + 1e-300
-    while len(ranked) < _MOST_TERMS:
-        left = np.einsum("pii->pi", grams)[:, :-1]
-        inverses = (left > least) / np.maximum(left, least)
-        gains = (grams[:, :-1, -1] ** 2 * inverses).sum(axis=0)
-        if not gains.max() > 0:
-            break
-        ranked.append(term := int(gains.argmax()))
-        grams -= grams[:, :, term, None] * grams[:, None, term] * inverses[:, term, None, None]
+@kernel
+def _forward(grams: Floats) -> Ints:
+    """Rank the terms by forward selection: each adds most to those before it, summed over these Gram matrices.
+
+    `grams` has the shape (patches, terms + 1, terms + 1). Each chosen term is swept out of it.
+    """
+    count, size = grams.shape[:2]
+    least = np.empty((count, size))  # What is left of a term's sum of squares below this is rounding.
+    for patch, term in np.ndindex(count, size):
+        least[patch, term] = 1e-9 * grams[patch, term, term] + 1e-300
+    ranked = np.empty(_MOST_TERMS, np.int64)
+    for rank in range(_MOST_TERMS):
+        most = 0.0
+        for term in range(size - 1):
+            gain = 0.0
+            for patch in range(count):
+                if grams[patch, term, term] > least[patch, term]:
+                    gain += grams[patch, term, -1] ** 2 / grams[patch, term, term]
+            if gain > most:
+                most, ranked[rank] = gain, term
+        if most == 0:
+            return ranked[:rank]
+        for patch in range(count):
+            if grams[patch, ranked[rank], ranked[rank]] > least[patch, ranked[rank]]:
+                _sweep(grams[patch], ranked[rank])
     return ranked
+
+
+@kernel
+def _sweep(gram: Floats, term: int) -> None:
+    """Turn a Gram matrix into that of the residuals of a regression on one of its terms."""
+    row = gram[term].copy()
+    for i in range(len(row)):
+        weight = row[i] / row[term]
+        for j in range(len(row)):
+            gram[i, j] -= weight * row[j]

@@ -17,7 +17,7 @@ import numpy as np
 
 from gmrf_enkf._arrays import Floats, Ints
 from gmrf_enkf._parents._structure import Structure
-from gmrf_enkf._regression._tables import TableLayout, factor, gather, packed
+from gmrf_enkf._regression._tables import TableLayout, factor, factor_envelope, gather, packed
 from gmrf_enkf._runtime._compile import inlined_kernel, kernel
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._lanes import WIDTH, if_above, load, splat, sqrt, store
@@ -60,11 +60,14 @@ class Surroundings(NamedTuple):
     """The attributes of each member of a `TableLayout`'s families, and its `gaps` in space from the node.
 
     The gaps have an entry for each axis, and one more that sets padding and other variables far from all else.
+    `begins` holds the first member of the family that each can be correlated with, in any lane. With several variables
+    most of the prior's matrix lies before that, and is 0.
     """
 
     first: Ints
     attributes: Attributes
     gaps: Floats
+    begins: Ints
 
 
 class Sample(NamedTuple):
@@ -101,7 +104,7 @@ def _matern(distance: Floats, polynomial: Floats) -> Floats:
 @kernel
 def measure_gaps(families: Ints, around: Surroundings, points: Floats) -> None:
     """Fill in the gaps, which start at 0. A parent behind a barrier is moved out to the length of its path."""
-    first, attributes, gaps = around
+    first, attributes, gaps, _ = around
     axes = np.uint64(points.shape[1])
     for group in range(len(first) - 1):
         for lane in range(WIDTH):
@@ -120,71 +123,90 @@ def measure_gaps(families: Ints, around: Surroundings, points: Floats) -> None:
 
 
 @kernel
-def _fill_matrix(around: Surroundings, group: int, settings: PriorSettings, places: Floats, table: Floats) -> None:
-    """Write κ C + diag(ridge) for one group of nodes. `places` is room for a coordinate of each family member."""
-    first = around.first[group]
-    width = around.first[group + 1] - first
+def _find_begins(around: Surroundings) -> None:
+    """Fill in `begins`. Two members of a family can be correlated only if their last gaps are equal."""
+    first, _, gaps, begins = around
+    for group in range(len(first) - 1):
+        for i in range(first[group] + 1, first[group + 1]):
+            earliest = i
+            for lane in range(WIDTH):
+                for j in range(first[group] + 1, earliest):
+                    if gaps[j, -1, lane] == gaps[i, -1, lane]:
+                        earliest = j
+                        break
+            begins[i] = earliest - first[group]
+
+
+@kernel
+def _fill_matrix(
+    around: Surroundings, group: int, settings: PriorSettings, places: Floats, table: Floats, begins: Ints
+) -> None:
+    """Write κ C + diag(ridge) for one group of nodes, and the column at which each of its rows `begins`.
+
+    `places` is room for a coordinate of each family member.
+    """
+    first, width = around.first[group], len(begins)
     correlated = False
     for lane in range(WIDTH):
         correlated |= settings.correlated[0, lane] > 0
+    for i in range(width):
+        begins[i] = around.begins[first + i] if correlated else i
+    for p in range(packed(width)):
+        store(table, p, 0.0)
     if correlated:
-        _correlate(around.gaps[first : first + width], settings, places, table)
-    for i in range(1, width):
-        for j in range(1 if correlated else i):
-            store(table, packed(i) + j, 0.0)
-        store(table, packed(i) + i, load(settings.strength, 0) + load(settings.ridges, i - 1) * min(width - 1 - i, 1))
+        _correlate(around.gaps[first : first + width], begins, settings, places, table)
     store(table, 0, INTERCEPT_PRECISION)
+    for i in range(1, width):
+        store(table, packed(i) + i, load(settings.strength, 0) + load(settings.ridges, i - 1) * min(width - 1 - i, 1))
     if len(around.attributes.blocks):
-        _weigh_others(around.attributes, first, width, settings, places, table)
+        _weigh_others(around.attributes, first, begins, settings, places, table)
 
 
 @kernel
 def _weigh_others(
-    attributes: Attributes, first: int, width: int, settings: PriorSettings, levels: Floats, table: Floats
+    attributes: Attributes, first: int, begins: Ints, settings: PriorSettings, ratios: Floats, table: Floats
 ) -> None:
-    """Give each block of another variable its own strength, which grows with the parent's rank."""
-    for i in range(1, width - 1):
-        blocks = 0.0
+    """Give each block of another variable its own strength, which grows with the parent's rank.
+
+    Each row and column of the table is multiplied by the root of its strength over κ. `ratios` is room for those.
+    """
+    blocks, variables, ranks = attributes.blocks, attributes.variables, attributes.ranks
+    others, own_strength, exponent = settings.others, load(settings.strength, 0), load(settings.exponent, 0)
+    for i in range(1, len(begins)):
         for lane in range(WIDTH):
-            blocks += attributes.blocks[first + i, lane]
-        if not blocks:
-            continue
-        for lane in range(WIDTH):
-            levels[0, lane] = settings.others[int(attributes.variables[first + i, lane]), lane]
-        strength = _exp(load(levels, 0) + load(settings.exponent, 0) * load(attributes.ranks, first + i))
-        block = load(attributes.blocks, first + i)
-        ratio = if_above(block, 0.0, sqrt(strength / load(settings.strength, 0)), 1.0)
-        diagonal = if_above(block, 0.0, strength, load(table, packed(i) + i))
-        for j in range(1, width):
-            entry = packed(max(i, j)) + min(i, j)
-            store(table, entry, load(table, entry) * ratio)
-        store(table, packed(i) + i, diagonal)
+            ratios[i, lane] = others[np.uint64(variables[first + i, lane]), lane]
+    for i in range(1, len(begins)):
+        strength = _exp(load(ratios, i) + exponent * load(ranks, first + i))
+        block, row = load(blocks, first + i), packed(i)
+        store(ratios, i, if_above(block, 0.0, sqrt(strength / own_strength), 1.0))
+        store(table, row + i, if_above(block, 0.0, strength, load(table, row + i)))
+    for i in range(2, len(begins)):
+        for j in range(begins[i], i):
+            store(table, packed(i) + j, load(table, packed(i) + j) * load(ratios, j) * load(ratios, i))
 
 
 @kernel
-def _correlate(gaps: Floats, settings: PriorSettings, places: Floats, table: Floats) -> None:
-    """Write the correlations below the diagonal. Short passes let the processor overlap their steps."""
+def _correlate(gaps: Floats, begins: Ints, settings: PriorSettings, places: Floats, table: Floats) -> None:
+    """Write κ C below the diagonal of a table of zeros. Short passes let the processor overlap their steps."""
     width = len(gaps)
     axes = gaps.shape[1] - 1
     flat = gaps.reshape(-1, WIDTH)
-    for p in range(packed(width)):
-        store(table, p, 0.0)
     for axis in range(axes + 1):
         for i in range(1, width):
             place = load(flat, i * (axes + 1) + axes) * (1.0 if axis == axes else 0.0)
             for other in range(axes if axis < axes else 0):
                 place += load(settings.metric, axis * axes + other) * load(flat, i * (axes + 1) + other)
             store(places, i, place)
-            for j in range(1, i):
+            for j in range(begins[i], i):
                 gap = place - load(places, j)
                 store(table, packed(i) + j, load(table, packed(i) + j) + gap * gap)
     shared = load(settings.strength, 0) * load(settings.correlated, 0)
     polynomial = settings.polynomial
     for i in range(2, width):
-        for p in range(packed(i) + 1, packed(i) + i):
+        for p in range(packed(i) + begins[i], packed(i) + i):
             store(table, p, sqrt(load(table, p)))
     for i in range(2, width):
-        for p in range(packed(i) + 1, packed(i) + i):
+        for p in range(packed(i) + begins[i], packed(i) + i):
             store(table, p, shared * _matern(load(table, p), polynomial))
 
 
@@ -199,6 +221,7 @@ def fill_matrices(
     widest = len(settings.ridges) + 1
     places = np.empty((widest, WIDTH))
     plain = np.empty((packed(widest), WIDTH))
+    room = np.empty(widest, np.int64)
     for group in range(len(levels)):
         table = tables[offsets[group] : offsets[group + 1]]
         for lane in range(WIDTH):
@@ -208,10 +231,11 @@ def fill_matrices(
                     every = by_level[field]
                     for entry in range(len(own)):
                         own[entry, lane] = every[entry, levels[group, lane]]
-        _fill_matrix(around, group, settings, places, table)
+        begins = room[: around.first[group + 1] - around.first[group]]
+        _fill_matrix(around, group, settings, places, table, begins)
         for p in range(len(table)):
             store(plain, p, load(table, p))
-        factor(plain, around.first[group + 1] - around.first[group])
+        factor_envelope(plain, begins)
         last = len(table) - 1
         change = load(plain, last) * load(plain, last) * (load(settings.rate, 0) / load(settings.strength, 0) - 1.0)
         store(table, last, load(table, last) + change)
@@ -273,16 +297,17 @@ def _regression_terms(sample: Sample, settings: PriorSettings, terms: Floats) ->
     places = np.empty((widest, WIDTH))
     prior = np.empty((packed(widest), WIDTH))
     posterior = np.empty((packed(widest), WIDTH))
+    begins = np.empty(widest, np.int64)
     ratio = np.empty((1, WIDTH))
     logs = terms[0]
     variances = terms[1]
     squares = terms[2]
     for group in range(len(first) - 1):
         width = first[group + 1] - first[group]
-        _fill_matrix(around, group, settings, places, prior)
+        _fill_matrix(around, group, settings, places, prior, begins[:width])
         for p in range(packed(width)):
             store(posterior, p, load(prior, p) + load(grams, offsets[group] + p))
-        factor(prior, width)
+        factor_envelope(prior, begins[:width])
         factor(posterior, width)
         store(logs, group, 0.0)
         store(ratio, 0, 1.0)
@@ -357,8 +382,9 @@ def _best_level(ratios: Floats, freedom: int, degrees: float, level: float) -> t
 def surroundings(structure: Structure, layout: TableLayout, points: Floats) -> Surroundings:
     """Describe the parents of the layout's rows. `points` holds the place of each row in a flat space."""
     gaps = _lanes.zeros(len(layout.families) * (points.shape[1] + 1)).reshape(len(layout.families), -1, WIDTH)
-    around = Surroundings(layout.first, _attributes(structure, layout), gaps)
+    around = Surroundings(layout.first, _attributes(structure, layout), gaps, np.zeros(len(gaps), np.int64))
     measure_gaps(layout.families, around, points)
+    _find_begins(around)
     return around
 
 

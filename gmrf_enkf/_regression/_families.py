@@ -95,7 +95,7 @@ def best_family(sample: Sample, unit: float, space: FlatSpace, ranks: int, teste
     `unit` is the sample's `typical_distance`. `tested` marks each variable whose nodes count as parents in another only
     if they prove useful.
     """
-    first, attributes, _ = sample.around
+    first, attributes = sample.around[:2]
     span = slice(first[0], first[-1])
     others = np.unique(attributes.variables[span][attributes.blocks[span] > 0]).astype(np.int64)
     fits = []
@@ -109,23 +109,24 @@ def best_family(sample: Sample, unit: float, space: FlatSpace, ranks: int, teste
     return fits[-1] if fits[-1].log_likelihood > fits[0].log_likelihood + _LEAST_GAIN else fits[0]
 
 
+@kernel
 def _best(sample: Sample, family: Family, tested: Ints) -> tuple[Floats, float, float, float]:
     """Return the best x, its log likelihood, and ν and the scale of φ's prior. The family keeps the settings at x.
 
     The other variables that are `tested` are shut out unless their worth is proved. Weights that are too faint to
     detect still add up, over many nodes, to much false knowledge of a shared parent.
     """
-
-    def at(x: Floats) -> tuple[Floats, float, float, float]:
-        return _climb(sample, family._replace(limits=np.array([x, x, x])))
-
-    best = _climb(sample, family)
-    for entry in family.own + 1 + tested:
-        x = best[0].copy()
-        x[entry] = family.limits[2, entry]
-        without = at(x)
-        best = without if without[1] > best[1] - _LEAST_EVIDENCE else best
-    return at(best[0]) if len(tested) else best
+    x, (likelihood, _, degrees, level) = _climb(sample, family)
+    for other in tested:
+        entry = family.own + 1 + other
+        before, x[entry] = x[entry], family.limits[2, entry]
+        without = evidence(sample, _settings_at(family, x), wide(FIRST_STEP))
+        if without[0] > likelihood - _LEAST_EVIDENCE:
+            likelihood, _, degrees, level = without
+        else:
+            x[entry] = before
+    store(_settings_at(family, x).rate, 0, degrees * level)
+    return x, likelihood, degrees, level
 
 
 def _described(family: Family, x: Floats, space: FlatSpace) -> dict[str, Any]:
@@ -212,14 +213,15 @@ _UP, _DOWN, _PARABOLA, _REPEATED = range(4)
 
 
 @kernel
-def _climb(sample: Sample, family: Family) -> tuple[Floats, float, float, float]:
-    """Search as Hooke and Jeeves do, sweeping through x and then going on that way. Return what `_best` does.
+def _climb(sample: Sample, family: Family) -> tuple[Floats, tuple[float, int, float, float]]:
+    """Search as Hooke and Jeeves do, sweeping through x and then going on that way.
 
-    A step that gains is repeated. Where no whole step along an entry gains, it tries the top of their parabola.
+    Return the best x and its `evidence`. A step that gains is repeated. Where no whole step along an entry gains, it
+    tries the top of their parabola.
     """
     size = family.limits.shape[1]
-    tried = np.zeros((_MOST_TRIALS + 1, size))
-    values = np.zeros(_MOST_TRIALS + 1)
+    tried = np.empty((_MOST_TRIALS + 1, size))
+    values = np.empty(_MOST_TRIALS + 1)
     change = np.zeros(size + 1)
     count = best = origin = wide(0)
     entry = size
@@ -259,8 +261,7 @@ def _climb(sample: Sample, family: Family) -> tuple[Floats, float, float, float]
             kind = _UP
             for each in range(size):
                 change[each] = each == entry
-    store(_settings_at(family, tried[best]).rate, 0, degrees * level)
-    return tried[best], likelihood, degrees, level
+    return tried[best].copy(), (likelihood, step, degrees, level)
 
 
 @kernel

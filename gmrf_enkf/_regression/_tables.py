@@ -72,23 +72,49 @@ def _list_families(start: Ints, parents: Ints, rows: Ints, first: Ints, families
 
 @kernel
 def factor(table: Floats, width: int) -> None:
-    """Replace a packed symmetric matrix by its Cholesky factor. Two rows at a time keep the pipeline full."""
+    """Replace a packed symmetric matrix by its Cholesky factor. Four rows at a time keep the pipeline full."""
+    last = width - 1
     for j in range(width):
         pivot_row = packed(j)
-        pivot = load(table, pivot_row + j)
-        for k in range(j):
-            pivot -= load(table, pivot_row + k) * load(table, pivot_row + k)
-        inverse = 1.0 / sqrt(pivot)
-        store(table, pivot_row + j, pivot * inverse)
-        for i in range(j + 1, width, 2):
-            upper = packed(i)
-            lower = packed(min(i + 1, width - 1))
-            a, b = load(table, upper + j), load(table, lower + j)
+        inverse = _take_pivot(table, j, 0)
+        for i in range(j + 1, width, 4):
+            r0, r1, r2, r3 = packed(i), packed(min(i + 1, last)), packed(min(i + 2, last)), packed(min(i + 3, last))
+            a, b, c, d = load(table, r0 + j), load(table, r1 + j), load(table, r2 + j), load(table, r3 + j)
             for k in range(j):
                 value = load(table, pivot_row + k)
-                a, b = a - load(table, upper + k) * value, b - load(table, lower + k) * value
-            store(table, upper + j, a * inverse)
-            store(table, lower + j, b * inverse)
+                a, b = a - load(table, r0 + k) * value, b - load(table, r1 + k) * value
+                c, d = c - load(table, r2 + k) * value, d - load(table, r3 + k) * value
+            store(table, r0 + j, a * inverse)
+            store(table, r1 + j, b * inverse)
+            store(table, r2 + j, c * inverse)
+            store(table, r3 + j, d * inverse)
+
+
+@kernel
+def factor_envelope(table: Floats, begins: Ints) -> None:
+    """Replace a packed symmetric matrix by its Cholesky factor, where row i is 0 before the column begins[i]."""
+    for j in range(len(begins)):
+        pivot_row = packed(j)
+        inverse = _take_pivot(table, j, begins[j])
+        for i in range(j + 1, len(begins)):
+            if begins[i] <= j:
+                row = packed(i)
+                entry = load(table, row + j)
+                for k in range(max(begins[i], begins[j]), j):
+                    entry -= load(table, row + k) * load(table, pivot_row + k)
+                store(table, row + j, entry * inverse)
+
+
+@inlined_kernel
+def _take_pivot(table: Floats, j: int, begin: int) -> Floats:
+    """Finish the diagonal entry of the factor's row j, which is 0 before the column `begin`. Return its inverse."""
+    row = packed(j)
+    pivot = load(table, row + j)
+    for k in range(begin, j):
+        pivot -= load(table, row + k) * load(table, row + k)
+    inverse = 1.0 / sqrt(pivot)
+    store(table, row + j, pivot * inverse)
+    return inverse
 
 
 @kernel

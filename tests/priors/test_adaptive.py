@@ -32,9 +32,8 @@ def test_the_evidence_is_the_best_product_of_student_densities(rng):
         decay = _families._family(
             False, np.empty(0, np.int64), np.empty(0, np.int64), 1.0, _evidence.PriorSettings.zeros(0, 2, 0)
         )
-        around = _evidence.Surroundings(
-            layout.first, _evidence.Attributes(*np.zeros((4, 0, 8))), np.zeros((len(layout.families), 1, 8))
-        )
+        gaps, begins = np.zeros((len(layout.families), 1, 8)), np.zeros(len(layout.families), np.int64)
+        around = _evidence.Surroundings(layout.first, _evidence.Attributes(*np.zeros((4, 0, 8))), gaps, begins)
         sample = _evidence.Sample(grams, layout.offsets, around, 19, 8)
         return _evidence.evidence(sample, _families._settings_at(decay, np.array([np.log(ridge), 0])), 4)
 
