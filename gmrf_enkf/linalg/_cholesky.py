@@ -12,6 +12,7 @@ from gmrf_enkf._arrays import (
     Floats,
     Ints,
     as_count,
+    as_csr,
     as_finite,
     as_symmetric,
     read_only,
@@ -238,7 +239,9 @@ def cholesky(A: Any, *, ordering: str | ArrayLike = "fill", workers: int | None 
            [1., 1.]])
     """
     A, rows = square(A, [], "A", "")
-    matrix = as_symmetric(A, "A")
+    matrix = as_csr(A, "A")
+    if matrix.shape[0] != matrix.shape[1] or not is_symmetric(matrix):  # That test is quicker than a transpose.
+        matrix = as_symmetric(matrix, "A")
     if matrix.shape[0] == 0:
         raise ValueError("A must have at least one row")
     with use_workers(workers := None if workers is None else as_count(workers, "workers", 1)):

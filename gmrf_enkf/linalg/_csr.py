@@ -50,7 +50,7 @@ def _find_positions(indptr: Ints, indices: Ints, part_indptr: Ints, part_indices
 
 
 def is_symmetric(A: sp.csr_array) -> bool:
-    """Return whether a matrix with a sorted, symmetric pattern is finite and exactly symmetric."""
+    """Return whether a square matrix with sorted rows is finite and exactly symmetric, in its pattern too."""
     return _mirrors(*index_arrays(A), A.data)
 
 
@@ -61,6 +61,8 @@ def _mirrors(indptr: Ints, indices: Ints, data: Floats) -> bool:
     for i in range(len(unmatched)):
         for p in range(unmatched[i], indptr[i + 1]):
             j = indices[p]
+            if unmatched[j] == indptr[j + 1] or indices[unmatched[j]] != i:
+                return False
             if data[p] - data[unmatched[j]] != 0.0:  # NaN and infinity fail too.
                 return False
             unmatched[j] += 1

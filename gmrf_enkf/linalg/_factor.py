@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import threading
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,12 +19,13 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from gmrf_enkf._arrays import Floats, Ints, offsets_of, ranges, with_data
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf._runtime._compile import kernel, summing_kernel, wide
-from gmrf_enkf._runtime._threads import checkpoint, serial_blas, thread_map, worker_count
+from gmrf_enkf._runtime._compile import inlined_kernel, kernel, summing_kernel, wide
+from gmrf_enkf._runtime._threads import checkpoint, serial_blas, thread_map, use_workers, worker_count
 from gmrf_enkf.errors import NotPositiveDefiniteError
-from gmrf_enkf.linalg._symbolic_analysis import Storage, Supernodes, Symbolic
+from gmrf_enkf.linalg._symbolic_analysis import FactorTask, Storage, Supernodes, Symbolic
 
 _SUSPECT_PIVOT = 1e-4  # of its diagonal entry. A factor with no smaller one is not worth the solves.
+_UNLUCKY = 1e-6  # A standard normal number is smaller than this less than once in a million draws.
 _DOUBLE, _SINGLE = 2.0**-52, 2.0**-25
 INTRINSIC = (
     "An intrinsic field, such as a graph Laplacian (ICAR) or a random walk, is singular: make it with "
@@ -118,18 +121,30 @@ class Factor:
 def factorise(symbolic: Symbolic, data: Floats, describe: Callable[[int], str] = describe_row) -> Factor:
     """Factor the matrix that has these entries. `describe` words the error for a row at which that fails.
 
-    Subtrees that do not depend on each other are factored side by side. Each supernode adds up its children in a fixed
-    order, so the result does not depend on the number of threads.
+    Subtrees that do not depend on each other are factored side by side, and idle threads share the blocks of a large
+    front. Each sum is taken in a fixed order, so the result does not depend on the number of threads.
     """
     storage, (tasks, offsets, kept, scratch) = symbolic.storage, symbolic.schedule
     waits_for = Counter(task.next for task in tasks)
     ready = sorted((number for number in range(len(tasks)) if not waits_for[number]), key=lambda k: -tasks[k].urgency)
-    threads = min(worker_count(), len(ready))
+    workers = worker_count()
+    threads = min(workers, len(ready))
     values = np.empty(storage.supernodes.panel[-1])
     work = np.empty(kept + threads * scratch)
     free_scratch = [kept + thread * scratch for thread in range(threads)]
     storage = storage._replace(supernodes=storage.supernodes._replace(update=offsets.copy()))
     lock, failures = threading.Lock(), []
+
+    def factor_task(task: FactorTask) -> int:
+        for run, is_large in task.runs:
+            if is_large:
+                with use_workers(1 + len(free_scratch) + workers - threads):
+                    failed = _factor_in_blocks(storage, data, values, work, int(run[0]))
+            else:
+                failed = factor_supernodes(storage, data, values, work, run)
+            if failed >= 0:
+                return failed
+        return -1
 
     def climb(number: int) -> None:
         """Do a task, and then each one above it for which this was the last to be waited for."""
@@ -139,7 +154,7 @@ def factorise(symbolic: Symbolic, data: Floats, describe: Callable[[int], str] =
                 checkpoint()
                 task = tasks[number]
                 storage.supernodes.update[task.inner] += start
-                if (failed := factor_supernodes(storage, data, values, work, task.supernodes)) >= 0:
+                if (failed := factor_task(task)) >= 0:
                     failures.append(failed)
                     break
                 with lock:
@@ -181,8 +196,13 @@ def refuse_singular(
         return
     root = np.sqrt(diagonal)
     scaled = np.random.default_rng(0).standard_normal(len(root))
-    for _ in range(3):
+    # With a unit diagonal, a singular A has an eigenvalue below this, since no entry exceeds 1.
+    negligible = rounding * np.diff(A.indptr).max()
+    for iteration in range(3):
         scaled = root * factor.solve_rows(root * scaled)
+        # The first solve divides the start's standard normal component along each eigenvector by its eigenvalue.
+        if iteration == 0 and np.linalg.norm(scaled) * negligible < _UNLUCKY:
+            return
         scaled /= np.abs(scaled).max()
     v = scaled / root
     if not v @ (A @ v) > rounding * (np.abs(v) @ (abs(A) @ np.abs(v))):
@@ -196,6 +216,7 @@ def refuse_singular(
 # supernode, and no pivoting is needed.
 
 _LEAF = 8  # Columns that are factored by plain loops. Wider panels are halved, so that dgemm does their work.
+_BLOCK = 256  # Columns of a large front that one thread takes at a time. Measured: 192 and 384 are within 5%.
 _LOST = 2.0**-50  # A pivot that has shrunk to this share of its diagonal entry is rounding error.
 
 
@@ -206,38 +227,105 @@ def factor_supernodes(storage: Storage, data: Floats, L: Floats, work: Floats, s
     A supernode's *front* is the matrix's own entries in its columns C and its rows R, plus its children's updates. Its
     panel is L_CC = chol(F_CC) and L_RC = F_RC L_CC⁻ᵀ, and its own update is F_RR − L_RC L_RCᵀ.
     """
-    nodes, entry_start, source, target, _ = storage
-    columns, positive, row_start, _, _, panels, updates, _, _ = nodes
+    nodes = storage.supernodes
     widest = 0
     for s in supernodes:
-        widest = max(widest, columns[s + 1] - columns[s])
+        widest = max(widest, nodes.columns[s + 1] - nodes.columns[s])
     floor = np.empty(widest)
     for s in supernodes:
-        width, below = columns[s + 1] - columns[s], row_start[s + 1] - row_start[s]
-        height, plus = width + below, positive[s]
-        panel, update = L[panels[s] : panels[s + 1]], work[updates[s] :]
-        for p in range(len(panel)):
-            panel[p] = 0.0
-        for p in range(entry_start[s], entry_start[s + 1]):
-            L[target[p]] = data[source[p]]
-        for j in range(width):
-            floor[j] = _LOST * abs(panel[j * height + j])
-        _add_children(nodes, s, work, panel, wide(0), width, height)
-        failed = _factor_panel(panel, height, width, plus, floor)
+        panel, width, height = _panel_of(nodes, L, s)
+        _start_panel(storage, data, L, s, floor)
+        _add_children(nodes, s, work, panel, wide(0), width, wide(0), height)
+        plus = wide(nodes.positive[s])
+        failed = _factor_columns(panel, height, wide(0), plus, 1.0, floor)
+        if failed < 0 and plus < width:
+            _update_columns(panel, height, wide(0), plus, plus, width, 1.0)
+            failed = _factor_columns(panel, height, plus, width, -1.0, floor)
         if failed >= 0:
-            return columns[s] + failed
-        if below:
-            dsyrk((LOWER, PLAIN, below, plus, -1.0, panel[width:], height, 0.0, update, below))
-            if plus < width:
-                minus = panel[plus * height + width :]
-                dsyrk((LOWER, PLAIN, below, width - plus, 1.0, minus, height, 1.0, update, below))
-            _add_children(nodes, s, work, update, width, height, below)
+            return nodes.columns[s] + failed
+        if height > width:
+            _form_update(nodes, L, work, s, width, height)
     return -1
 
 
+def _factor_in_blocks(storage: Storage, data: Floats, L: Floats, work: Floats, s: int) -> int:
+    """Factor one large supernode as `factor_supernodes` does, with its blocks of columns shared among threads.
+
+    In each round, the block that was finished last updates all later ones. The next block is then finished at once,
+    while the other threads are still updating.
+    """
+    nodes = storage.supernodes
+    panel, width, height = _panel_of(nodes, L, s)
+    plus, floor = int(nodes.positive[s]), np.empty(width)
+    blocks = list(pairwise([*range(0, plus, _BLOCK), *range(plus, width, _BLOCK), width]))
+    signs = [1.0 if first < plus else -1.0 for first, _ in blocks]
+
+    def advance(done: int, number: int) -> int:
+        with serial_blas():
+            if done < 0:
+                _add_children(nodes, s, work, panel, *blocks[number], 0, height)
+            else:
+                _update_columns(panel, height, *blocks[done], *blocks[number], signs[done])
+            return _factor_columns(panel, height, *blocks[number], signs[number], floor) if number == done + 1 else -1
+
+    def form_update(first: int) -> None:
+        with serial_blas():
+            _form_update(nodes, L, work, s, first, min(first + _BLOCK, height))
+
+    _start_panel(storage, data, L, s, floor)
+    for done in range(-1, len(blocks) - 1):
+        checkpoint()
+        if (failed := thread_map(functools.partial(advance, done), range(done + 1, len(blocks)))[0]) >= 0:
+            return int(nodes.columns[s]) + failed
+    thread_map(form_update, range(width, height, _BLOCK))
+    return -1
+
+
+@inlined_kernel
+def _panel_of(nodes: Supernodes, L: Floats, s: int) -> tuple[Floats, int, int]:
+    """Return a supernode's panel, with its numbers of columns and rows."""
+    width = wide(nodes.columns[s + 1] - nodes.columns[s])
+    return L[nodes.panel[s] : nodes.panel[s + 1]], width, width + nodes.row_start[s + 1] - nodes.row_start[s]
+
+
 @kernel
-def _add_children(nodes: Supernodes, s: int, work: Floats, out: Floats, first: int, stop: int, lead: int) -> None:
-    """Add the children's updates to the columns first:stop of the front of s, held in `out` from row `first`."""
+def _start_panel(storage: Storage, data: Floats, L: Floats, s: int, floor: Floats) -> None:
+    """Put the matrix's own entries into a panel, and write the `floor` that each of its pivots must stay above."""
+    nodes, entry_start, source, target, _ = storage
+    panel, width, height = _panel_of(nodes, L, s)
+    for p in range(len(panel)):
+        panel[p] = 0.0
+    for p in range(entry_start[s], entry_start[s + 1]):
+        L[target[p]] = data[source[p]]
+    for j in range(width):
+        floor[j] = _LOST * abs(panel[j * height + j])
+
+
+@kernel
+def _form_update(nodes: Supernodes, L: Floats, work: Floats, s: int, first: int, stop: int) -> None:
+    """Write the columns first:stop of a finished supernode's front into its update, F_RR − L_RC S L_RCᵀ."""
+    panel, width, height = _panel_of(nodes, L, s)
+    below, plus, count = height - width, wide(nodes.positive[s]), stop - first
+    update = work[nodes.update[s] :]
+    block = update[(first - width) * (below + 1) :]
+    for begin, inner, sign, kept in ((0, plus, -1.0, 0.0), (plus, width - plus, 1.0, 1.0)):
+        if inner or not kept:
+            own = panel[begin * height + first :]
+            dsyrk((LOWER, PLAIN, count, inner, sign, own, height, kept, block, below))
+            if stop < height:
+                rows, out = height - stop, block[count:]
+                dgemm((PLAIN, TRANSPOSED, rows, count, inner, sign, own[count:], height, own, height, kept, out, below))
+    _add_children(nodes, s, work, update, first, stop, width, below)
+
+
+@kernel
+def _add_children(
+    nodes: Supernodes, s: int, work: Floats, out: Floats, first: int, stop: int, corner: int, lead: int
+) -> None:
+    """Add the children's updates to the columns first:stop of the front of s.
+
+    `out` holds the front from the row and column `corner` on, with `lead` entries in each column.
+    """
     _, _, row_start, _, relative, _, updates, child, sibling = nodes
     c = child[s]
     while c >= 0:
@@ -245,36 +333,33 @@ def _add_children(nodes: Supernodes, s: int, work: Floats, out: Floats, first: i
         size = len(positions)
         for j in range(size):
             if first <= positions[j] < stop:
-                column, shift = updates[c] + j * size, (positions[j] - first) * lead - first
+                column, shift = updates[c] + j * size, (positions[j] - corner) * lead - corner
                 for i in range(j, size):  # Unsigned indices spare numba's test for negative ones.
                     out[np.uint64(shift + positions[np.uint64(i)])] += work[np.uint64(column + i)]
         c = sibling[c]
 
 
 @kernel
-def _factor_panel(panel: Floats, height: int, width: int, plus: int, floor: Floats) -> int:
-    """Factor a dense panel whose first `plus` pivots are positive. Return the column that fails, or -1."""
-    for first, stop, sign in ((0, plus, 1.0), (plus, width, -1.0)):
-        for j in range(first, stop, _LEAF):
-            end = min(j + _LEAF, stop)
-            failed = _factor_leaf(panel, height, j, end, sign, floor)
-            if failed >= 0:
-                return failed
-            # The order of a recursive halving: 2^k finished leaves update the next 2^k.
-            leaves = (end - first) // _LEAF
-            reach = _LEAF * (leaves & -leaves)
-            if end < stop:
-                _update_columns(panel, height, end - reach, end, min(end + reach, stop), sign)
-        if stop < width:
-            _update_columns(panel, height, first, stop, width, sign)
+def _factor_columns(panel: Floats, height: int, first: int, stop: int, sign: float, floor: Floats) -> int:
+    """Factor the columns first:stop of a panel, whose pivots have this sign. Return the column that fails, or -1."""
+    for j in range(first, stop, _LEAF):
+        end = min(j + _LEAF, stop)
+        failed = _factor_leaf(panel, height, j, end, sign, floor)
+        if failed >= 0:
+            return failed
+        # The order of a recursive halving: 2^k finished leaves update the next 2^k.
+        leaves = (end - first) // _LEAF
+        reach = _LEAF * (leaves & -leaves)
+        if end < stop:
+            _update_columns(panel, height, end - reach, end, end, min(end + reach, stop), sign)
     return -1
 
 
 @kernel
-def _update_columns(panel: Floats, height: int, first: int, middle: int, stop: int, sign: float) -> None:
-    """Apply the finished columns first:middle to the columns middle:stop."""
-    done, pending = panel[first * height + middle :], panel[middle * height + middle :]
-    rows, columns, inner = height - middle, stop - middle, middle - first
+def _update_columns(panel: Floats, height: int, begin: int, end: int, first: int, stop: int, sign: float) -> None:
+    """Apply the finished columns begin:end, whose pivots have this sign, to the later columns first:stop."""
+    done, pending = panel[begin * height + first :], panel[first * height + first :]
+    rows, columns, inner = height - first, stop - first, end - begin
     dgemm((PLAIN, TRANSPOSED, rows, columns, inner, -sign, done, height, done, height, 1.0, pending, height))
 
 

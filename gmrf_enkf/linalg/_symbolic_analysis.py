@@ -25,6 +25,7 @@ _REMEMBERED_ENTRIES = 4_000_000  # of the patterns whose analyses `shared_analys
 _WORTH_THREADS = 1e8  # operations, which take a few milliseconds
 _TASKS = 24  # A task is closed once it has this part of the work. A judgement: enough to keep several threads busy.
 _LONGEST_TASK = 4e9  # operations, so that Ctrl-C is noticed between tasks
+_LARGE_FRONT = 4e8  # operations, from which on threads share one front. A judgement: it then takes about 10 ms.
 _FRONT_OVERHEAD = 60  # A column takes as long as if it were this much longer. A judgement, from small supernodes.
 _HELD = 16  # patterns, which is more than one evaluation of a model has. A judgement.
 
@@ -56,8 +57,8 @@ class Storage(NamedTuple):
 class FactorTask(NamedTuple):
     """Supernodes that one thread factors in turn, once the tasks that hold their other descendants have ended."""
 
-    supernodes: Ints
-    inner: Ints  # those whose update matrices stay within the task
+    runs: list[tuple[Ints, bool]]  # the supernodes in runs, each marked if it is a single large front
+    inner: Ints  # the supernodes whose update matrices stay within the task
     next: int  # the task that waits for this one, or -1
     urgency: float = 0.0
 
@@ -122,17 +123,20 @@ class Symbolic:
         nodes = self.storage.supernodes
         count = len(nodes.child)
         if self.flops < _WORTH_THREADS:
-            tasks = [FactorTask(np.arange(count), np.arange(count), -1)]
+            tasks = [FactorTask([(np.arange(count), False)], np.arange(count), -1)]
             return Schedule(tasks, nodes.update, kept=0, scratch=self.storage.workspace)
         work = np.add.reduceat(np.square(self.counts + _FRONT_OVERHEAD, dtype=float), self.columns[:-1])
         task_of, parents = _split_into_tasks(nodes, work, min(work.sum() / _TASKS, _LONGEST_TASK))
         is_last = (task_of[parents] != task_of) & (parents >= 0)  # Its update matrix goes to another task.
+        is_large = work > _LARGE_FRONT
         offsets = np.zeros(count, np.int64)
         ends = offsets_of(self._below[is_last] ** 2)
         tasks, scratch = [], 0
         for own in np.split(np.argsort(task_of, kind="stable"), np.cumsum(np.bincount(task_of))[:-1]):
             scratch = max(scratch, _stack_updates(nodes, inner := own[~is_last[own]], offsets))
-            tasks.append(FactorTask(own, inner, int(task_of[parents[own[-1]]]) if is_last[own[-1]] else -1))
+            cuts = np.flatnonzero(is_large[own[1:]] | is_large[own[:-1]]) + 1
+            runs = [(run, bool(is_large[run[0]])) for run in np.split(own, cuts)]
+            tasks.append(FactorTask(runs, inner, int(task_of[parents[own[-1]]]) if is_last[own[-1]] else -1))
         offsets[is_last] = ends[:-1]
         ahead = np.bincount(task_of, work)  # the work from the start of each task to the end of all
         for number in reversed(range(len(tasks))):

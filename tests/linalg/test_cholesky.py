@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gmrf_enkf as ge
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf.linalg import _csr, _symbolic_analysis, cholesky
+from gmrf_enkf.linalg import _csr, _factor, _symbolic_analysis, cholesky
 
 
 def laplacian(*shape):
@@ -50,6 +50,38 @@ def test_threads_do_not_change_a_bit(pieces, monkeypatch):
     one, three = (cholesky(A, ordering="dissection", workers=count) for count in (1, 3))
     assert np.array_equal(one.L.data, three.L.data)
     np.testing.assert_allclose(three.logdet(), np.linalg.slogdet(A.toarray())[1])
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(_symbolic_analysis, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(_symbolic_analysis, "_LARGE_FRONT", 1e5)
+    monkeypatch.setattr(_factor, "_BLOCK", 11)
+
+
+def test_large_fronts_in_blocks_match_lapack_on_any_threads(small_blocks):
+    A = laplacian(8, 8, 8)
+    one, three = (cholesky(A, workers=count) for count in (1, 3))
+    symbolic = one._factor.symbolic
+    assert sum(is_large for task in symbolic.schedule.tasks for _, is_large in task.runs) > 2
+    assert np.array_equal(one.L.data, three.L.data)
+    dense = A.toarray()[np.ix_(symbolic.order, symbolic.order)]
+    np.testing.assert_allclose(three._factor.L.toarray(), np.linalg.cholesky(dense), atol=1e-12)
+
+
+def test_large_fronts_in_blocks_take_negative_pivots(small_blocks, rng):
+    A, coupling = laplacian(6, 6, 6), rng.random(216)
+    symbolic, source = _symbolic_analysis.analyse_pattern(A).doubled
+    factor = _factor.factorise(symbolic, np.concatenate([A.data, -2 * A.data, coupling])[source])
+    dense = np.block([[A.toarray(), np.diag(coupling)], [np.diag(coupling), -2 * A.toarray()]])
+    np.testing.assert_allclose(factor.solve_rows(np.eye(432)), np.linalg.inv(dense), atol=1e-10)
+
+
+def test_large_fronts_in_blocks_name_a_bad_pivot(small_blocks):
+    A = np.eye(60) + 0.5
+    A[37, 37] = -1
+    with pytest.raises(ge.NotPositiveDefiniteError, match="row 37"):
+        cholesky(A, ordering="natural")
 
 
 def test_dissection_beats_minimum_degree_on_a_box_with_a_dense_row():
@@ -132,6 +164,8 @@ def test_a_singular_matrix_is_refused():
     [
         ({"A": np.ones((2, 3))}, "square"),
         ({"A": np.triu(np.ones((3, 3)))}, "both triangles"),
+        ({"A": np.eye(3) + np.eye(3, k=-2)}, "both triangles"),
+        ({"A": np.eye(3) + np.roll(np.eye(3), 1, axis=0)}, "both triangles"),
         ({"A": 1j * np.eye(2)}, "complex"),
         ({"A": sp.csr_array((np.ones(2), [0, 7], [0, 1, 2]), shape=(2, 2))}, "not a valid sparse matrix"),
         ({"A": np.eye(3), "ordering": [0, 0, 1]}, "each of the indices"),
