@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -27,6 +27,8 @@ def as_array(values: Any) -> NDArray[Any]:
         values = values.data
     if hasattr(type(values), "compute"):
         values = values.compute()
+    if hasattr(getattr(values, "type", None), "index_type"):  # Arrow would give a dictionary's null some other value.
+        values = values.cast(values.type.value_type)
     array = np.asanyarray(values)
     return array if np.ma.isMA(array) else np.asarray(array)
 
@@ -45,6 +47,8 @@ def as_floats(values: Any, name: str) -> Floats:
         array = as_array(values)
         if array.dtype.kind == "c":
             raise TypeError("it is complex")
+        if array.dtype.kind in "Mm":
+            raise TypeError("it holds times")
         return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
@@ -64,6 +68,15 @@ def as_flags(values: Any) -> Bools | None:
     if array.dtype == object and array.size and all(isinstance(item, bool | np.bool_) for item in array.flat):
         return array.astype(bool)
     return array if array.dtype == bool else None
+
+
+def as_sequence(items: Any, name: str) -> Any:
+    """Return an argument whose order matters as an array, if it is one, and otherwise as a list."""
+    if isinstance(items, set | frozenset) and len(items) > 1:
+        raise TypeError(f"{name} is a set, which has no order. Give a list.")
+    if isinstance(items, str) or not isinstance(items, Iterable):
+        raise TypeError(f"{name} must be a sequence of labels, not {items!r}. Put a single label in a list.")
+    return items if hasattr(items, "__array__") else list(items)
 
 
 def as_labels(nodes: Any) -> list[Any]:

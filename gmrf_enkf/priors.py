@@ -7,6 +7,7 @@ regression on its parents. The filter then takes the centre of that posterior, o
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -119,6 +120,7 @@ class ConjugatePrior(Stored):
     sigma: Any = 100.0
 
     def __post_init__(self) -> None:
+        vars(self).update(copy.deepcopy(vars(self)))  # The caller may go on to change the arrays.
         if (as_finite(self.alpha, "alpha") < 0).any():
             raise ValueError("alpha must be 0 or more")
         if not (as_floats(self.beta, "beta") > 0).all():

@@ -15,6 +15,8 @@ from gmrf_enkf._domains._domain import Collocation, Domain, VariableIndex
 from gmrf_enkf._domains._grid import Grid, Places
 from gmrf_enkf._domains._line_graph import LineGraph, as_line_graph
 from gmrf_enkf._domains._space import FLAT, Embedding, Space, periodic_tree, undirected
+from gmrf_enkf._labels._axes import Axes, Axis
+from gmrf_enkf._labels._coordinates import TIME, Coordinate
 
 _AGREED = 0.9  # the part of one graph's edges that another must have, for their labels to match. A judgement.
 
@@ -358,7 +360,14 @@ class Product(Domain):
             self.has_cells = first.has_cells and second.has_cells
         lengths = sp.csr_array(sp.kronsum(second.lengths, first.lengths, "csr"))
         labels = list(itertools.product(_labels(first), _labels(second)))
-        super().__init__(lengths, labels, points, space, weights=weights)
+        super().__init__(
+            lengths,
+            labels,
+            points,
+            space,
+            dimensions=() if points is None else _dimensions(first, second),
+            weights=weights,
+        )
 
     @property
     def is_mesh(self) -> bool:
@@ -389,10 +398,25 @@ def product(first: Domain, second: Domain) -> Domain:
         mask, places = np.multiply.outer(first.mask, second.mask), None
         if first.places is not None or second.places is not None:
             points = _paired(_places(first), _places(second), second.spherical)
-            places = Places(points.reshape(*mask.shape, -1), first.spherical or second.spherical)
+            places = Places(
+                points.reshape(*mask.shape, -1), first.spherical or second.spherical, _dimensions(first, second)
+            )
         spacing = first.spacing + second.spacing if places is None else (1.0,) * mask.ndim
-        return Grid(mask, first.periodic + second.periodic, spacing, places=places)
+        source = [axis for part in (first, second) for axis in part.source or [Axis()] * len(part.shape)]
+        source = source if first.source or second.source else []
+        return Grid(mask, first.periodic + second.periodic, spacing, tuple(source), places=places)
     return Product(first, second)
+
+
+def _dimensions(first: Domain, second: Domain) -> Axes:
+    """Describe a product's coordinates as its factors do. A single unnamed one, beside several others, is the time."""
+    described = [part.described[: part.width] for part in (first, second)]
+    for own, other in described, described[::-1]:
+        if own == [Coordinate()] and len(other) > 1:
+            own[0] = Coordinate(role=TIME)
+    selected = [level for part in (first, second) for level in part.described[part.width :]]
+    both = described[1] + described[0] if second.spherical else described[0] + described[1]
+    return (Axis.of(both + selected),)
 
 
 def _places(grid: Grid) -> Floats:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_flags, as_labels, read_only, rows_of, with_data
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_flags, as_labels, as_sequence, read_only, rows_of, with_data
 from gmrf_enkf._domains._space import FLAT, Embedding, Space, undirected
-from gmrf_enkf._labels._axes import Axes, Axis
+from gmrf_enkf._labels._axes import Axes, Axis, plain_label
 from gmrf_enkf._labels._coordinates import INDEX, LENGTH, ON_THE_SPHERE, VERTICAL, Coordinate, describe, unit_of
 from gmrf_enkf._labels._entries import trailing
+from gmrf_enkf._labels._tables import Column
 from gmrf_enkf._runtime import _memory
 from gmrf_enkf._runtime._threads import Memo
 
@@ -98,14 +99,16 @@ class Domain:
         """Return the column that holds the node with this label."""
         return int(self.indices([node])[0])
 
-    def indices(self, nodes: Iterable[Any]) -> Ints:
+    def indices(self, nodes: Iterable[Any], name: str = "nodes") -> Ints:
         """Return the columns that hold these nodes, which are given by labels or as a boolean for each node."""
-        if isinstance(nodes, str) or not isinstance(nodes, Iterable):
-            raise TypeError(f"Expected a sequence of node labels, not {nodes!r}. Put a single label in a list.")
-        nodes = nodes if hasattr(nodes, "__array__") else list(nodes)
+        nodes = as_sequence(nodes, name)
         if as_flags(nodes) is not None and not self._has_boolean_labels():
             return self.flagged(self._flags(nodes))
         return self.find(nodes)
+
+    def listed(self, nodes: Any) -> Any:
+        """Turn a set of nodes into a list in the graph's order, for a use in which their order does not matter."""
+        return self.labels_of(np.sort(self.find([*nodes]))) if isinstance(nodes, set | frozenset) else nodes
 
     def _has_boolean_labels(self) -> bool:
         return any(isinstance(self.label(column), bool) for column in range(min(len(self), 2)))
@@ -126,12 +129,14 @@ class Domain:
         return np.flatnonzero(flags)
 
     def find(self, nodes: Any) -> Ints:
-        """Return the columns of the nodes with these labels."""
+        """Return the columns of the nodes with these labels, in any spelling that only one node has."""
         found = []
         for label in as_labels(nodes):
-            if label not in self._columns:
+            if (column := self._columns.get(label)) is None and (
+                column := self._by_spelling.get(plain_label(label))
+            ) is None:
                 raise self.unknown(label)
-            found.append(self._columns[label])
+            found.append(column)
         return np.array(found, np.int64)
 
     def __len__(self) -> int:
@@ -146,12 +151,18 @@ class Domain:
             return "without coordinates"
         return ("on the sphere" if self.spherical else f"in {self.width} dimensions") + self.coordinate_names()
 
+    def coordinate_labels(self) -> list[str]:
+        """List the coordinates' names, or their meanings where they have none. It is empty if none has a name."""
+        own = self.described[: self.width]
+        labels = [each.kind if each.name is None else str(each.name) for each in own]
+        return labels if any(each.name is not None for each in own) else []
+
     def coordinate_names(self) -> str:
         """List the coordinates' names and what each was taken to be, for the graph's repr."""
         own, selected = self.described[: self.width], self.described[self.width :]
-        if all(each.name is None for each in own):
+        if not (labels := self.coordinate_labels()):
             return ""
-        text = f", at ({', '.join(str(each.name) for each in own)})"
+        text = f", at ({', '.join(labels)})"
         text += f": {', '.join(map(str, own))}" * any(each.role for each in own)
         return text + "".join(f"; at {each.name} = {each.selected:g}: {each}" for each in selected)
 
@@ -174,6 +185,10 @@ class Domain:
             elif third.name is None or third.quantity == INDEX:
                 found[2] = third._replace(role=VERTICAL)
         return found
+
+    def described_columns(self) -> list[Column]:
+        """Return each coordinate's meaning with its values at the nodes."""
+        return [*map(Column, self.described, np.asarray(self.coordinates).T)]
 
     @property
     def is_mesh(self) -> bool:
@@ -200,6 +215,13 @@ class Domain:
     def _columns(self) -> dict[Hashable, int]:
         return {label: column for column, label in enumerate(self.labels)}
 
+    @functools.cached_property
+    def _by_spelling(self) -> dict[str, int | None]:
+        columns: dict[str, int | None] = {}
+        for column, spelling in enumerate(map(plain_label, self.labels)):
+            columns[spelling] = None if spelling in columns else column
+        return columns
+
     def unknown(self, label: object) -> ValueError:
         """Return the error for a label that is no node's."""
         examples = ", ".join(map(repr, self.labels_of(np.arange(min(3, len(self))))))
@@ -215,7 +237,7 @@ class Domain:
 
     def distinct(self, nodes: Iterable[Any], name: str) -> Ints:
         """Return the columns of these nodes, and refuse a node that comes twice in the argument `name`."""
-        columns = self.indices(nodes)
+        columns = self.indices(nodes, name)
         counts = np.bincount(columns, minlength=1)
         if counts.max() > 1:
             raise ValueError(f"{name} holds the node {self.label(int(counts.argmax()))!r} more than once")
@@ -314,7 +336,7 @@ class Mesh(Domain):
         tails, heads = np.vstack([*sides, *(quads[:, [i, i - 1]] for i in range(4))]).T
         flat = Space(spherical).flat(points)
         lengths = undirected(len(points), tails, heads, np.linalg.norm(flat[tails] - flat[heads], axis=1))
-        super().__init__(lengths, None, points, Space(spherical), **given)
+        super().__init__(lengths, coordinates=points, space=Space(spherical), **given)
 
     def __repr__(self) -> str:
         kinds = (self.simplices, SIMPLICES[self.simplices.shape[1]]), (self.quads, "quadrilaterals")

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_array, as_floats, offsets_of, read_only
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_array, as_floats, as_labels, offsets_of, read_only
 from gmrf_enkf._domains._domain import Domain, Mesh, among
 from gmrf_enkf._domains._space import Space, eastward, undirected
-from gmrf_enkf._labels._axes import Axes
+from gmrf_enkf._labels._axes import Axes, node_labels
 from gmrf_enkf._runtime import _memory
 
 
@@ -482,7 +482,15 @@ class Layers(Domain):
         return undirected(len(self), *self.edges(), embedding.lengths(*self.edges()))
 
     def find(self, nodes: Any) -> Ints:
-        return self._cells.find(nodes)
+        if self._stations is None or isinstance(next(iter(labels := as_labels(nodes)), ()), tuple):
+            return self._cells.find(nodes)
+        return self._cells.find(self._stations.find(labels))
+
+    @functools.cached_property
+    def _stations(self) -> Domain | None:
+        """The graph of all places along a single labelled axis, so that those that are not masked keep their labels."""
+        labels = node_labels(self.source)
+        return None if labels is None else Domain(sp.csr_array((len(labels),) * 2), labels)
 
     def flagged(self, flags: Bools) -> Ints:
         return self._cells.flagged(flags)

@@ -14,9 +14,15 @@ from gmrf_enkf._domains._domain import Domain, Mesh
 from gmrf_enkf._domains._grid import Grid, Layers, Places
 from gmrf_enkf._domains._locating import Located, box_corners, in_lattice, in_mesh, in_space, on_sphere, straight_axes
 from gmrf_enkf._domains._space import as_coordinates, degrees_apart, is_on_earth, on_unit_sphere
-from gmrf_enkf._labels._coordinates import DEPTH, HEIGHT, LENGTH, VERTICAL, Coordinate, is_spelt, unit_of, words_of
-from gmrf_enkf._labels._tables import Column, converted
-from gmrf_enkf._runtime._messages import warn
+from gmrf_enkf._labels._coordinates import (
+    VERTICAL,
+    Coordinate,
+    is_spelt,
+    unit_factor,
+    words_of,
+)
+from gmrf_enkf._labels._places import LENGTHS, Offer, converted, matched
+from gmrf_enkf._labels._tables import Column, Table
 from gmrf_enkf._runtime._threads import spans
 
 _SLACK = 1e-9  # A smaller weight is rounding.
@@ -290,54 +296,63 @@ _NEAR_SURFACE = 10.0  # metres. A judgement: a level within it stands for the la
 _SAME_LEVEL = 1e-3  # the part of a selected level by which a row may differ from it
 
 
-def weights_at(domain: Domain, columns: Sequence[Column], numbers: Ints, refuse: bool, insisted: bool) -> sp.csr_array:
-    """Return the `interpolation_matrix` for a table's columns: one for each coordinate, and then any with levels."""
-    graph = [Column(*pair) for pair in zip(domain.described, np.asarray(domain.coordinates).T, strict=False)]
-    places = converted(graph, columns[: domain.width], insisted)
+def weights_at(domain: Domain, table: Table, pool: list[int], offer: Offer, rows: Ints, refuse: bool) -> sp.csr_array:
+    """Return the `interpolation_matrix` for these `rows` of a table, whose `pool` and `offer` are as for `matched`."""
+    if domain.width == 0:
+        raise ValueError("Interpolation needs a graph with coordinates. Use Observation.at, or give H.")
+    graph, named = domain.described_columns(), offer == "named"
+    columns = matched(graph, table, pool, offer)
+    places = converted(graph, [Column(own, values[rows]) for own, values in columns], named)
     if domain.spherical:
         places[~is_on_earth(places)] = np.nan
-    for level, column in _with_levels(domain.described[domain.width :], columns[domain.width :]):
-        if (off := _is_off(level, column, insisted)).any() and refuse:
+    levels = domain.described[domain.width :]
+    spare = [column for column in pool if table.names[column] not in [own.name for own, _ in columns]]
+    for column in spare:
+        if (level := _level_of(table.coordinate(column), levels)) is None:
+            if offer == "places" and table.coordinate(column).role == VERTICAL and not levels:
+                raise ValueError(f"coordinates has the column {table.names[column]!r}, but the graph has no such level")
+            continue
+        own, values = table.column(column)
+        if (off := _is_off(level, Column(own, values[rows]), named)).any() and refuse:
             raise ValueError(
-                f"Observation {numbers[off.argmax()]} has {column.coordinate.name} = {column.values[off.argmax()]:g}, "
-                f"but the graph lies at {level.name} = {level.selected:g}, a {level}. Leave such rows out with "
-                'outside="drop", or name the horizontal columns alone with coordinates=.'
+                f"Observation {rows[off.argmax()]} has {own.name} = {values[rows][off.argmax()]:g}, but the graph "
+                f'lies at {level.name} = {level.selected:g}, a {level}. Leave such rows out with outside="drop", or '
+                "name the horizontal columns alone with coordinates=."
             )
         places[off] = np.nan
-    return interpolation_matrix(domain, places, numbers, refuse)
+    return interpolation_matrix(domain, places, rows, refuse)
 
 
-def _with_levels(levels: Sequence[Coordinate], columns: Sequence[Column]) -> list[tuple[Coordinate, Column]]:
-    """Pair each level that was selected away with a column that can be compared. A station's elevation is no level."""
-    lengths = HEIGHT, DEPTH, LENGTH
-    columns = [each for each in columns if len(words_of(each.coordinate.name)) == 1 or each.coordinate.declared]
-    pairs = []
-    for column in columns:
-        own = column.coordinate
-        if own.quantity == HEIGHT and words_of(own.name)[0].startswith(("alt", "elev")):
-            pairs += [(level, column) for level in levels if is_spelt(level.name, own.name)]
-            continue
-        named = [level for level in levels if is_spelt(level.name, own.name)]
-        alike = [
-            level for level in levels if own.quantity == level.quantity or {own.quantity, level.quantity} <= {*lengths}
-        ]
-        vague = [level for level in levels if not (own.quantity and level.quantity)]
-        if found := named or alike or vague:
-            pairs.append((found[0], column))
-        elif levels and len(np.unique(column.values)) > 1:
-            warn(
-                f"The graph lies at {levels[0].name} = {levels[0].selected:g}, a {levels[0]}, and the column "
-                f"{own.name!r}, a {own}, cannot be compared with that. Every row is used. Select those at that level, "
-                "and name the horizontal columns alone with coordinates=."
-            )
-    return pairs
+def _level_of(column: Coordinate, levels: Sequence[Coordinate]) -> Coordinate | None:
+    """Return the level, among those that were selected away, that a column must agree with. Refuse an unlike one.
+
+    A column such as "bottom_depth" gives no level. Nor does the elevation of a station that measures at the surface.
+    """
+    if named := [level for level in levels if is_spelt(level.name, column.name)]:
+        return named[0]
+    if not levels or column.role != VERTICAL or not (column.declared or len(words_of(column.name)) == 1):
+        return None
+    is_low = any(level.origin == "the ground" or _is_at_surface(level) for level in levels)
+    if column.origin == "sea level" and (is_low or words_of(column.name) in (["elev"], ["elevation"])):
+        return None
+    for level in levels:
+        quantities = {column.quantity, level.quantity}
+        if len(quantities) == 1 or quantities <= {*LENGTHS} or "" in quantities:
+            return level
+    raise ValueError(
+        f"The graph lies at {levels[0].name} = {levels[0].selected:g}, a {levels[0]}, and the column {column.name!r}, "
+        f"a {column}, cannot be compared with that. Select the rows at that level, and name the horizontal columns "
+        "alone with coordinates=."
+    )
 
 
-def _is_off(level: Coordinate, column: Column, insisted: bool) -> Bools:
+def _is_at_surface(level: Coordinate) -> bool:
+    return level.quantity in LENGTHS and abs(level.selected or 0) * unit_factor(level.units, "m") <= _NEAR_SURFACE
+
+
+def _is_off(level: Coordinate, column: Column, named: bool) -> Bools:
     """Mark the rows that lie at another level than the graph's. A row that does not say is taken to lie at it."""
     at = float(level.selected or 0)
-    values = converted([Column(level, np.array([at, at + 0.5]))], [column], insisted)[:, 0]
-    metres = unit_of(level.units)[1]
-    if level.quantity in (HEIGHT, DEPTH, LENGTH) and abs(at) * metres <= _NEAR_SURFACE:
-        return np.abs(values - at) > max(abs(at), 1 / metres)
-    return np.abs(values - at) > _SAME_LEVEL * abs(at)
+    values = converted([Column(level, np.array([at, at + 0.5]))], [column], named)[:, 0]
+    allowed = max(abs(at), unit_factor("m", level.units)) if _is_at_surface(level) else _SAME_LEVEL * abs(at)
+    return np.abs(values - at) > allowed

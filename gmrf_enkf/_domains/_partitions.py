@@ -70,7 +70,7 @@ def make_blocks(domain: Domain, size: int, u: int, v: int, partition: Sequence[A
 
 def _checked_partition(domain: Domain, partition: Iterable[Any]) -> list[Ints]:
     """Return the user's blocks as sorted columns, and refuse them unless they hold each node once."""
-    cores = [np.sort(domain.indices(block)) for block in partition]
+    cores = [np.sort(domain.indices(domain.listed(block))) for block in partition]
     counts = np.bincount(np.concatenate([np.empty(0, np.int64), *cores]), minlength=len(domain))
     if (counts != 1).any():
         column = int(np.argmax(counts != 1))

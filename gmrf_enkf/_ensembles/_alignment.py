@@ -234,10 +234,11 @@ def by_nodes(domain: Domain, matrix: Any, name: str) -> Any:
 
 
 def at_nodes(domain: Domain, nodes: Any, columns: Ints, values: Any, frame: Axes) -> Any:
-    """Return labelled values as an array in the order of these nodes, which have these columns."""
+    """Return labelled values as an array in the order of these nodes, which have these columns. None is all."""
     if not is_labelled(values):
         return values
     known = [axes[0].taken(columns) for axes in (*domain.references((Axis(labels=()),), True), frame) if len(axes) == 1]
-    if is_labelled(nodes) and as_flags(nodes) is None:
-        known.insert(0, read(nodes, "nodes").axes[0])
-    return Entries("nodes", *known).join(values, "values")
+    index = read(nodes, "nodes").axes[:1] if is_labelled(nodes) and as_flags(nodes) is None else ()
+    if nodes is None:
+        return Entries("the nodes", *known).join(values, "values")
+    return Entries("nodes", *index, listed=known).join(values, "values")

@@ -18,7 +18,7 @@ from gmrf_enkf._domains._composite import Number, Variables
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid, are_copies
 from gmrf_enkf._ensembles._alignment import Entry, entries_of, member_axes, onto, spare_axes, state_shapes
-from gmrf_enkf._labels._axes import Axes, Axis, Frames, arrange, order_of, own_frame
+from gmrf_enkf._labels._axes import Axes, Axis, Frames, arrange, order_of_members, own_frame
 from gmrf_enkf._labels._containers import (
     Labelled,
     is_chunked,
@@ -207,7 +207,7 @@ class Part(ABC):
         self.columns = columns
         arrangement = layout.arrangement
         self.members = data.axes[arrangement.dims[0]] if data.axes else Axis()
-        order = order_of(self.members, [members], f"the members of {self.name}", "the other variables")
+        order = order_of_members(self.members, members, f"the members of {self.name}", "the other variables")
         self.arrangement = arrangement._replace(orders=(order, *arrangement.orders[1:])[: data.array.ndim])
         self.labelled = given if is_data_array(given) else None
         described = given[0] if isinstance(given, list | tuple) and given else given

@@ -1,7 +1,7 @@
 """Users' containers as an array and its axes, and back. pandas and xarray are recognised without importing them."""
 
 import sys
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,8 +59,8 @@ def frame_columns(frame: Any) -> list[tuple[Hashable, Any]] | None:
     if not _is_frame(frame):
         return None
     if hasattr(frame, "column_names"):
-        return [(name, frame[name].to_numpy(zero_copy_only=False)) for name in frame.column_names]
-    return [(column.name, column.to_numpy()) for column in frame.lazy().collect()]
+        return [*zip(frame.column_names, frame.columns, strict=True)]
+    return [(column.name, column) for column in frame.lazy().collect()]
 
 
 def _is_frame(values: Any) -> bool:
@@ -97,7 +97,7 @@ def read(values: Any, name: str, lazily: bool = False) -> Labelled:
         parts = [like(part, [first.axes], f"entry {i} of {name}", "the first") for i, part in enumerate(values)]
         return Labelled(_array(parts, name), (Axis("member"), *first.axes), first.table)
     if (columns := frame_columns(values)) is not None:
-        array = np.column_stack([column for _, column in columns])
+        array = np.column_stack([as_array(column) for _, column in columns])
         return Labelled(array, (Axis(None, range(len(array)), False), Axis(None, [name for name, _ in columns])), True)
     if is_table(values):
         array = values.to_numpy()
@@ -148,13 +148,13 @@ def like(values: Any, references: Iterable[Axes], name: str, other: str) -> Any:
     return arrange(data.axes, (), references, name, other).apply(data.array)
 
 
-def square(matrix: Any, references: list[Axis], name: str, other: str) -> tuple[Any, Axis]:
+def square(matrix: Any, references: list[Axis], name: str, other: str, listed: Sequence[Axis] = ()) -> tuple[Any, Axis]:
     """Order a matrix's rows as the references are, and its columns as its rows. Also return the labels of both."""
     if not is_labelled(matrix) or len((data := read(matrix, name)).axes) != 2:
         return matrix, Axis()
     rows, columns = data.axes
     rows, columns = rows if rows.labels and rows.firm else columns, columns if columns.labels and columns.firm else rows
-    order = order_of(rows, references, name, other)
+    order = order_of(rows, references, name, other, listed)
     rows = rows.taken(order)
     orders = order, order_of(columns, [rows], f"the columns of {name}", "its rows")
     return Arrangement((0, 1), orders).apply(data.array), rows._replace(name=None)

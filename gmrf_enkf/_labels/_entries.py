@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, as_floats, as_labels
+from gmrf_enkf._arrays import Floats, as_floats, as_labels, as_sequence
 from gmrf_enkf._labels._axes import Axes, Axis, arrange, order_of, permutation
-from gmrf_enkf._labels._containers import Labelled, is_labelled, like, named_members, read, square
-from gmrf_enkf._labels._coordinates import LENGTH, ON_THE_SPHERE, Coordinate, unit_of
-from gmrf_enkf._labels._tables import Column, converted, paired, read_places
+from gmrf_enkf._labels._containers import (
+    Labelled,
+    is_data_array,
+    is_labelled,
+    is_table,
+    like,
+    named_members,
+    read,
+    square,
+)
 
 
 class Entries:
-    """A list of entries, with every set of labels that they are known by. Each argument that joins adds its own."""
+    """A list of entries, with every set of labels that they are `known` by. Each argument that joins adds its own.
 
-    def __init__(self, what: str, *known: Axis) -> None:
+    `listed` holds labels that an argument may carry but need not, as for `order_of`.
+    """
+
+    def __init__(self, what: str, *known: Axis, listed: Sequence[Axis] = ()) -> None:
         self._what = what
+        self._listed = listed
         self.known = list(known)
 
     def join(self, values: Any, name: str) -> Any:
@@ -27,56 +38,21 @@ class Entries:
             return values
         if not (data := read(values, name)).axes:
             return data.array
-        order = order_of(data.axes[0], self._by_trust(), name, self._what)
+        order = order_of(data.axes[0], self.known, name, self._what, self._listed)
         self.known.insert(0, data.axes[0].taken(order))
         return data.array if order is None else data.array.take(order, 0)
 
     def join_matrix(self, matrix: Any, name: str) -> Any:
         """Return a matrix with a row and a column for each entry, in the order of the entries."""
-        array, axis = square(matrix, self._by_trust(), name, self._what)
+        array, axis = square(matrix, self.known, name, self._what, self._listed)
         self.known.insert(0, axis)
         return array
-
-    def _by_trust(self) -> list[Axis]:
-        return sorted(self.known, key=lambda axis: not axis.firm)
 
 
 def by_node(nodes: Any) -> Entries:
     """Return entries that are known by these nodes' labels, and by their index if they are a Series."""
-    entries = Entries("nodes", Axis(None, as_labels(nodes)))
-    if is_labelled(nodes):
-        entries.known.insert(0, read(nodes, "nodes").axes[0])
-    return entries
-
-
-def in_dimensions(coordinates: Any, spherical: bool) -> Any:
-    """Read a graph's places. Named columns are described, and on the sphere degrees east and north come first."""
-    data = read_places(coordinates)
-    if not (isinstance(data, Labelled) and data.axes and data.axes[-1].described):
-        return data
-    columns = [Coordinate(*each) for each in data.axes[-1].described]
-    if not spherical or len(columns) < 2:
-        return _in_one_unit(data, columns)
-    order = paired(ON_THE_SPHERE, columns, from_last=False, ordered=False)
-    order += [column for column in range(len(columns)) if column not in order]
-    values = data.array[..., order]
-    given = [Column(columns[column], values[..., position].ravel()) for position, column in enumerate(order[:2])]
-    degrees = converted([Column(own, np.zeros(1)) for own in ON_THE_SPHERE], given, insisted=False)
-    values[..., :2] = degrees.reshape(values[..., :2].shape)
-    described = [own._replace(name=column.coordinate.name) for own, column in zip(ON_THE_SPHERE, given, strict=True)]
-    axis = Axis.of(described + [columns[column] for column in order[2:]])._replace(name=data.axes[-1].name)
-    return Labelled(values, (*data.axes[:-1], axis), data.table)
-
-
-def _in_one_unit(data: Labelled, columns: list[Coordinate]) -> Labelled:
-    """Convert all lengths to the units of the first, since distances mix them."""
-    lengths = [position for position, column in enumerate(columns) if unit_of(column.units)[0] == LENGTH]
-    values = data.array.copy()
-    for position in lengths[1:]:
-        units = columns[lengths[0]].units
-        values[..., position] *= unit_of(columns[position].units)[1] / unit_of(units)[1]
-        columns[position] = columns[position]._replace(units=units)
-    return Labelled(values, (*data.axes[:-1], Axis.of(columns)._replace(name=data.axes[-1].name)), data.table)
+    index = read(nodes, "nodes").axes[:1] if is_labelled(nodes) else ()
+    return Entries("nodes", *index, listed=[Axis(None, as_labels(nodes))])
 
 
 def rows_as(values: Any, known: Axes, name: str, other: str) -> tuple[Any, Any]:
@@ -89,40 +65,25 @@ def rows_as(values: Any, known: Axes, name: str, other: str) -> tuple[Any, Any]:
 
 def by_rows(matrix: Any, values: Any, name: str) -> Any:
     """Turn a labelled matrix so that the dimension which it shares with a vector of values comes first."""
-    if not (is_labelled(matrix) and is_labelled(values)):
+    if not ((is_table(matrix) or is_data_array(matrix)) and matrix.ndim == 2 and is_labelled(values)):
         return matrix
-    data = read(matrix, name)
     along = [axis.name for axis in read(values, "values").axes]
-    names = [axis.name for axis in data.axes]
-    return data.transposed() if len(names) == 2 and along == names[1:] and names[1] not in (None, names[0]) else data
+    names = [axis.name for axis in read(matrix, name).axes]
+    return matrix.T if along == names[1:] and names[1] not in (None, names[0]) else matrix
 
 
-def named_rows(coordinates: Any, labels: Any, spherical: bool) -> tuple[Any, Any, Axes, Axes]:
-    """Order a graph's coordinates as its labels. Return both, and the axes of its nodes and of its dimensions."""
-    entries, labels = _of_labels(labels)
-    coordinates = in_dimensions(coordinates, spherical)
-    dimensions = coordinates.axes[1:] if is_labelled(coordinates) else ()
-    return entries.join(coordinates, "coordinates"), labels, _source(entries, labels), dimensions
+def named_nodes(labels: Any, matrix: Any = None, places: Any = None, name: str = "matrix") -> tuple[Any, Any, Any]:
+    """Put a new graph's labels, its matrix and its places in one order. Any of the three may be None.
 
-
-def named_matrix(matrix: Any, labels: Any, coordinates: Any) -> tuple[Any, Any, Any, Axes]:
-    """Put an adjacency matrix, its labels and its coordinates in one order. Also return the axis of its nodes."""
-    entries, labels = _of_labels(labels)
-    matrix = entries.join_matrix(matrix, "matrix")
-    return matrix, labels, entries.join(coordinates, "coordinates"), _source(entries, labels)
-
-
-def _of_labels(labels: Any) -> tuple[Entries, Any]:
+    Without labels of the user's, the nodes get those of the table's own index, unless that is a default one.
+    """
+    labels = None if labels is None else as_sequence(list(labels) if isinstance(labels, str) else labels, "labels")
+    entries = Entries("the nodes") if labels is None else by_node(labels)
+    matrix, places = entries.join_matrix(matrix, name), entries.join(places, "coordinates")
     if labels is None:
-        return Entries("the nodes"), None
-    labels = labels if hasattr(labels, "__array__") else list(labels)
-    return by_node(labels), labels
-
-
-def _source(entries: Entries, labels: Any) -> Axes:
-    """Return the axis that a graph remembers from its input, which it does only if it has no labels of its own."""
-    firm = [axis._replace(name=None) for axis in entries.known if axis.firm and axis.labels is not None]
-    return (firm[-1],) if firm and labels is None else ()
+        indexes = [axis.labels for axis in entries.known if axis.firm and axis.labels is not None]
+        labels = indexes[-1] if indexes and len(set(indexes[-1])) == len(indexes[-1]) else None
+    return labels, matrix, places
 
 
 def trailing(values: Any, ndim: int | None, references: Callable[[Axes, bool], list[Axes]], name: str) -> Any:

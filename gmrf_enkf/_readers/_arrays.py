@@ -15,16 +15,19 @@ from gmrf_enkf._domains._domain import SIMPLICES, Domain, Mesh
 from gmrf_enkf._domains._grid import Grid, Places, joined_points
 from gmrf_enkf._domains._space import Space, as_coordinates, is_on_earth, undirected
 from gmrf_enkf._labels._axes import Axes, Axis
-from gmrf_enkf._labels._containers import is_data_array, like, read
-from gmrf_enkf._labels._coordinates import EAST, NORTH, describe_variable, in_degrees
-from gmrf_enkf._labels._entries import in_dimensions, named_matrix, named_rows
+from gmrf_enkf._labels._containers import Labelled, is_data_array, like, read
+from gmrf_enkf._labels._coordinates import Coordinate
+from gmrf_enkf._labels._entries import named_nodes
+from gmrf_enkf._labels._places import own_places
+from gmrf_enkf._labels._tables import Table, time_units
 
 
 def read_points(coordinates: Any, spherical: bool, labels: Any, neighbours: int) -> Domain:
     """Return the domain for `Graph.from_points`."""
-    coordinates, labels, source, dimensions = named_rows(coordinates, labels, spherical)
+    coordinates, described = own_places(coordinates, bool(spherical))
+    labels, _, coordinates = named_nodes(labels, places=coordinates)
     points = as_coordinates(coordinates, spherical)
-    given = {"labels": _as_labels(labels, len(points)), "source": source, "dimensions": dimensions}
+    given = {"labels": _as_labels(labels, len(points)), "dimensions": _dimensions(described)}
     return joined_points(points, spherical, as_count(neighbours, "neighbours"), **given)
 
 
@@ -33,7 +36,8 @@ def read_adjacency(matrix: Any, labels: Any = None, coordinates: Any = None) -> 
     if is_pysal(matrix):
         matrix, own = pysal_matrix(matrix)
         labels = own if labels is None else labels
-    matrix, labels, coordinates, source = named_matrix(matrix, labels, coordinates)
+    coordinates, described = (None, []) if coordinates is None else own_places(coordinates, False)
+    labels, matrix, coordinates = named_nodes(labels, matrix, coordinates)
     A = as_csr(matrix, "matrix")
     n = A.shape[0]
     if A.shape[1] != n:
@@ -43,7 +47,18 @@ def read_adjacency(matrix: Any, labels: Any = None, coordinates: Any = None) -> 
         raise ValueError(f"coordinates has {len(points)} rows, but matrix has {n}")
     A.eliminate_zeros()
     lengths = undirected(n, rows_of(A.indptr), A.indices, np.ones(A.nnz))
-    return Domain(lengths, _as_labels(labels, n), points, source=source, weights=A if (A.data != 1).any() else None)
+    return Domain(
+        lengths,
+        _as_labels(labels, n),
+        points,
+        dimensions=_dimensions(described),
+        weights=A if (A.data != 1).any() else None,
+    )
+
+
+def _dimensions(described: list[Coordinate]) -> Axes:
+    """Return the axis that describes a graph's coordinates, unless nothing is known of them."""
+    return (Axis.of(described),) if described else ()
 
 
 def _as_labels(labels: Iterable[Hashable] | None, n: int) -> list[Hashable] | None:
@@ -82,30 +97,45 @@ def read_grid(
 
 
 def _labelled(coordinates: Any, sizes: tuple[int, ...], spherical: bool, axes: Axes) -> tuple[Any, Axes, Axes]:
-    """Take the lattice's axes from coordinates that are DataArrays, unless a mask gave them. Return names too."""
+    """Read a lattice's coordinates if they are labelled or hold dates, and describe them.
+
+    Return them as plain arrays, with the lattice's axes and the coordinates' descriptions. The axes are the mask's, or
+    else those of the coordinates that are DataArrays.
+    """
     if is_data_array(coordinates) and coordinates.ndim == len(sizes) + 1:
-        data = read(in_dimensions(coordinates, spherical), "coordinates")
-        array = like(data, [(*axes, data.axes[-1])], "coordinates", "mask")
-        return array, axes or data.axes[:-1], data.axes[-1:] if data.axes[-1].labels else ()
-    parts = [coordinates] if is_data_array(coordinates) else coordinates
-    if not (isinstance(parts, list | tuple) and parts and all(map(is_data_array, parts))):
+        own = read(coordinates, "coordinates").axes
+        places, described = own_places(coordinates, spherical)
+        array = read(places, "coordinates").array.reshape(*coordinates.shape[:-1], -1)
+        return (
+            like(Labelled(array, (*own[:-1], Axis())), [(*axes, Axis())], "coordinates", "mask"),
+            axes or own[:-1],
+            _dimensions(described),
+        )
+    is_vector = not isinstance(coordinates, list | tuple) or (len(coordinates) > 0 and np.ndim(coordinates[0]) == 0)
+    parts = [coordinates] if is_vector else coordinates
+    if coordinates is None or not any(
+        getattr(part, "name", None) or is_data_array(part) or time_units(part) for part in parts
+    ):
         return coordinates, axes, ()
-    if [part.shape for part in parts] == [(size,) for size in sizes]:
-        own = tuple(read(part, "coordinates").axes[0] for part in parts)
-
-        return coordinates, axes or own, _names(parts)
-    if spherical and [describe_variable(part).role for part in parts[:2]] == [NORTH, EAST]:
-        parts = [parts[1], parts[0], *parts[2:]]
-    if spherical:
-        parts = [*map(in_degrees, parts[:2]), *parts[2:]]
-    fitting = (read(part, "coordinates").axes for part in parts if part.shape == sizes)
-    return tuple(parts), axes or next(fitting, ()), _names(parts)
-
-
-def _names(parts: Any) -> Axes:
-    """Return an axis that describes these DataArrays, if each has a name of its own."""
-    names = [part.name for part in parts]
-    return (Axis.of([*map(describe_variable, parts)]),) if None not in names and len(set(names)) == len(names) else ()
+    names = [getattr(part, "name", None) for part in parts]
+    if [*map(np.shape, parts)] == [(size,) for size in sizes]:
+        own = tuple(read(part, "coordinates").axes[0] if is_data_array(part) else Axis() for part in parts)
+        columns = [Table({name: part}).follow(0).column(0) for name, part in zip(names, parts, strict=True)]
+        described = [column.coordinate for column in columns]
+        return (
+            [column.values for column in columns],
+            axes or own * any(axis.name for axis in own),
+            _dimensions(described),
+        )
+    if not all(map(is_data_array, parts)):
+        return coordinates, axes, ()
+    axes = axes or next((read(part, "coordinates").axes for part in parts if part.shape == sizes), ())
+    are_named = None not in names and len(set(names)) == len(names)
+    places, described = own_places(
+        {name if are_named else i: part for i, (name, part) in enumerate(zip(names, parts, strict=True))}, spherical
+    )
+    grid = Labelled(places.array.reshape(*parts[0].shape, -1), (*read(parts[0], "coordinates").axes, Axis()))
+    return like(grid, [(*axes, Axis())], "coordinates", "mask"), axes, _dimensions(described)
 
 
 def _read_mask(mask: Any, sizes: tuple[int, ...]) -> tuple[Bools, Axes]:
@@ -163,15 +193,19 @@ def as_places(coordinates: Any, mask: Bools, spherical: bool, axes: Axes) -> Pla
 # Checking a user's points and cells, and telling what kind the cells are.
 
 _ROUNDS = np.array([[0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3]])  # the ways to go round four corners
+_SLIVER = 1e-6  # A cell whose angles have a smaller sine is flat but for rounding, and lies on neither side.
+_FOLDED = 0.999  # the cosine between two cells of a surface, above which one is folded back onto the other
 
 
 def read_mesh(points: Any, cells: Any, spherical: bool) -> Mesh:
     """Return the domain for `Graph.from_mesh`."""
-    points, _, source, dimensions = named_rows(points, None, spherical)
+    points, described = own_places(points, bool(spherical))
+    labels, _, points = named_nodes(None, places=points)
     if np.ndim(points) == 2 and np.shape(points)[1] > 3:
         raise ValueError(f"points has the shape {np.shape(points)}, but needs a row for each vertex. Transpose it.")
     points = as_coordinates(points, spherical)
     corners, space = _as_cells(cells, len(points)), Space(spherical).flat(points)
+    corners = corners[np.sort(np.unique(np.sort(corners, axis=1), axis=0, return_index=True)[1])]
     polygons = corners.shape[1] > 4
     corners = _without_polygons(corners, space) if polygons else corners
     if corners.shape[1] < 4 or (not (spherical or polygons) and _are_tetrahedra(points, corners)):
@@ -181,7 +215,41 @@ def read_mesh(points: Any, cells: Any, spherical: bool) -> Mesh:
         ways = quads[:, _ROUNDS]  # The shortest way round a convex cell does not cross itself.
         rims = np.linalg.norm(space[ways] - space[np.roll(ways, 1, axis=2)], axis=3).sum(axis=2)
         quads = ways[np.arange(len(quads)), (rims * [1, 1 + 1e-9, 1 + 1e-9]).argmin(axis=1)]
-    return Mesh(points, simplices, quads, bool(spherical), source=source, dimensions=dimensions)
+    _refuse_overlaps(space, simplices, quads)
+    return Mesh(points, simplices, quads, bool(spherical), labels=labels, dimensions=_dimensions(described))
+
+
+def _refuse_overlaps(points: Floats, simplices: Ints, quads: Ints) -> None:
+    """Refuse two cells that share a side, or a face, and lie on the same side of it."""
+    points = np.pad(points - points.mean(axis=0), ((0, 0), (0, 3 - points.shape[1])))
+    if len(quads):  # Each counts as two triangles. In a dart, only one of the two diagonals lies inside.
+        a, b, c, d = points[quads.T]
+        is_inside = (np.cross(b - a, c - a) * np.cross(c - a, d - a)).sum(axis=1) > 0
+        turned = np.where(is_inside[:, None], quads, np.roll(quads, 1, axis=1))
+        simplices = np.vstack([simplices, turned[:, :3], turned[:, [0, 2, 3]]])
+    if simplices.shape[1] < 3:
+        return
+    cells = np.sort(simplices, axis=1)
+    sides = np.vstack([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])])
+    order = np.lexsort(sides.T)
+    sides, tips = sides[order], cells.T.ravel()[order]
+    edges = points[sides[:, 1:]] - points[sides[:, :1]]
+    reach = points[tips] - points[sides[:, 0]]
+    # A triangle's normal, or a tetrahedron's signed volume, points the same way for cells on the same side.
+    normals = np.cross(edges[:, 0], reach)
+    normals = normals if cells.shape[1] == 3 else (normals * edges[:, 1]).sum(axis=1, keepdims=True)
+    sizes = np.linalg.norm(normals, axis=1)
+    is_solid = sizes > _SLIVER * np.linalg.norm(edges, axis=2).prod(axis=1) * np.linalg.norm(reach, axis=1)
+    for lag in 1, 2:  # Of three cells at one side, some two lie on the same side.
+        is_shared = (sides[lag:] == sides[:-lag]).all(axis=1) & is_solid[lag:] & is_solid[:-lag]
+        is_folded = is_shared & ((normals[lag:] * normals[:-lag]).sum(axis=1) > _FOLDED * sizes[lag:] * sizes[:-lag])
+        if is_folded.any():
+            first = is_folded.argmax()
+            raise ValueError(
+                f"The cells overlap: two that share the corners {sides[first].tolist()} lie on the same side of those, "
+                f"towards {tips[first]} and {tips[first + lag]}. Check the numbering of the corners, and give "
+                "spherical=True for a mesh on the globe."
+            )
 
 
 def _as_cells(cells: Any, count: int) -> Ints:
@@ -194,6 +262,11 @@ def _as_cells(cells: Any, count: int) -> Ints:
     corners = np.nan_to_num(as_floats(cells, "cells"), nan=-1)
     if corners.ndim != 2 or corners.shape[1] < 2 or len(corners) == 0:
         raise ValueError(f"cells must have a row of 3 or more corners for each cell, not the shape {corners.shape}")
+    is_counted = corners[:, 0] == (corners[:, 1:] >= 0).sum(axis=1)
+    if is_counted.all() and (corners[:, 1:] == corners[:, :1]).any() and len(corners) > 1:
+        raise ValueError(
+            "The first column of cells holds each cell's number of corners, as in VTK's layout. Pass cells[:, 1:]."
+        )
     firsts = np.sort(corners[:, :3], axis=1)
     if corners.shape[1] > 4 and len(corners) in SIMPLICES and (np.diff(firsts) == 0).any():
         raise ValueError(

@@ -294,6 +294,7 @@ def _kind_of(domain: Domain) -> Record:
         return {**own, **record, "masked_places": tuple(None if np.isnan(value) else value for value in masked)}
     if isinstance(domain, Mesh):
         record.update({name: tuple(map(tuple, getattr(domain, name).tolist())) for name in ("simplices", "quads")})
+        record |= {} if isinstance(domain.labels, range) else {"vertices": tuple(map(str, domain.labels))}
     if isinstance(domain, LineGraph):
         record["edge_lengths"] = _plain(domain.edge_lengths.tolist())
         record |= {} if domain.end_places is None else {"end_places": _plain(domain.end_places.ravel().tolist())}
@@ -379,10 +380,11 @@ def _places(record: Record, mask: Bools, plain: Domain) -> Places:
 def _mesh(record: Record, plain: Domain, edges_matter: bool) -> Domain | None:
     """Rebuild a mesh from its record, if `plain` still has its vertices and edges."""
     simplices, quads = (np.array(record[name], np.int64) for name in ("simplices", "quads"))
-    if plain.coordinates is None or plain.nodes != [*range(len(plain))]:
+    if plain.coordinates is None or [*map(str, plain.nodes)] != [*map(str, record.get("vertices", range(len(plain))))]:
         return None
     simplices = simplices if len(simplices) else simplices.reshape(0, 3)
     given = {"weights": plain.weights, "source": plain.source, "dimensions": plain.dimensions}
+    given["labels"] = plain.nodes if "vertices" in record or plain.nodes != [*range(len(plain))] else None
     mesh = Mesh(np.array(plain.coordinates), simplices, quads.reshape(-1, 4), plain.spherical, **given)
     return mesh if not edges_matter or _same_lengths(mesh.lengths, plain.lengths) else None
 
@@ -466,6 +468,7 @@ _TUPLES = (
     "spacing",
     "periods",
     "masked_places",
+    "vertices",
     "simplices",
     "quads",
     "variables",

@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_floats, as_sequence
 from gmrf_enkf._domains._composite import in_one_space
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid, Layers, Places, are_copies, cut_in, goes_round, surface_of
-from gmrf_enkf._domains._space import Space, eastward
-from gmrf_enkf._labels._axes import Axes, Axis
+from gmrf_enkf._domains._space import Space, eastward, on_unit_sphere
+from gmrf_enkf._labels._axes import Axes, Axis, node_labels
 from gmrf_enkf._labels._containers import is_data_array, is_dataset, like, named_members, read
 from gmrf_enkf._labels._coordinates import (
     EAST,
     GEOGRAPHIC,
     INDEX,
-    LENGTH,
     NORTH,
     RANGES,
     VERTICAL,
@@ -27,12 +26,13 @@ from gmrf_enkf._labels._coordinates import (
     describe_variable,
     geographic,
     grid_mapping,
-    in_degrees,
+    in_units,
     is_aid,
     is_time,
     is_valid,
     named_in,
-    unit_of,
+    ranges_of,
+    ruled_out,
     valid_values,
     words_of,
 )
@@ -49,7 +49,13 @@ def read_xarray(array: Any, member_dim: str | None, coordinates: Any, mask: Any)
         )
     if member_dim is not None and member_dim not in array.dims:
         raise ValueError(f"member_dim is {member_dim!r}, but the dimensions are {tuple(array.dims)}")
-    named = () if coordinates is None else (coordinates,) if isinstance(coordinates, str) else tuple(coordinates)
+    named = (
+        ()
+        if coordinates is None
+        else (coordinates,)
+        if isinstance(coordinates, str)
+        else tuple(as_sequence(coordinates, "coordinates"))
+    )
     known = list(array.variables if is_dataset(array) else array.coords)
     if unknown := [name for name in named if not isinstance(name, Hashable) or name not in known]:
         raise ValueError(f"coordinates must name some of {known}, not {unknown[0]!r}")
@@ -161,6 +167,8 @@ def _of_array(array: Any, dataset: Any, named: Names, dims: list[Hashable], give
     across = sorted(active.dims.index(dim) for dim in chosen.across)
     if len(across) == 1:
         return _scattered(mask, places, given.axes, across[0], cells_along(dataset, chosen.across[0]))
+    if meshed := [dim for dim in dims if not across and cells_along(dataset, dim) is not None]:
+        raise ValueError(f"The mesh along {meshed[0]!r} has no places. Pass a Dataset that holds its node_coordinates.")
     if across:
         state = as_floats(first_of(array, dims).values, "array")
         places = places._replace(copies=repeated_cells(places.grid, mask, state, across))
@@ -176,11 +184,15 @@ def _active(array: Any, dims: list[Hashable]) -> Any:
         return array.any(others)
     valid = is_valid(array)
     active = valid.any(others).compute()
-    if limits := {key: array.attrs[key] for key in RANGES if key in array.attrs}:
+    if limits := ranges_of(array):
         name = array.name or "The array"
-        if not active.any() and (present := array.notnull().any(others).compute()).any():
-            warn(f"{name} lies wholly outside its {limits}, which is taken to be out of date. Delete that.")
-            return present
+        outside = ruled_out(array)
+        # Land may be most of a map, but it is held as one value.
+        if outside.sum() > valid.sum() and (
+            not active.any() or array.where(outside).min() < array.where(outside).max()
+        ):
+            warn(f"{name} lies mostly outside its {limits}, so that is out of date and is not heeded. Delete it.")
+            return (valid | outside).any(others).compute()
         if count := int((array.notnull() & ~valid & active).sum()):
             warn(
                 f"{name} has {count:,} values outside its {limits}, at cells that other members hold. A filter "
@@ -215,7 +227,9 @@ def _scattered(mask: Bools, places: Places, source: Axes, axis: int, cells: Any)
         cells = np.vstack([np.pad(mesh.simplices, ((0, 0), (0, 1)), constant_values=-1), mesh.quads])
     if mask.ndim > 1 or not mask.all():
         return Layers(flat, (axis,), cells)
-    return surface_of(places.grid, cells, places.spherical, source=source, dimensions=places.names)
+    labels = node_labels(source)
+    source = source if labels is None else (Axis(source[0].name),)
+    return surface_of(places.grid, cells, places.spherical, labels=labels, source=source, dimensions=places.names)
 
 
 def _gridded(mask: Bools, places: Places, source: Axes, across: list[int], chosen: ChosenCoordinates) -> Domain:
@@ -272,9 +286,16 @@ def choose_coordinates(array: Any, named: Names, dims: list[Hashable], others: A
         for name, part in array.coords.items()
         if set(part.dims) & set(dims) and part.dtype.kind in "iuf"
     }
-    longitude, latitude = (_on_the_earth(role, numeric, named, array) for role in (EAST, NORTH))
+    across_named = [
+        numeric[name] for name in named if name in numeric and describe_variable(numeric[name]).role != VERTICAL
+    ]
+    if len(across_named) > 1 and not any(map(geographic, across_named)):  # The user chose the grid's own axes.
+        numeric = {name: part for name, part in numeric.items() if describe_variable(part).quantity != GEOGRAPHIC}
+        longitude = latitude = None
+    else:
+        longitude, latitude = (_on_the_earth(role, numeric, named, array) for role in (EAST, NORTH))
     spherical = longitude is not None and latitude is not None
-    pair = [longitude, latitude] if spherical else _scattered_pair(numeric, named, array)
+    pair: list[Any] = [longitude, latitude] if spherical else _scattered_pair(numeric, named, array)
     if spherical:
         _check_units(*pair)
     across = [dim for dim in dims if any(dim in part.dims for part in pair)]
@@ -286,7 +307,9 @@ def choose_coordinates(array: Any, named: Names, dims: list[Hashable], others: A
     levels = [along.get(dim, array.drop_vars(dim, errors="ignore")[dim]) for dim in rest]
     if pair and not (spherical or rest):  # Points in a volume, such as the screens of wells.
         pair += _third_coordinate(usable, pair, named)
-    pair = pair if spherical else [_in_units_of(pair[0], part) for part in pair]
+    pair = (
+        pair if spherical else [in_units(part, describe_variable(pair[0]).units) for part in pair]
+    )  # Distances mix them.
     found = [*pair, *levels] if spherical else [*levels, *pair]
     if moving := [part.name for part in found if part.name in numeric and not is_fixed(array[part.name], dims)]:
         raise ValueError(
@@ -308,7 +331,7 @@ def _on_the_earth(role: str, coordinates: dict[Hashable, Any], named: Names, arr
             f"{array.name or 'The array'} says that it lies at {lost[0]!r}, which it lacks. Pass the whole Dataset, or "
             f"attach that with assign_coords. Its coordinates are {list(array.coords)}. {_WAY_OUT}"
         )
-    return _best_coordinate([*map(in_degrees, found)], named, array, eastward)
+    return _best_coordinate([in_units(part, "degrees") for part in found], named, array, eastward)
 
 
 def _best_coordinate(found: list[Any], named: Names, array: Any, difference: Any) -> Any:
@@ -326,16 +349,6 @@ def _best_coordinate(found: list[Any], named: Names, array: Any, difference: Any
         kind = describe_variable(first).kind
         raise ValueError(f"{array.name or 'The array'} has several {kind}s: {names}. {_WAY_OUT}")
     return first
-
-
-def _in_units_of(first: Any, coordinate: Any) -> Any:
-    """Convert a length to the units of the first coordinate, since distances between scattered points mix them."""
-    units = describe_variable(first).units
-    wanted, unit = unit_of(units)
-    measure, size = unit_of(describe_variable(coordinate).units)
-    if not wanted == measure == LENGTH or size == unit:
-        return coordinate
-    return coordinate.copy(data=coordinate.values * (size / unit)).assign_attrs(units=units)
 
 
 def _scattered_pair(coordinates: dict[Hashable, Any], named: Names, array: Any) -> list[Any]:
@@ -488,20 +501,43 @@ def mesh_coordinates(dataset: Any) -> list[str]:
 
 
 def with_centres(dataset: Any) -> Any:
-    """Give places to the faces and the edges that have none: the means of their nodes' places."""
+    """Mark each mesh's first two coordinates as its x and y, and place the faces and edges that have no places."""
     for mesh in _meshes(dataset):
-        nodes = [dataset[name] for name in named_in(mesh, "node_coordinates") if name in dataset.variables]
+        held = {
+            kind: [name for name in named_in(mesh, f"{kind}_coordinates") if name in dataset.variables]
+            for kind in ("node", "edge", "face")
+        }
+        for names in held.values():
+            if not any(describe_variable(dataset[name]).role for name in names):
+                marked = {name: dataset[name].assign_attrs(axis=axis) for name, axis in zip(names, "XY", strict=False)}
+                dataset = dataset.assign_coords({name: part.variable for name, part in marked.items()})
+        nodes = [dataset[name] for name in held["node"]]
         for kind in "face", "edge":
-            if named_in(mesh, f"{kind}_coordinates") or not (found := _corners(dataset, mesh, kind)):
-                continue
-            dim, corners = found
-            for part in nodes:
-                values = np.where(corners >= 0, first_of(part, part.dims[-1:]).values[corners], np.nan)
-                if "degree" in str(part.attrs.get("units", "")):  # A cell may lie across the date line.
-                    values = values[:, :1] + (values - values[:, :1] + 180) % 360 - 180
-                centres = dim, np.nanmean(values, axis=1), part.attrs
-                dataset = dataset.assign_coords({f"{part.name}_of_{kind}s": centres})
+            if nodes and len(held[kind]) < 2 and (found := _corners(dataset, mesh, kind)):
+                centres = _centres(nodes, found[1])
+                dataset = dataset.assign_coords(
+                    {f"{name}_of_{kind}s": (found[0], *own) for name, own in centres.items()}
+                )
     return dataset
+
+
+def _centres(nodes: list[Any], corners: Ints) -> dict[Hashable, tuple[Floats, Any]]:
+    """Return the mean of each cell's corners in each of the nodes' coordinates, with its attributes.
+
+    On the sphere that is the mean of unit vectors, so that a cell may lie across the date line or at a pole.
+    """
+    nodes = [in_units(part, "degrees") if geographic(part) else part for part in nodes]
+    values = np.column_stack([first_of(part, part.dims[-1:]).values for part in nodes])
+    at_corners = np.where(corners[..., None] >= 0, values[corners], np.nan)
+    means = np.nanmean(at_corners, axis=1)
+    if {EAST, NORTH} <= {*(roles := [*map(geographic, nodes)])}:
+        east, north = roles.index(EAST), roles.index(NORTH)
+        x, y, z = np.nanmean(on_unit_sphere(at_corners[..., [east, north]]), axis=1).T
+        first = at_corners[:, 0, east]
+        means[:, east] = first + eastward(np.degrees(np.arctan2(y, x)) - first)
+        means[:, north] = np.degrees(np.arctan2(z, np.hypot(x, y)))
+    kept = [{key: value for key, value in part.attrs.items() if key not in RANGES} for part in nodes]
+    return {part.name: (mean, attrs) for part, mean, attrs in zip(nodes, means.T, kept, strict=True)}
 
 
 def cells_along(dataset: Any, dim: Hashable) -> Ints | None:
@@ -534,8 +570,9 @@ def _sharing_a_side(corners: Ints) -> Ints:
     """Return the pairs of faces that share a side."""
     following = np.roll(corners, -1, axis=1)
     following = np.where(following < 0, corners[:, :1], following)
-    faces = np.nonzero(corners >= 0)[0]
-    sides = np.sort(np.column_stack([corners[corners >= 0], following[corners >= 0]]), axis=1)
+    is_side = (corners >= 0) & (corners != following)  # Some formats pad a face by repeating a corner.
+    faces = np.nonzero(is_side)[0]
+    sides = np.sort(np.column_stack([corners[is_side], following[is_side]]), axis=1)
     order = np.lexsort(sides.T)
     shared = (sides[order[1:]] == sides[order[:-1]]).all(axis=1)
     return np.column_stack([faces[order[:-1]], faces[order[1:]]])[shared]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -16,7 +17,7 @@ from gmrf_enkf._domains._space import undirected
 from gmrf_enkf._ensembles._alignment import as_state, at_each_node, at_nodes, by_nodes, frame_of
 from gmrf_enkf._labels._axes import axes_from, plain_axes
 from gmrf_enkf._labels._containers import is_labelled
-from gmrf_enkf._labels._entries import Prediction, named_matrix
+from gmrf_enkf._labels._entries import Prediction, named_nodes
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.fields._constraints import Constraints
 from gmrf_enkf.fields._field import Basis, Field, Rebased, inner_of, row_variances
@@ -42,7 +43,7 @@ class GMRF(Stored):
     precision : array_like or sparse matrix of shape (nodes, nodes)
         Q, which is the inverse of the covariance matrix.
     graph : Graph or networkx.Graph, optional
-        The graph that labels the nodes. By default the labels are 0, 1, 2, and so on.
+        The graph that labels the nodes. By default the labels are a table's own index, or else 0, 1, 2, and so on.
     ordering : str or array_like of int, default "fill"
         The order of elimination, as for `linalg.cholesky`. It serves the factor of Q, and those of its posteriors.
 
@@ -69,7 +70,7 @@ class GMRF(Stored):
         domain, Q, rounding = read_precision(precision, graph)
         centre = at_each_node(domain, mean, "mean")
         frame = frame_of(domain, mean, "mean") if np.ndim(mean) else ()
-        self._hold(field := Field(domain, centre, Q, None, ordering, frame))
+        self._hold(field := Field(domain, centre, Q, None, copy.copy(ordering), frame))
         field.refuse_singular(rounding)
 
     @property
@@ -147,7 +148,7 @@ class GMRF(Stored):
         array([[0.667, 0.333],
                [0.333, 0.667]])
         """
-        return self._field.covariance(self.graph.indices(nodes))
+        return self._field.covariance(self._field.domain.indices(nodes))
 
     def logpdf(self, x: ArrayLike) -> Any:
         """Return the log density of states.
@@ -224,6 +225,7 @@ class GMRF(Stored):
         >>> field.condition([0], [1.0]).mean.round(12)
         array([0.5])
         """
+        nodes = self._field.domain.listed(nodes) if np.ndim(values) == 0 else nodes
         known = self._columns(nodes)
         given = as_finite(at_nodes(self._field.domain, nodes, known, values, self._field.frame), "values")
         if given.shape not in ((), known.shape):
@@ -289,7 +291,7 @@ class GMRF(Stored):
         >>> field.marginal([1]).precision.toarray().round(12)
         array([[1.5]])
         """
-        if len(kept := self._columns(nodes)) == 0:
+        if len(kept := self._columns(self._field.domain.listed(nodes))) == 0:
             raise ValueError("nodes must hold at least one node to keep")
         return gmrf_of(self._field.marginal(kept))
 
@@ -450,9 +452,9 @@ class GMRF(Stored):
 def read_precision(precision: Any, graph: Any) -> tuple[Domain, sp.csr_array, float]:
     """Check a precision matrix. Return its domain, Q in the nodes' order, and its entries' relative rounding."""
     if graph is None:
-        precision, _, _, source = named_matrix(precision, None, None)
+        labels, precision, _ = named_nodes(None, precision, name="precision")
         Q = as_symmetric(precision, "precision")
-        domain = Domain(undirected(Q.shape[0], rows_of(Q.indptr), Q.indices, np.ones(Q.nnz)), source=source)
+        domain = Domain(undirected(Q.shape[0], rows_of(Q.indptr), Q.indices, np.ones(Q.nnz)), labels)
     else:
         precision = by_nodes(domain := domain_of(graph), precision, "precision")
         Q = as_symmetric(precision, "precision")

@@ -6,20 +6,16 @@ ones. `_kriging_fit` estimates the parameters.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, Seed, as_count, as_floats, as_positive, inverse_of
-from gmrf_enkf._domains._domain import Domain
-from gmrf_enkf._domains._space import FLAT, Space, as_coordinates, tour_of
-from gmrf_enkf._ensembles._alignment import as_one_state
-from gmrf_enkf._labels._containers import Labelled, frame_columns, is_data_array
+from gmrf_enkf._arrays import Floats, Ints, Seed, as_count, as_positive, inverse_of
+from gmrf_enkf._domains._space import Space, as_coordinates, tour_of
 from gmrf_enkf._labels._coordinates import Coordinate
-from gmrf_enkf._labels._entries import Entries, Prediction, in_dimensions
-from gmrf_enkf._labels._tables import Column, converted, paired
+from gmrf_enkf._labels._entries import Prediction
 from gmrf_enkf._parents._dag import Dag, list_ancestors
 from gmrf_enkf._regression._tables import TableLayout, regress, table_spans
 from gmrf_enkf._runtime import _memory
@@ -39,7 +35,7 @@ from gmrf_enkf.fields._kriging_fit import (
     fill,
     maxmin_parents,
 )
-from gmrf_enkf.graphs._graph import domain_of, is_graph
+from gmrf_enkf.fields._kriging_input import Geometry, KrigingInput, Trend
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.linalg._csr import Triangular, backward, forward
@@ -103,10 +99,11 @@ def krige(
     parents = as_count(parents, "parents", 1)
     given = KrigingInput(places)
     y = given.column(values, "values")
-    names, X = given.trend(covariates)
     kept = np.flatnonzero(~np.isnan(y))
+    trend, X = given.trend(covariates, kept)
+    names = trend.terms
     _check_rows(np.column_stack([y, X[:, 1:], given.coordinates]), kept, names)
-    coordinates = as_coordinates(given.coordinates[kept], given.space.spherical)
+    coordinates = as_coordinates(given.coordinates[kept], given.space.spherical, layered=True)
     geometry = Geometry(given.space, given.described, np.array([coordinates.min(axis=0), coordinates.max(axis=0)]))
     points = geometry.points(coordinates)
     if anisotropic and not (points.shape[1] == coordinates.shape[1] <= 3 and np.ptp(points, axis=0).all()):
@@ -144,7 +141,7 @@ def krige(
         np.linalg.cholesky(best.covariance).astype(float),
         parents,
     )
-    return kriging_of(found, of_trend @ best.coefficients - mixing[:-1, -1], geometry, names, fitted)
+    return kriging_of(found, of_trend @ best.coefficients - mixing[:-1, -1], geometry, trend, fitted)
 
 
 def _own_parents(design: Neighbourhood, kept: Any) -> Dag:
@@ -230,7 +227,7 @@ class Kriging(Stored):
     coefficients: Floats
     coefficient_errors: Floats
     log_evidence: float
-    _INTERNAL = ("_geometry", "_names", "_fitted")
+    _INTERNAL = ("_geometry", "_trend", "_fitted")
 
     def __init__(self) -> None:
         raise TypeError("A Kriging is made by gmrf_enkf.krige(places, values)")
@@ -297,7 +294,7 @@ class Kriging(Stored):
 
     def __repr__(self) -> str:
         rows = [(name, value, self.standard_errors[name]) for name, value in self.parameters.items()]
-        names = ["intercept", *(name if isinstance(name, str) else f"covariate {name}" for name in self._names)]
+        names = ["intercept", *(name if isinstance(name, str) else f"covariate {name}" for name in self._trend.terms)]
         return as_table(
             [*rows, *zip(names, self.coefficients, self.coefficient_errors, strict=True)], self.log_evidence
         )
@@ -309,9 +306,9 @@ class Kriging(Stored):
         of the covariance that the coefficients' errors add.
         """
         own = self._fitted
-        places = KrigingInput(given)
-        points, numbers = distinct((self._geometry.points(places.like(self._geometry)) - own.origin) @ own.scaling)
-        trend = places.trend(covariates, self._names)[1]
+        places = KrigingInput(given, self._geometry)
+        points, numbers = distinct((self._geometry.points(places.coordinates) - own.origin) @ own.scaling)
+        trend = places.trend(covariates, slice(None), self._trend)[1]
         nuggets = np.append(own.nuggets, np.full(len(points), LEAST_NUGGET))
         process = Process(np.vstack([own.points, points]), nuggets, cubics(self.parameters["smoothness"]))
         targets = Targets(process, len(own.points), own.parents)
@@ -322,18 +319,16 @@ class Kriging(Stored):
     def _saved(self) -> dict[str, Any]:
         space, described, corners = self._geometry
         geometry = {"space": tuple(space), "described": [*map(tuple, described)], "corners": corners}
-        return {**geometry, "names": self._names, "fitted": self._fitted._asdict()}
+        return {**geometry, **self._trend._asdict(), "fitted": self._fitted._asdict()}
 
     def _load(self, value: dict[str, Any]) -> None:
         described = [Coordinate(*each) for each in value["described"]]
         self._geometry = Geometry(Space(*value["space"]), described, value["corners"])
-        self._names: list[Hashable] = value["names"]
+        self._trend = Trend(value["names"], value.get("classes", {}))
         self._fitted = Fitted(**value["fitted"])
 
 
-def kriging_of(
-    found: Estimate, coefficients: Floats, geometry: Geometry, names: list[Hashable], fitted: Fitted
-) -> Kriging:
+def kriging_of(found: Estimate, coefficients: Floats, geometry: Geometry, trend: Trend, fitted: Fitted) -> Kriging:
     """Wrap the result of a fit in a public `Kriging`."""
     model = Kriging.__new__(Kriging)
     model.parameters = found.parameters
@@ -341,106 +336,8 @@ def kriging_of(
     model.coefficients = coefficients
     model.coefficient_errors = np.linalg.norm(fitted.mixing @ fitted.root, axis=1)
     model.log_evidence = float(found.best.value)
-    vars(model).update(_geometry=geometry, _names=names, _fitted=fitted)
+    vars(model).update(_geometry=geometry, _trend=trend, _fitted=fitted)
     return model
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Places, values and covariates as users have them.
-
-
-class Geometry(NamedTuple):
-    """What the samples' coordinates mean, and the two `corners` of the box around them."""
-
-    space: Space
-    described: Sequence[Coordinate]
-    corners: Floats
-
-    def points(self, coordinates: Floats) -> Floats:
-        """Embed coordinates in a flat space, where every Matérn correlation is valid."""
-        return self.space.embed(coordinates).bent()[0]
-
-
-class KrigingInput:
-    """The user's places, as coordinates or a graph. Values and covariates are aligned with them."""
-
-    def __init__(self, given: Any) -> None:
-        given = given.graph if isinstance(given, Neighbourhood) else given
-        self._domain: Domain | None = domain_of(given) if is_graph(given) else None
-        self._entries = Entries("places")
-        if self._domain is None:
-            data = in_dimensions(given, False)
-            self.coordinates = as_floats(self._entries.join(data, "places"), "places")
-            described = data.axes[-1].described if isinstance(data, Labelled) and data.axes else ()
-            self.described = [Coordinate(*each) for each in described]
-            self.space = FLAT
-        elif self._domain.coordinates is None:
-            raise ValueError("Kriging needs a graph with coordinates")
-        else:
-            self.coordinates, self.space = self._domain.coordinates, self._domain.space
-            self.described = self._domain.described[: self._domain.width]
-        if self.space.spherical and self.coordinates.shape[1] > 2:
-            raise ValueError(
-                "On the sphere, kriging takes a longitude and a latitude alone. Make the depth a covariate."
-            )
-        self.coordinates = self.coordinates.reshape(-1, 1) if self.coordinates.ndim < 2 else self.coordinates
-        if self.coordinates.ndim > 2 or self.coordinates.size == 0:
-            raise ValueError(f"places must have the shape (places, dimensions), not {self.coordinates.shape}")
-
-    def column(self, values: Any, name: str) -> Floats:
-        """Return one number for each place, from the user's values or from one covariate."""
-        if self._domain is not None:
-            return as_one_state(self._domain, values, name)
-        found = as_floats(self._entries.join(values, name), name)
-        if found.squeeze().shape != self.coordinates[:, 0].squeeze().shape:
-            raise ValueError(f"{name} has the shape {found.shape}, but there are {len(self.coordinates)} places")
-        return found.ravel()
-
-    def trend(self, covariates: Any, wanted: Sequence[Hashable] | None = None) -> tuple[list[Hashable], Floats]:
-        """Return the covariates' names, and the trend's matrix: a column of ones, and then the covariates.
-
-        `wanted` names the covariates of a fitted model. Columns without names are matched with those in order.
-        """
-        named = _named_columns(covariates)
-        if named is None:
-            array = as_floats(covariates, "covariates")
-            columns = [array] if array.size == len(self.coordinates) else np.moveaxis(np.atleast_1d(array), -1, 0)
-            named = dict(enumerate(columns))
-        if wanted is not None and not set(wanted) <= set(named):
-            if len(named) != len(wanted) or not any([*names] == [*range(len(names))] for names in (named, wanted)):
-                raise ValueError(f"The model has the covariates {[*wanted]}, but covariates holds {[*named]}")
-        elif wanted is not None and (len(named) == len(wanted) or [*named] != [*range(len(named))]):
-            named = {name: named[name] for name in wanted}
-        elif wanted is not None:
-            raise ValueError(f"The model has {len(wanted)} covariates, but covariates has {len(named)} columns")
-        columns = [self.column(values, f"The covariate {name!r}") for name, values in named.items()]
-        return [*named], np.column_stack([np.ones(len(self.coordinates)), *columns])
-
-    def like(self, geometry: Geometry) -> Floats:
-        """Return the coordinates in the samples' order of axes and in their units."""
-        width = geometry.corners.shape[1]
-        if self._domain is None and self.coordinates.shape == (width, 1):
-            self.coordinates = self.coordinates.T  # a single place
-        found = self.coordinates
-        if geometry.described and len(self.described) >= width:
-            order = paired(geometry.described, self.described, from_last=False, ordered=False)
-            theirs = [*map(Column, geometry.described, geometry.corners.T)]
-            found = converted(theirs, [Column(self.described[i], found[:, i]) for i in order], insisted=False)
-        if found.shape[1] != width:
-            raise ValueError(f"places has {found.shape[1]} coordinates, but the samples had {width}")
-        return as_coordinates(found, geometry.space.spherical)
-
-
-def _named_columns(covariates: Any) -> dict[Hashable, Any] | None:
-    """Return the covariates as a dict by name, or None if they are a plain array."""
-    if covariates is None:
-        return {}
-    if isinstance(covariates, Mapping) or (hasattr(covariates, "iloc") and covariates.ndim == 2):
-        return dict(covariates.items())
-    if hasattr(covariates, "iloc") or (is_data_array(covariates) and covariates.name is not None):
-        return {0 if covariates.name is None else covariates.name: covariates}
-    columns = frame_columns(covariates)
-    return None if columns is None else dict(columns)
 
 
 def means_by_place(data: Floats, numbers: Any) -> tuple[Floats, Floats, Floats]:

@@ -97,7 +97,7 @@ class Graph(Stored):
         spherical : bool, default False
             Whether the places are (longitude, latitude) in degrees. Lengths are then chords of the unit sphere.
         labels : iterable of hashable, optional
-            A distinct label for each node. The default is 0, 1, 2, and so on.
+            A distinct label for each node. The default is a table's own index, or else 0, 1, 2, and so on.
         neighbours : int, default 6
             How many of its nearest points each is joined to.
 
@@ -125,7 +125,8 @@ class Graph(Stored):
         matrix : array_like or sparse matrix of shape (nodes, nodes), or libpysal weights
             Its entries are kept as the edges' weights, for `models`.
         labels : iterable of hashable, optional
-            A distinct label for each node. The default is libpysal's own, or else 0, 1, 2, and so on.
+            A distinct label for each node. The default is a table's index or libpysal's ids, or else 0, 1, 2, and so
+            on.
         coordinates : array_like of shape (nodes, dimensions), optional
             The nodes' places.
 
@@ -154,20 +155,21 @@ class Graph(Stored):
         points : array_like of shape (nodes, dimensions)
             The vertices, in up to three dimensions.
         cells : array_like of int, of shape (cells, corners)
-            Each cell's corners, counted from 0. In a mixed mesh the spare ones are −1, masked or lacking. A polygon
-            with over four must have them in order round it, and is cut into triangles.
+            Each cell's corners, as positions in `points` that count from 0. In a mixed mesh the spare ones are −1,
+            masked or lacking. A polygon with over four must have them in order round it, and is cut into triangles.
+            A cell that is listed twice counts once.
         spherical : bool, default False
             Whether the points are (longitude, latitude) in degrees.
 
         Returns
         -------
         Graph
-            A node for each vertex, labelled by its number.
+            A node for each vertex, labelled by a table's own index or else by its number.
 
         Raises
         ------
         ValueError
-            If a corner is no vertex, or an array looks transposed.
+            If a corner is no vertex, cells overlap, or an array looks transposed.
 
         Examples
         --------
@@ -307,7 +309,7 @@ class Graph(Stored):
         Returns
         -------
         numpy.ndarray of int
-            A column for each.
+            A column for each. Those of a set come sorted.
 
         Raises
         ------
@@ -320,7 +322,7 @@ class Graph(Stored):
         >>> ge.lattice((2, 3)).indices([(1, 0), (0, 2)])
         array([3, 2])
         """
-        return self._domain.indices(nodes)
+        return self._domain.indices(self._domain.listed(nodes))
 
     def __len__(self) -> int:
         return len(self._domain)
@@ -478,7 +480,7 @@ def lattice(
     spacing : float or sequence of float, default 1.0
         The distance between cells, along every axis or along each.
     coordinates : array_like of shape (n1, n2, ..., dimensions), or a vector for each axis, optional
-        Each cell's place, for uneven levels or a curved grid. It replaces `spacing`.
+        Each cell's place, for uneven levels, dates or a curved grid. It replaces `spacing`.
     spherical : bool, default False
         Whether a place is (longitude, latitude) in degrees, perhaps followed by a depth in any unit.
 
@@ -601,6 +603,7 @@ def plain_domain(domain: Domain, wrap: Callable[[Domain], Any]) -> dict[str, Any
         state.update(mask=domain.mask, periodic=domain.periodic, spacing=domain.spacing, lengths=domain.edited)
         return {**state, "places": domain.places and domain.places.grid, "copies": domain.copies}
     if isinstance(domain, Mesh):
+        state.update(labels=domain.labels)
         return {**state, "coordinates": domain.coordinates, "simplices": domain.simplices, "quads": domain.quads}
     if isinstance(domain, LineGraph):
         state.update(edge_lengths=domain.edge_lengths, end_places=domain.end_places)
@@ -632,7 +635,9 @@ def domain_from(state: dict[str, Any], unwrap: Callable[[Any], Domain]) -> Domai
         return Grid(state["mask"], state["periodic"], state["spacing"], source, state["lengths"], places, weights)
     given: dict[str, Any] = {"source": source, "dimensions": dimensions, "weights": weights}
     if "simplices" in state:
-        return Mesh(state["coordinates"], state["simplices"], state["quads"], spherical, **given)
+        return Mesh(
+            state["coordinates"], state["simplices"], state["quads"], spherical, labels=state.get("labels"), **given
+        )
     labels, points, space = state["labels"], state["coordinates"], Space(spherical, state["periods"])
     if "edge_lengths" in state:
         return LineGraph(labels, state["edge_lengths"], state["end_places"], space, points, weights)

@@ -7,17 +7,17 @@ kept until then.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, as_flags, as_floats, as_labels
+from gmrf_enkf._arrays import Bools, Floats, Ints, as_flags, as_floats, as_labels, as_sequence
 from gmrf_enkf._domains._composite import part_of
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._ensembles._alignment import in_order
-from gmrf_enkf._labels._axes import Axes, Axis, arrange, order_of, permutation
+from gmrf_enkf._labels._axes import Axes, Axis, arrange, order_of, order_of_members, permutation
 from gmrf_enkf._labels._containers import Labelled, is_labelled, like, read
 from gmrf_enkf._labels._entries import Entries, by_rows, member_axis
 
@@ -85,7 +85,7 @@ class Mask(NamedTuple):
         if self.pending.labels is not None and numbers.shape == (len(domain),):
             chosen = np.flatnonzero(numbers >= 0)
             references = [axes[0].taken(chosen) for axes in (*domain.references((self.pending,), True), frame) if axes]
-            order = order_of(self.pending, references, "values or their noise", "the nodes that the mask chooses")
+            order = order_of(self.pending, [], "values or their noise", "the nodes that the mask chooses", references)
             if order is not None and not self.values_are_labelled:
                 raise ValueError("The noise's labels are in another order than the mask's nodes. Label the values too.")
             numbers[chosen] = numbers[chosen] if order is None else order
@@ -99,9 +99,9 @@ def join_mask(nodes: Any, flags: Bools, values: Any, noise: GivenNoise) -> tuple
     if len(data.axes) == len(given.axes) > 1:
         data = Labelled(like(data, [given.axes], "values", "the boolean mask"), given.axes)
     chosen = _chosen(given.axes, flags) if any(map(is_labelled, (data, *noise.values()))) else Axis()
-    entries = Entries("the nodes that the mask chooses", chosen)
+    entries = Entries("the nodes that the mask chooses", listed=[chosen])
     data, noise = join_values(entries, data, noise)
-    pending = next((axis for axis in entries.known[-2::-1] if axis.firm and axis.labels is not None), Axis())
+    pending = next((axis for axis in entries.known[::-1] if axis.firm and axis.labels is not None), Axis())
     pending = pending if permutation(pending, chosen) is None else Axis()
     numbers = np.where(flags, np.cumsum(flags).reshape(flags.shape) - 1, -1)
     return Mask(Labelled(numbers, given.axes, given.table), pending, bool(data.axes and data.axes[0].firm)), data, noise
@@ -178,7 +178,7 @@ class Predictor(NamedTuple):
             named = [dim for dim, axis in enumerate(data.axes) if axis.name == members.name is not None]
             leading = named or [0 if data.table and not self.axes else member_axis(data, self.axes)]
             arrangement = arrange(data.axes, leading, [self.axes], name, "values")
-            order = order_of(data.axes[leading[0]], [members], "the members of the predictions", "the ensemble")
+            order = order_of_members(data.axes[leading[0]], members, "the members of the predictions", "the ensemble")
             data = data.arranged(arrangement._replace(orders=(order, *arrangement.orders[1:])))
         array = as_floats(data.array, name)
         shapes = {self.shape, (size,), *[()] * (size == 1)}
@@ -200,9 +200,7 @@ def _as_nodes(at: Any, values: Labelled) -> Any:
     """Check the user's ``at``, and return it as a label for each value or as a plain mask."""
     if at is None:
         return None
-    if isinstance(at, str) or not isinstance(at, Iterable):
-        raise TypeError(f"at must be a sequence of labels, not {at!r}. Put a single label in a list.")
-    at = at if hasattr(at, "__array__") else list(at)
+    at = as_sequence(at, "at")
     if (flags := as_flags(at)) is not None:
         if is_labelled(at):
             raise ValueError(

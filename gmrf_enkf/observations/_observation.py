@@ -204,7 +204,7 @@ class Observation(Stored):
         ----------
         graph : Graph or networkx.Graph
             The graph of the state, which must have coordinates.
-        table : pandas, polars or Arrow table, dict of columns, or xarray.Dataset
+        table : pandas, GeoPandas, polars or Arrow table, dict of columns, or xarray.Dataset
             The places are in the columns with the names or the roles of the graph's coordinates, and are converted to
             its units and directions. A row without a place lies outside, unless it sees a global variable. Values of
             several dimensions, such as profiles by levels, are flattened in C order.
@@ -217,7 +217,8 @@ class Observation(Stored):
         outside : {"raise", "drop"}, default "raise"
             Whether a place outside the graph is an error, or is left out.
         coordinates : sequence of str, optional
-            The columns of the places, in the order of the graph's coordinates, where their names do not tell.
+            The columns of the places, in the order of the graph's coordinates. Give it where their names do not tell,
+            or to confirm that columns without units are in the graph's own terms.
         units : dict, optional
             The units of columns that do not say, such as ``{"pressure": "hPa"}``.
 
@@ -393,19 +394,19 @@ class Observation(Stored):
 
     @property
     def H(self) -> sp.csr_array:
-        """The sparse H, with a row for each value in use. By label or by variable, it needs `on` first."""
+        """A copy of the sparse H, with a row for each value in use. By label or by variable, it needs `on` first."""
         if self._given.predictor is not None:
             raise AttributeError("A non-linear observation has no H")
         if self._given.nodes is not None or self._given.terms:
             raise AttributeError(
                 "An observation by label or by variable has no H until it meets a graph. Use obs.on(graph).H."
             )
-        return self._given.data.H
+        return self._given.data.H.copy()
 
     @property
     def precision(self) -> sp.csr_array:
-        """The noise's sparse precision matrix R, which is the inverse of its covariance."""
-        return self._noise().precision
+        """A copy of the noise's sparse precision matrix R, which is the inverse of its covariance."""
+        return self._noise().precision.copy()
 
     @property
     def variance(self) -> Floats:

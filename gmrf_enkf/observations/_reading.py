@@ -5,7 +5,7 @@ Each `read_...` function serves one constructor of `Observation`, and returns an
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, as_array, as_csr, as_finite, as_flags, as_floats
+from gmrf_enkf._arrays import Floats, Ints, as_array, as_csr, as_finite, as_flags, as_floats, as_sequence
 from gmrf_enkf._domains._composite import Number, Variables, part_of
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid
@@ -21,9 +21,9 @@ from gmrf_enkf._domains._interpolation import interpolation_matrix, weights_at
 from gmrf_enkf._ensembles._alignment import as_state, one_variable
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._labels._containers import Labelled, is_labelled, read
-from gmrf_enkf._labels._coordinates import Coordinate
 from gmrf_enkf._labels._entries import Entries, by_node, by_rows
-from gmrf_enkf._labels._tables import Column, Table, candidates, paired, read_places
+from gmrf_enkf._labels._places import places_table
+from gmrf_enkf._labels._tables import Table
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.observations._arguments import (
     GivenNoise,
@@ -110,9 +110,7 @@ def _with_matrix(
 
 def read_direct(nodes: Any, values: Any, noise: GivenNoise, variable: Hashable) -> Unplaced:
     """Read values at nodes, which are given by their labels or by a boolean mask."""
-    if isinstance(nodes, str) or not isinstance(nodes, Iterable):
-        raise TypeError(f"nodes must be a sequence of labels, not {nodes!r}. Put a single label in a list.")
-    given: Any = nodes if hasattr(nodes, "__array__") else list(nodes)
+    given = as_sequence(nodes, "nodes")
     if (flags := as_flags(given)) is not None:
         mask, values, noise = join_mask(given, flags, values, noise)
         _check_count(data := _read(values, noise), int(flags.sum()), "nodes", "True entries")
@@ -128,24 +126,21 @@ def read_interpolated(
 ) -> Unplaced:
     """Read values at places between the nodes, and make the H that interpolates there."""
     domain = one_variable(domain, variable)[0] if isinstance(domain, Variables) else domain
-    entries = Entries("coordinates")
-    coordinates = read_places(by_rows(coordinates, values, "coordinates"))
-    described = coordinates.axes[-1].described if isinstance(coordinates, Labelled) and coordinates.axes else ()
-    places = np.atleast_1d(as_floats(entries.join(coordinates, "coordinates"), "coordinates"))
+    coordinates = by_rows(coordinates, values, "coordinates")
+    table = places_table(coordinates, domain.width if np.size(values) == 1 else 1)
+    entries = Entries("coordinates", *([table.rows] if table else []))
+    if table is None:
+        places = np.atleast_1d(as_floats(entries.join(coordinates, "coordinates"), "coordinates"))
     given, noise = join_values(entries, values, noise)
     array = np.atleast_1d(as_floats(given.array, "values"))
-    places = places[None] if places.ndim == array.size == 1 else places
-    if len(places) != array.size:
-        raise ValueError(f"coordinates has {len(places)} rows, but there are {array.size} values")
+    count = len(table.entries(table.own[0])) if table else 1 if places.ndim == array.size == 1 else len(places)
+    if count != array.size:
+        raise ValueError(f"coordinates has {count} rows, but there are {array.size} values")
     numbers = np.flatnonzero(~np.isnan(array))
-    if domain.width and domain.width <= len(described) <= len(domain.described):
-        columns = [Coordinate(*each) for each in described]
-        order = paired(domain.described[: domain.width], columns, from_last=False, ordered=False)
-        order += [column for column in range(len(columns)) if column not in order]
-        table = [Column(columns[column], places[numbers, column]) for column in order]
-        H = weights_at(domain, table, numbers, _refuses_outside(outside), insisted=False)
+    if table:
+        H = weights_at(domain, table, table.own, "places", numbers, _refuses_outside(outside))
     else:
-        H = interpolation_matrix(domain, places[numbers], numbers, _refuses_outside(outside))
+        H = interpolation_matrix(domain, places.reshape(count, -1)[numbers], numbers, _refuses_outside(outside))
     return replace(_interpolated(array, noise, H), variable=variable)
 
 
@@ -238,14 +233,17 @@ def read_table(
     values = table.numbers(data[0])
     noise = std if isinstance(std, Real) else table.numbers(data[1])
     numbers = np.flatnonzero(~np.isnan(values))
+    if coordinates is None:  # An observed value may be a height or a pressure too, but it is never a coordinate.
+        pool = [column for column in range(len(table.names)) if column not in data]
+    else:
+        names = [coordinates] if isinstance(coordinates, str) else as_sequence(coordinates, "coordinates")
+        pool = [table.find(name, "coordinates") for name in names]
     entries = [np.empty((3, 0))]  # the rows, the columns and the weights of H
     for part, first, rows in _by_variable(domain, table, variable, numbers):
         if isinstance(part, Number):
             own = sp.coo_array(np.ones((len(rows), 1)))
         else:
-            columns = (table.column(column) for column in _coordinate_columns(part, table, coordinates, data))
-            places = [Column(column.coordinate, column.values[rows]) for column in columns]
-            own = weights_at(part, places, rows, refuse, insisted=coordinates is not None).tocoo()
+            own = weights_at(part, table, pool, "table" if coordinates is None else "named", rows, refuse).tocoo()
         entries.append(np.array([np.searchsorted(numbers, rows[own.row]), first + own.col.astype(np.int64), own.data]))
     *ends, weights = np.hstack(entries)
     H = sp.csr_array((weights, tuple(np.array(ends, np.int64))), shape=(len(numbers), len(domain)))
@@ -273,41 +271,3 @@ def _by_variable(domain: Domain, table: Table, variable: Hashable, rows: Ints) -
             raise ValueError(f"Row {rows[of_row == code][0]} of table sees {name!r}, but the state has only {known}")
         part, span = part_of(domain, name) if known else (domain, slice(0, None))
         yield part, span.start, rows[of_row == code]
-
-
-def _coordinate_columns(domain: Domain, table: Table, coordinates: Any, data: list[int]) -> list[int]:
-    """Return the table's column for each of a graph's coordinates, and then any that may hold its selected level.
-
-    The columns in `data` hold the values and their noise. They are never taken as coordinates, though an observed value
-    may be a height or a pressure too.
-    """
-    if domain.width == 0:
-        raise ValueError("A table's places need a graph with coordinates. Use Observation.at.")
-    wanted = domain.described[: domain.width]
-    if coordinates is None:
-        pool = [column for column in range(len(table.names)) if column not in data]
-    else:
-        pool = [
-            table.find(name, "coordinates") for name in ([coordinates] if isinstance(coordinates, str) else coordinates)
-        ]
-    columns = [table.coordinate(column) for column in pool]
-    if coordinates is not None:
-        if len(pool) < len(wanted):
-            raise ValueError(f"coordinates names {len(pool)} columns, but the graph has {len(wanted)} coordinates")
-        found = [pool[i] for i in paired(wanted, columns, from_last=not domain.spherical, ordered=True)]
-    elif not any(each.name is not None or each.role for each in wanted):
-        raise ValueError(
-            "The graph's coordinates have no names, so say which columns hold them, in the graph's order, with "
-            f"coordinates=. The columns are {table.names}."
-        )
-    else:
-        found = [
-            table.one(
-                [pool[i] for i in candidates(each, columns)],
-                f"the coordinate {each.name or each.kind!r}",
-                "coordinates",
-            )
-            for each in wanted
-        ]
-    levels = [pool[i] for each in domain.described[domain.width :] for i in candidates(each, columns)]
-    return found + [column for column in dict.fromkeys(levels) if column not in found]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._ensembles._alignment import frame_of, in_order
 from gmrf_enkf._ensembles._forms import private_copy
 from gmrf_enkf._ensembles._in_memory import AnyMembers
-from gmrf_enkf._labels._axes import Axes, Axis, Frames, axes_from, own_frame, plain_axes
+from gmrf_enkf._labels._axes import Axes, Axis, Frames, UnrelatedLabelsError, axes_from, own_frame, plain_axes
 from gmrf_enkf._labels._containers import Labelled, labelled_from, plain_labelled
 from gmrf_enkf.observations._arguments import Mask, Predictor
 from gmrf_enkf.observations._counts import FAMILIES, Counts
@@ -108,7 +109,8 @@ class Unplaced:
             return self.data.H[:, in_order(domain, self.columns, "the columns of H", frame)].sorted_indices()
         if self.as_state:
             numbers, whole = self.as_state
-            return whole[np.argsort(in_order(domain, numbers, "values", frame), axis=None)[self.data.numbers]]
+            with suppress(UnrelatedLabelsError):  # The values then have names of their own, and H says what they see.
+                return whole[np.argsort(in_order(domain, numbers, "values", frame), axis=None)[self.data.numbers]]
         return self.data.H
 
     def _on_active_cells(self, H: sp.csr_array, grid: Grid) -> sp.csr_array:

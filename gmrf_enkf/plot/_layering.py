@@ -79,7 +79,7 @@ def _find_layers(domain: Domain) -> Layering:
         shape = tuple(grid.shape[axis] for axis in axes)
         return Layering(np.ravel_multi_index(tuple(grid.cells.T[axes]), shape), shape) if axes else one_layer(domain)
     if domain.width > 2 and _fills_a_volume(points := np.asarray(domain.coordinates)):
-        names = domain.dimensions[0].labels if domain.dimensions else None
+        names = domain.coordinate_labels()
         return _by_height(points[:, 2:], plain(names[2]) if names else "z")
     return one_layer(domain)
 

@@ -267,7 +267,7 @@ def shown_coordinates(domain: Domain) -> tuple[list[int], tuple[str, str]]:
     """
     if domain.spherical:
         return [0, 1], ("longitude", "latitude")
-    known = domain.dimensions[0].labels if domain.dimensions else None
+    known = domain.coordinate_labels()
     width = domain.width
     if width == 1:
         return [0, 1], (str(known[0]) if known else "x", "")

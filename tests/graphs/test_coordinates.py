@@ -134,9 +134,10 @@ def test_a_refusal_names_both_coordinates_and_the_way_out():
         assert_allclose(seen(graph, {**place, name: [850]}, **options), [[3, 42, 85e3]])
     with pytest.raises(ValueError, match="no known length"):
         seen(graph, {**place, "pressure": [850]}, units={"pressure": "furlongs"})
-    with pytest.warns(UserWarning, match="since coordinates= names it"):
-        assert seen(graph, {**place, "height": [900]}, coordinates=("lon", "lat", "height"))[0, 2] == pytest.approx(900)
-    with pytest.warns(UserWarning, match="does not say what it is"):
+    assert seen(graph, {**place, "height": [900]}, coordinates=("lon", "lat", "height"))[0, 2] == pytest.approx(900)
+    with pytest.raises(ValueError, match=r"'height_m' holds a height in m.*'plev' are a pressure"):
+        seen(graph, {**place, "height_m": [900]}, coordinates=("lon", "lat", "height_m"))
+    with pytest.raises(ValueError, match=r"do not say what they are.*coordinates="):
         seen(ge.Graph.from_xarray(air(("lev", [10.0, 30, 70, 99]))), {**place, "height": [50]})
 
 
@@ -154,9 +155,9 @@ def test_places_go_by_name_in_every_container(container):
     assert_allclose(ge.Graph.from_points(stations, spherical=True).coordinates, [[1, 40], [5, 41]])
 
 
-def test_names_that_do_not_tell_are_warned_of_and_those_that_conflict_refused():
+def test_names_that_do_not_tell_or_that_conflict_are_refused():
     graph = ge.Graph.from_xarray(air()[0].drop_vars("plev"))
-    with pytest.warns(UserWarning, match="go in order: 'p' for"):
+    with pytest.raises(ValueError, match=r"no column for the coordinate 'lon'.*'p', 'q'"):
         ge.Observation.interpolate(graph, pd.DataFrame({"p": [1.0], "q": [41.0]}), [1], std=1)
     with pytest.raises(ValueError, match="'easting' holds a projected x"):
         ge.Graph.from_points(pd.DataFrame({"easting": [1.0, 2], "northing": [3.0, 4]}), spherical=True)
@@ -170,8 +171,9 @@ def test_a_selected_level_counts():
     assert_allclose(seen(graph, {**sounding, "pres_hPa": [850, 500, 200]}, outside="drop"), [[2, 42]])
     with pytest.raises(ValueError, match=r"Observation 0 has level = 85000, but the graph lies at plev = 50000"):
         seen(graph, {**sounding, "level": [85e3, 5e4, 2e4]})
-    with pytest.warns(UserWarning, match="cannot be compared"):
-        seen(graph, {**sounding, "height": [10, 900, 5000]})
+    for name in "height", "altitude":
+        with pytest.raises(ValueError, match=f"'{name}'.*cannot be compared"):
+            seen(graph, {**sounding, name: [900, 900, 900]})
     assert len(seen(graph, {**sounding, "level": [1, 2, 3]}, coordinates=("lon", "lat"))) == 3
     screen = ge.Graph.from_xarray(air()[0].drop_vars("plev").assign_coords(height=2.0))
     assert len(seen(screen, {**sounding, "height": [1.5, 2, 80], "elevation": [300, 9, 0]}, outside="drop")) == 2
@@ -181,7 +183,8 @@ def test_what_is_no_place_or_no_value_is_left_out():
     graph = ge.Graph.from_xarray(air()[0])
     table = xr.Dataset({"lon": ("n", [1.0, -999, 2, 3, 4]), "lat": ("n", [41.0, 41, 99.9, 41, 41])})
     table["value"] = "n", [1.0, 2, 3, 99, -1], {"valid_max": 50, "missing_value": -1}
-    assert ge.Observation.from_table(graph, table, std=1, outside="drop").values.tolist() == [1]
+    with pytest.warns(ge.OutlierWarning, match=r"1 values outside its .*valid_max"):
+        assert ge.Observation.from_table(graph, table, std=1, outside="drop").values.tolist() == [1]
     assert len(ge.Observation.interpolate(graph, [[-999, 41], [1, 41]], [1, 2], std=1, outside="drop")) == 1
 
 
@@ -193,7 +196,7 @@ def test_profiles_are_flattened_and_series_aligned():
     obs = ge.Observation.from_table(graph, floats, value="TEMP", std=1)
     assert_allclose(obs.H @ graph.coordinates[:, [0, 2]], [[2, 10], [2, 100], [2, 400], [4, 20], [4, 200]])
     stations = pd.DataFrame({"lon": [1.0, 2], "lat": 41.0, "pres": 5.0}, ["a", "b"])
-    with pytest.raises(ValueError, match="its index lacks 'c'"):
+    with pytest.raises(ValueError, match=r"the column 'lon' .* lacks 'c'"):
         ge.Observation.from_table(graph, {**stations, "value": pd.Series({"a": 1.0, "c": 2.0})}, std=1)
 
 

@@ -189,12 +189,13 @@ AIR = xr.DataArray(
 
 
 @pytest.mark.parametrize(
-    "names", [("lat", "lon", "level"), ("Latitude", "LON", "pressure"), ("obs_lat", "obs_lon", "p"), ("y", "x", "z")]
+    "names", [("lat", "lon", "level"), ("Latitude", "LON", "pressure"), ("obs_lat", "obs_lon", "p"), ("y", "x", "lev")]
 )
 def test_columns_go_by_their_meaning(names):
     table = pd.DataFrame([[51.0, 12, 850]], columns=names)
+    air = AIR.assign_coords(level=AIR.level.assign_attrs(units="hPa"))
     for order in [0, 1, 2], [2, 0, 1], [1, 2, 0]:
-        assert_allclose(seen(ge.Graph.from_xarray(AIR), table.iloc[:, order]), [[12, 51, 850]])
+        assert_allclose(seen(ge.Graph.from_xarray(air), table.iloc[:, order]), [[12, 51, 850]])
 
 
 def test_a_level_outside_is_refused_as_that():

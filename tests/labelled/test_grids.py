@@ -86,7 +86,7 @@ def test_the_ensemble_follows_a_labelled_mask(turn):
     ("truth", "message"),
     [
         (TRUTH.assign_coords(lon=np.arange(6) / 3 - 1), "along 'lon' .* in part"),
-        (TRUTH.assign_coords(lat=-TRUTH.lat), "other way"),
+        (TRUTH.assign_coords(lat=-TRUTH.lat), "are not those of"),
     ],
 )
 def test_other_coordinates_are_refused(truth, message):

@@ -78,11 +78,28 @@ def test_a_run_remembers_a_tables_order(form):
     assert_array_equal(found.ensemble, expected.ensemble[:, SORTED])
 
 
-@pytest.mark.parametrize("columns", [None, list("abcd")])
-def test_default_and_unrelated_labels_go_by_position(columns):
-    graph = GRAPH if columns else nx.path_graph([2, 0, 3, 1])
-    obs = Observation(TRUTH[0], np.eye(4)[0], std=0.1)
-    assert_array_equal(analyse(pd.DataFrame(ENSEMBLE, columns=columns), obs, graph).mean, analyse(obs=obs).mean)
+def test_a_default_index_is_labels_only_where_the_nodes_are_those_integers():
+    obs, nodes = Observation(TRUTH[0], np.eye(4)[0], std=0.1), [2, 0, 3, 1]
+    expected = analyse(obs=obs).mean
+    assert_array_equal(analyse(pd.DataFrame(ENSEMBLE), obs).mean, expected)
+    by_node = pd.DataFrame(ENSEMBLE[:, np.argsort(nodes)])
+    assert_array_equal(analyse(by_node, obs, nx.path_graph(nodes)).mean[nodes], expected)
+
+
+def test_a_default_index_beside_a_list_of_the_same_integers_is_ambiguous():
+    table = pd.DataFrame({"node": [2, 0, 1], "value": [7.0, 8, 9]})
+    with pytest.raises(ValueError, match="labels or positions"):
+        Observation.at(table.node.tolist(), table.value, std=1)
+    obs = Observation.at(table.node, table.value, std=1).on(nx.path_graph(3))
+    assert_array_equal(obs.H.T @ obs.values, [8, 9, 7])
+
+
+def test_unrelated_labels_are_refused_unless_a_plain_argument_pairs_them():
+    with pytest.raises(ValueError, match=r"\('a', 'b', 'c' and 1 more\) are not those of the graph"):
+        analyse(pd.DataFrame(ENSEMBLE, columns=list("abcd")))
+    gauges = pd.Series(TRUTH, list("dcba"))
+    for obs in Observation.at(SITES, gauges, std=1), Observation(gauges, np.eye(4), std=1):
+        assert_array_equal(obs.on(GRAPH).H.T @ obs.values, TRUTH)
 
 
 def test_numbers_that_a_header_turned_into_text():
@@ -96,7 +113,8 @@ def test_numbers_that_a_header_turned_into_text():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: analyse(TABLE.rename(columns={"mill": "Mill"})), "ensemble .* lacks 'mill' and also has 'Mill'"),
+        (lambda: analyse(TABLE.rename(columns={"mill": "mills"})), "ensemble .* lacks 'mill' and also has 'mills'"),
+        (lambda: analyse(TABLE.rename(columns={"ford": "Mill"})), "lacks 'ford'"),
         (lambda: analyse(TABLE.assign(time=0)), "also has 'time'"),
         (lambda: analyse(ARRAY[:, :3].rename(run="member")), "along 'site' .* lacks 'weir'"),
         (lambda: Observation.at(["mill", "ford"], SERIES[["mill", "weir"]], std=1), "values .* lacks 'ford'"),
@@ -207,7 +225,7 @@ def test_scores_and_plots(given):
 def test_a_graph_from_a_table_remembers_its_rows_and_columns():
     places = pd.DataFrame({"lat": [50.0, 50, 52, 52], "lon": [0.0, 3, 0, 3]}, [2, 0, 3, 1])
     graph, values = ge.Graph.from_points(places, spherical=True), pd.Series(TRUTH, places.index)
-    assert graph.nodes == [0, 1, 2, 3] and graph.coordinates[1].tolist() == [3, 50]
+    assert graph.nodes == [2, 0, 3, 1] and graph.coordinates[1].tolist() == [3, 50]
     for given in (values, values.sort_index()):
         assert_array_equal(ge.GMRF(given, Q, graph=graph).mean, TRUTH)
     flat = ge.Graph.from_points(places)
