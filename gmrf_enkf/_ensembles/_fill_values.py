@@ -20,10 +20,13 @@ from gmrf_enkf.errors import OutlierWarning
 # How far the most extreme value must lie from all others, in units of their range. These are judgements.
 _IF_USUAL = 1.0  # to be a fill value, if it is spelt as those are
 _IF_WHOLE = 20.0  # to be a fill value, if it is a whole number among fractions
+_IF_ABSURD = 100.0  # for an observed value to be absurd. A release at a few radiation gauges lies 20 away.
 _WILD = 1e4  # to get a warning otherwise
 _BLOWN_UP = 1000.0  # a prediction's distance from the median member's, over the usual one, the noise and the misfit
 _USUAL = re.compile(r"-?(999[9.]*0*|3276[78]|[\d.]+e\+[23]\d)")
 _LEAST_USUAL = 999  # the size of the smallest number that is spelt so
+_FEW_ABSURD = 0.05  # the share of the observed values that their size alone can show to be absurd. A judgement.
+_FEWEST_OTHERS = 5  # whose range shows that. A judgement.
 _KINDS = 4  # of fill value that one simulator may write, on either side. A judgement.
 
 
@@ -89,9 +92,34 @@ def warn_of_wild(extent: Extent | None, numbers: Ints, label: Callable[[int], An
 
 def are_usual_fills(values: Floats) -> Bools:
     """Mark the values that are spelt as fill values are, such as −999 or 1e20."""
-    marks = np.abs(values) >= _LEAST_USUAL
+    sizes = np.abs(np.nan_to_num(values))
+    leading = sizes / 10 ** np.floor(np.log10(sizes + 1))
+    marks = (sizes >= _LEAST_USUAL) & (
+        (leading > 9.98) | (leading < 1) | (np.abs(sizes - 32767.5) < 1) | (sizes > 1e19)
+    )
     marks[marks] = [_is_usual(value) for value in values[marks].tolist()]
     return marks
+
+
+def are_absurd(values: Floats) -> Bools:
+    """Mark the observed values of one kind that cannot be right, to judge by the others alone.
+
+    Such a value is spelt as a fill value and lies well outside the others. Or it is among the few that lie over a
+    hundred times the others' range away from them. With no others to judge by, a value that is spelt so is marked.
+    """
+    fills = are_usual_fills(values)
+    others = values[~fills]
+    if len(others) == 0:
+        return fills
+    distances = np.abs(others - np.median(others))
+    ordered = np.sort(distances)
+    first = max(len(others) - max(int(_FEW_ABSURD * len(others)), 1), _FEWEST_OTHERS)
+    jumps = first + np.flatnonzero(
+        (ordered[first:] > 2 * _IF_ABSURD * ordered[first - 1 : -1]) & (ordered[first - 1 : -1] > 0)
+    )
+    sound = others[distances < ordered[jumps[0]]] if len(jumps) else others
+    gaps = np.maximum(sound.min() - values, values - sound.max())
+    return (gaps > _IF_USUAL * np.ptp(sound)) | (fills & (values < 0) & (sound.min() >= 0))
 
 
 def without_fills(predictions: Floats, values: Floats, noise: Floats) -> Floats:

@@ -34,7 +34,9 @@ class KdTree(NamedTuple):
 def build_tree(points: Floats, period: Floats, ties: Ints) -> KdTree:
     """Arrange points in a k-d tree. `ties` lists them in the order that decides between equal ones."""
     n = len(points)
-    index = ties[tour_of(points[ties])].astype(np.int64)
+    # The tour halves the points as the leaves below do only if no coordinates are equal, as a lattice's are.
+    nudges = 2.0**-45 * np.abs(points).max() * np.random.default_rng(0).random(points.shape)
+    index = ties[tour_of(points[ties] + nudges)].astype(np.int64)
     leaves = 1 << max(0, int(np.ceil(np.log2(n / _LEAF))))
     bounds = np.arange(leaves + 1) * n // leaves
     points = points[index]
@@ -60,13 +62,10 @@ def maxmin_in_tree(tree: KdTree, ties: Ints, closest: float = 0.0) -> Ints:
     return tree.numbers[np.append(order, rest[np.argsort(-gaps[rest], kind="stable")])].astype(np.int32)
 
 
-def nearest_in_tree(tree: KdTree, order: Ints, k: int, skipped: int = 0) -> tuple[Ints, Ints]:
-    """Return, in CSR form, each point's k nearest among those before it: nearest first, and then earliest first.
-
-    The first `skipped` in the order get none.
-    """
+def nearest_in_tree(tree: KdTree, order: Ints, k: int) -> tuple[Ints, Ints]:
+    """Return, in CSR form, each point's k nearest among those before it: nearest first, and then earliest first."""
     rank = inverse_of(order)
-    start = offsets_of(np.minimum(rank, k) * (rank >= skipped))
+    start = offsets_of(np.minimum(rank, k))
     parents = np.empty(start[-1], np.int32)
     ranks = rank[tree.numbers]
     earliest = [np.minimum.reduceat(ranks, tree.bounds[:-1])]

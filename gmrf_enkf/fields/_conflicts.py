@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats
 from gmrf_enkf._domains._composite import Variables
-from gmrf_enkf._runtime._messages import warn
 from gmrf_enkf._runtime._threads import serial_blas
 from gmrf_enkf.fields._covariates import isolated
 from gmrf_enkf.fields._field import Field, inner_of
@@ -86,15 +85,16 @@ class ShiftTest:
         return float(total)
 
 
-def warn_of_conflicts(prior: Field, shifts: ShiftTest) -> None:
-    """Warn if the data contradict a coefficient's prior, or else a constraint, beyond doubt."""
+def refuse_conflicts(prior: Field, shifts: ShiftTest) -> None:
+    """Refuse data that contradict a coefficient's prior, or else a constraint, beyond doubt."""
     for rows, describe in ((_coefficients(prior), _of_a_prior), (_constraints(prior), _of_a_constraint)):
         with serial_blas():
             found = shifts.worst(rows) if rows.shape[0] else None
         if found:
             what, remedy = describe(prior, found[0])
-            warn(f"The data contradict {what}, by {found[1]:.0f} standard deviations. That biases the result. {remedy}")
-            return
+            raise ValueError(
+                f"The data contradict {what}, by {found[1]:.0f} standard deviations. That biases the result. {remedy}"
+            )
 
 
 def _constraints(prior: Field) -> sp.csr_array:

@@ -14,6 +14,7 @@ from gmrf_enkf._runtime import _memory
 from gmrf_enkf.errors import NotPositiveDefiniteError
 
 _DEPENDENT = 1e-10  # Rows that differ by less than this share say the same.
+_ROUNDING = 1e-14  # of the largest equation, which a decomposition spreads to all the others
 MET = 1e-6  # A constraint is met up to this share of its terms, so that values in single precision pass.
 
 
@@ -57,22 +58,28 @@ def require_room(count: int, nodes: int) -> None:
     _memory.require(48.0 * count * nodes, f"A field with {count:,} constraints", "Fix single nodes with condition.")
 
 
-def independent_rows(rows: Floats, gaps: Floats, sizes: Floats, units: Floats, free: Ints) -> tuple[Floats, Floats]:
+def independent_rows(
+    rows: Floats, gaps: Floats, sizes: Floats, stated: Floats, units: Floats, free: Ints
+) -> tuple[Floats, Floats]:
     """Reduce the equations `rows` δ = `gaps` to independent ones on the `free` nodes. Return both sides.
 
-    Equations that contradict each other by more than rounding are refused. To judge that, `sizes` holds the magnitude
-    of the terms that each gap was summed from.
+    Equations that contradict each other by more than rounding are refused. Each contradiction is judged by its own
+    terms alone: the `sizes` of the nodes' values in it, and the magnitudes that the user `stated` in its equations.
     """
     lengths = root_sum_of_squares(rows * units)
     lengths[lengths == 0] = 1.0
     left, singular, right = np.linalg.svd((rows * units)[:, free] / lengths[:, None], full_matrices=False)
     rank = np.count_nonzero(singular > _DEPENDENT)
     along = (gaps / lengths) @ left[:, :rank]
-    unmet = np.abs(gaps - lengths * (left[:, :rank] @ along))
-    if (unmet / lengths).max(initial=0) > MET * (sizes / lengths).max(initial=0) + _DEPENDENT:
-        raise ValueError(
-            f"No state meets all the constraints and the given values: they contradict each other by {unmet.max():.3g}"
-        )
+    if rank < len(rows):
+        cancelling = (np.eye(len(rows)) - left[:, :rank] @ left[:, :rank].T) / lengths  # combinations free of δ
+        terms = np.abs(cancelling @ rows) @ sizes + np.abs(cancelling) @ stated
+        rounding = _ROUNDING * ((np.abs(rows) @ sizes + stated) / lengths).max()
+        if (np.abs(unmet := cancelling @ gaps) > MET * terms + rounding + _DEPENDENT).any():
+            raise ValueError(
+                "No state meets all the constraints and the given values: they contradict each other by "
+                f"{np.abs(unmet * lengths).max():.3g}"
+            )
     return right[:rank] / units[free], along / singular[:rank]
 
 

@@ -75,7 +75,12 @@ class Field:
         variances = self.factor().inverse_diagonal()
         if self.constraints is None:
             return variances
-        return np.maximum(variances + self.correction().change_in_variances(sp.eye_array(len(self), format="csr")), 0)
+        eye = sp.eye_array(len(self), format="csr")
+        return _mended(self, eye, variances + self.correction().change_in_variances(eye), variances)
+
+    def has_sound_factor(self) -> bool:
+        """Return whether the factor of Q keeps the digits that `covary` has, so that selected inversion may serve."""
+        return True
 
     def logpdf(self, states: Floats) -> Any:
         """Return the log density of states of the shape (..., nodes). It is −∞ where they break a constraint."""
@@ -103,8 +108,9 @@ class Field:
         gaps = np.empty(0)
         constraints = None
         if old := self.constraints:
-            sizes = np.abs(old.rows[:, known]) @ (np.abs(moved) + np.abs(self.mean[known]))
-            rows, gaps = independent_rows(old.rows, -old.rows[:, known] @ moved, sizes, old.units(self.precision), rest)
+            sizes, gaps = np.abs(self.mean), -old.rows[:, known] @ moved
+            sizes[known] += np.abs(moved)
+            rows, gaps = independent_rows(old.rows, gaps, sizes, 0 * gaps, old.units(self.precision), rest)
             constraints = Constraints(rows, old.pins[rest])
         field = self._on(rest, submatrix(self.precision, rest, rest), constraints)
         return field.shifted(-field.factor().solve_rows(submatrix(self.precision, rest, known) @ moved), gaps)
@@ -115,8 +121,9 @@ class Field:
         require_room(len(old.rows) + len(values), len(self))
         rows = np.vstack([old.rows, matrix.toarray()])
         gaps = np.append(np.zeros(len(old.rows)), values - matrix @ self.mean)
-        sizes = np.abs(rows) @ np.abs(self.mean) + np.abs(gaps)
-        rows, gaps = independent_rows(rows, gaps, sizes, old.units(self.precision), np.arange(len(self)))
+        stated = np.append(np.zeros(len(old.rows)), abs(matrix) @ np.abs(self.mean)) + np.abs(gaps)
+        units = old.units(self.precision)
+        rows, gaps = independent_rows(rows, gaps, np.abs(self.mean), stated, units, np.arange(len(self)))
         (memo := Memo()).get("factor", self.factor)
         field = Field(
             self.domain, self.mean, self.precision, Constraints(rows, old.pins), self.ordering, self.frame, memo
@@ -256,7 +263,11 @@ CANCELLED = 1e-7  # A sum below this share of its terms has lost half its digits
 def row_variances(field: Field, H: sp.csr_array) -> Floats:
     """Return the variance of each row's H x, which is the diagonal of H Σ Hᵀ."""
     field, H = field.seen_through(H)
-    variances, terms = summed_variances(field, H)
+    return _mended(field, H, *summed_variances(field, H))
+
+
+def _mended(field: Field, H: sp.csr_array, variances: Floats, terms: Floats) -> Floats:
+    """Find again, by a solve for each, the variances that have lost their digits in a sum of these absolute terms."""
     doubtful = np.flatnonzero(variances < CANCELLED * terms)
     variances[doubtful] = _by_solves(field, H[doubtful])
     return np.maximum(variances, 0)
@@ -287,7 +298,7 @@ def _factor_with_pairs(field: Field, H: sp.csr_array) -> Factor | None:
 
     Selected inversion then gives the covariance of each such pair. Return None if a solve for each row costs less.
     """
-    if H.shape[0] <= _FEW:
+    if H.shape[0] <= _FEW or not field.has_sound_factor():
         return None
     Q = sum_keeping_zeros(field.definite(), pattern_of_gram(H))
     own = field.analysis(field.precision)

@@ -117,7 +117,12 @@ def fit(
         if message:
             warn(message)
         field, obs = _built(build, parameters := objective.named(found.x))
-        posterior = field.posterior(obs)
+        try:
+            posterior = field.posterior(obs)
+        except ValueError as error:
+            raise ValueError(
+                f"The fit ended at {_listed(parameters)}, where the posterior is refused. {error}"
+            ) from None
     evidence = objective.values[tuple(found.x)][0]
     return Fit(parameters, objective.named(found.errors), evidence, posterior, found.converged, message)
 

@@ -20,15 +20,17 @@ from gmrf_enkf._labels._containers import is_labelled
 from gmrf_enkf._labels._entries import Prediction, named_nodes
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.fields._constraints import Constraints
+from gmrf_enkf.fields._cross_validation import leave_out
 from gmrf_enkf.fields._field import Basis, Field, Rebased, inner_of, row_variances
-from gmrf_enkf.fields._inference import Inference, leave_one_out
+from gmrf_enkf.fields._inference import Inference
+from gmrf_enkf.fields._screening import absurd_values, screened_posterior, without
 from gmrf_enkf.graphs._graph import Graph, domain_of, graph_of
 from gmrf_enkf.linalg._cholesky import Cholesky
 from gmrf_enkf.linalg._factor import rounding_of
 from gmrf_enkf.observations._arguments import join_mask
 from gmrf_enkf.observations._data import Placed
-from gmrf_enkf.observations._observation import Observation, Observations, placed_parts
-from gmrf_enkf.observations._reading import read_equations, read_operator
+from gmrf_enkf.observations._observation import Observation, Observations, placed_parts, unwrapped
+from gmrf_enkf.observations._reading import read_equations, read_groups, read_operator
 
 
 class GMRF(Stored):
@@ -47,6 +49,11 @@ class GMRF(Stored):
     ordering : str or array_like of int, default "fill"
         The order of elimination, as for `linalg.cholesky`. It serves the factor of Q, and those of its posteriors.
 
+    Attributes
+    ----------
+    screened : tuple of int
+        In a `posterior`, the numbers of the observed values that were left out as absurd.
+
     Raises
     ------
     NotPositiveDefiniteError
@@ -64,6 +71,7 @@ class GMRF(Stored):
     array([0.5])
     """
 
+    screened: tuple[int, ...] = ()
     _INTERNAL: ClassVar[tuple[str, ...]] = ("_field", "_public_graph", "_cholesky")
 
     def __init__(self, mean: ArrayLike, precision: Any, *, graph: Any = None, ordering: Any = "fill") -> None:
@@ -138,7 +146,7 @@ class GMRF(Stored):
         Returns
         -------
         numpy.ndarray of shape (k, k)
-            The covariances, with the nodes in the order given.
+            The covariances, with the nodes in the order given, or for a set in the graph's order.
 
         Examples
         --------
@@ -148,7 +156,7 @@ class GMRF(Stored):
         array([[0.667, 0.333],
                [0.333, 0.667]])
         """
-        return self._field.covariance(self._field.domain.indices(nodes))
+        return self._field.covariance(self.graph.indices(nodes))
 
     def logpdf(self, x: ArrayLike) -> Any:
         """Return the log density of states.
@@ -311,10 +319,15 @@ class GMRF(Stored):
         GMRF
             The posterior, on the same nodes.
 
+        Raises
+        ------
+        ValueError
+            If the data contradict a constraint or the prior of a coefficient beyond doubt, or most values are absurd.
+
         Warns
         -----
-        UserWarning
-            If the data contradict a constraint, or the prior of a coefficient, beyond doubt.
+        OutlierWarning
+            If an absurd value, such as −999, was left out. The posterior's `screened` lists those.
 
         Examples
         --------
@@ -323,12 +336,15 @@ class GMRF(Stored):
         >>> prior.posterior(obs).mean.round(12)
         array([1.])
         """
-        return gmrf_of(Inference(self._field, self._placed(obs)).posterior())
+        field, screened = screened_posterior(self._field, self._placed(obs))
+        posterior = gmrf_of(field)
+        posterior.screened = screened
+        return posterior
 
     def log_evidence(self, obs: Observation | Iterable[Observation] | None) -> float:
         """Return the log density of the observed values, with the field integrated out. `fit` maximises it.
 
-        With counts it is the Laplace approximation.
+        With counts it is the Laplace approximation. Values that are absurd beside the others are left out.
 
         Parameters
         ----------
@@ -347,7 +363,8 @@ class GMRF(Stored):
         >>> round(prior.log_evidence(obs), 4)  # 2 is drawn from N(0, 2)
         -2.2655
         """
-        return Inference(self._field, self._placed(obs)).log_evidence()
+        parts = self._placed(obs)
+        return Inference(self._field, without(parts, absurd_values(self._field, parts))).log_evidence()
 
     def predict(self, H: Any) -> Prediction:
         """Return the mean and the standard deviation of linear functions H x of the field, without any noise.
@@ -374,16 +391,19 @@ class GMRF(Stored):
         matrix = read_operator(H, self._field.domain, self._field.frame)
         return Prediction(matrix @ self._field.mean, np.sqrt(row_variances(self._field, matrix)))
 
-    def leave_one_out(self, obs: Observation | Iterable[Observation] | None) -> Prediction:
+    def leave_one_out(self, obs: Observation | Iterable[Observation] | None, groups: Any = None) -> Prediction:
         """Predict each observed value from all the others, for cross-validation. Call it on the prior.
 
         With Gaussian noise it is exact, and takes one factorisation. A count is predicted from the
-        posterior, with that count's own term taken out.
+        posterior, with that count's own term taken out. A large group takes a factorisation of its own.
 
         Parameters
         ----------
         obs : Observation, list of Observation, or None
             The observations. Those in a list have independent noise.
+        groups : array_like of shape (values,), optional
+            A label for each value, such as its station. All values with one label are left out together. The labels may
+            follow the values as they were given, with the missing ones, or follow ``obs.values``.
 
         Returns
         -------
@@ -398,7 +418,9 @@ class GMRF(Stored):
         >>> mean.round(12), (std**2).round(12)
         (array([2., 1.]), array([1.5, 1.5]))
         """
-        mean, variance = leave_one_out(self._field, self._placed(obs))
+        obs = [*obs] if isinstance(obs, Iterable) else obs
+        numbers = None if groups is None else read_groups(groups, unwrapped(obs))
+        mean, variance = leave_out(self._field, self._placed(obs), numbers)
         return Prediction(mean, np.sqrt(variance))
 
     def __len__(self) -> int:

@@ -1,6 +1,6 @@
 """Conditioning a field on observations: exactly for Gaussian noise, and by the Laplace approximation for counts.
 
-`Inference` chooses between the two, and gives the posterior and the evidence. `leave_one_out` builds on it.
+`Inference` chooses between the two, and gives the posterior and the evidence.
 """
 
 from __future__ import annotations
@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, offsets_of, scaled_rows, sum_keeping_zeros, with_data
+from gmrf_enkf._arrays import Floats, offsets_of, scaled_rows, sum_keeping_zeros, with_data
 from gmrf_enkf._runtime._threads import serial_blas
 from gmrf_enkf.errors import ConvergenceError, NotPositiveDefiniteError
-from gmrf_enkf.fields._conflicts import ShiftTest, warn_of_conflicts
+from gmrf_enkf.fields._conflicts import ShiftTest, refuse_conflicts
 from gmrf_enkf.fields._constraints import Correction
 from gmrf_enkf.fields._covariates import with_orthogonal_covariates
-from gmrf_enkf.fields._field import CANCELLED, Field, Rebased, inner_of, row_variances, summed_variances
+from gmrf_enkf.fields._field import Field, Rebased, inner_of, row_variances
 from gmrf_enkf.linalg._csr import gram, positions_in
 from gmrf_enkf.linalg._factor import factorise
 from gmrf_enkf.observations._counts import Counts, gauss_hermite
@@ -56,13 +56,14 @@ class Inference:
         """Return the log density of the observed values, with the field integrated out."""
         return self.method.log_joint() + self._prior.logdet() / 2
 
-    def posterior(self) -> Field:
-        """Return the posterior in the user's basis, and warn if the data contradict the prior."""
+    def posterior(self, checked: bool = True) -> Field:
+        """Return the posterior in the user's basis. If `checked`, refuse data that contradict the prior."""
         prior = self._prior
         found = self.method.posterior()
         data = stacked(self.as_gaussian, len(self.inner))
         own = replace(data, H=stacked([part.data for part in self._parts], len(prior)).H)
-        warn_of_conflicts(prior, ShiftTest(self.inner, found, data.likelihood(), self._seen, own))
+        if checked:
+            refuse_conflicts(prior, ShiftTest(self.inner, found, data.likelihood(), self._seen, own))
         if self.inner is prior:
             return found
         precision = sum_keeping_zeros(prior.precision, own.likelihood().information())
@@ -122,8 +123,11 @@ class GaussianInference:
     def log_joint(self) -> float:
         """Return the log evidence, less half the prior's log determinant."""
         logdet = self._solver.logdet() + (self._correction.logdet if self._correction else 0.0)
-        squares = self.shift @ (self.prior.precision @ self.shift) + self.misfit @ self.misfit
-        return float(self.likelihood.logdet() - logdet - len(self.misfit) * np.log(2 * np.pi) - squares) / 2
+        return float(self.likelihood.logdet() - logdet - len(self.misfit) * np.log(2 * np.pi) - self.squares()) / 2
+
+    def squares(self) -> float:
+        """Return (y − Hμ)ᵀC⁻¹(y − Hμ), where C is the values' covariance. Its expectation is their number."""
+        return float(self.shift @ (self.prior.precision @ self.shift) + self.misfit @ self.misfit)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -275,68 +279,3 @@ class LaplaceInference:
 
 def _with_values(data: LinearData, values: Floats, noise: Any) -> LinearData:
     return replace(data, values=values, noise=noise)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Each observed value's distribution given the others.
-
-_UNTOLD = 1e-26  # A value whose precision from the others is below this share of its own has none but rounding.
-
-
-def leave_one_out(field: Field, parts: list[Placed]) -> tuple[Floats, Floats]:
-    """Return the mean and the variance of each observed value, given all the others.
-
-    With C as the values' covariance, value i has the variance 1 / (C⁻¹)ᵢᵢ and the mean yᵢ − (C⁻¹(y − Hμ))ᵢ / (C⁻¹)ᵢᵢ.
-    Counts stand as the Gaussian values that give their posterior, and those stay as they are when one count is left
-    out.
-    """
-    inference = Inference(field, parts)
-    data = stacked(inference.as_gaussian, len(inference.inner))
-    method = inference.method
-    if not isinstance(method, GaussianInference):
-        method = GaussianInference(inference.inner, data.likelihood())
-    precisions, slopes, explained = _held_out(method, data)
-    precisions = np.maximum(precisions, 1e-300)
-    means = data.values - slopes / precisions
-    variances = 1 / precisions
-    predictors = data.H @ (method.prior.mean + method.shift)
-    for (own, counts), first in zip(parts, offsets_of(np.array([len(each) for each, _ in parts])), strict=False):
-        if counts:
-            span = slice(first, first + len(own))
-            spread = np.maximum(explained[span], 0) * data.variance[span] / precisions[span]
-            means[span], variances[span] = counts.moments(predictors[span] - spread * slopes[span], spread)
-    alone = inference.inner.flat().any() & (precisions * data.variance < _UNTOLD)
-    return np.where(alone, np.nan, means), np.where(alone, np.inf, variances)
-
-
-def _held_out(method: GaussianInference, data: LinearData) -> tuple[Floats, Floats, Floats]:
-    """Return the diagonal of C⁻¹, the vector C⁻¹(y − Hμ), and the diagonal of R H Σ̃ HᵀR.
-
-    C is the values' covariance, and Σ̃ the posterior's, so that C⁻¹ = R − R H Σ̃ HᵀR.
-    """
-    R, root = data.noise.precision, data.noise.root
-    explained, terms = summed_variances(method.posterior(), sp.csr_array(R @ data.H))
-    precisions = R.diagonal() - explained
-    slopes = method.misfit @ root
-    doubtful = np.flatnonzero(precisions < CANCELLED * np.maximum(terms, R.diagonal()))
-    precisions[doubtful], slopes[doubtful] = _without_cancelling(method, root, doubtful)
-    explained[doubtful] = (R.diagonal() - precisions)[doubtful]
-    return precisions, slopes, explained
-
-
-def _without_cancelling(method: GaussianInference, root: sp.csr_array, values: Ints) -> Floats:
-    """Return the first two results of `_held_out` for very precise values, by a solve for each.
-
-    For such a value the difference in C⁻¹ loses its digits. But vᵀC⁻¹v is also the least of uᵀQu + |root v − K u|²,
-    which is a sum of squares, and which an error in u hardly changes.
-    """
-    found = np.empty((2, len(values)))
-    Q = method.prior.precision
-    columns = root.T.tocsr()
-    pull = Q @ method.shift
-    with serial_blas():
-        for index, value in enumerate(values):
-            u = method.response(innovation := columns[[value]].toarray()[0])
-            misfit = innovation - method.likelihood.K @ u
-            found[:, index] = u @ (Q @ u) + misfit @ misfit, u @ pull + misfit @ method.misfit
-    return found

@@ -1,77 +1,81 @@
 """Kriging under a linear trend, a Matérn field and noise: the public `krige` and `Kriging`, and their predictions.
 
-Both the fit and the predictions use Vecchia's approximation, in which each place is conditioned on its nearest earlier
-ones. `_kriging_fit` estimates the parameters.
+`_kriging_input` reads the user's data, `_kriging_search` estimates the parameters, and `_latent` conditions the field
+on the values.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, Seed, as_count, as_positive, inverse_of
 from gmrf_enkf._domains._space import Space, as_coordinates, tour_of
+from gmrf_enkf._ensembles._fill_values import are_absurd, are_usual_fills
 from gmrf_enkf._labels._coordinates import Coordinate
 from gmrf_enkf._labels._entries import Prediction
-from gmrf_enkf._parents._dag import Dag, list_ancestors
-from gmrf_enkf._regression._tables import TableLayout, regress, table_spans
+from gmrf_enkf._parents._dag import Dag
+from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf._runtime._compile import kernel
+from gmrf_enkf._runtime._messages import warn
 from gmrf_enkf._runtime._pickling import Stored
-from gmrf_enkf._runtime._threads import checkpoint, serial_blas, spans, thread_map
+from gmrf_enkf._runtime._threads import serial_blas
+from gmrf_enkf.errors import OutlierWarning
 from gmrf_enkf.fields._covariates import involved, orthogonalise
+from gmrf_enkf.fields._field import CANCELLED
 from gmrf_enkf.fields._fit import as_table
-from gmrf_enkf.fields._kriging_fit import (
-    LEAST_NUGGET,
-    Estimate,
-    MaternFamily,
-    Process,
-    Samples,
-    cubics,
-    estimate,
-    fill,
-    maxmin_parents,
-)
+from gmrf_enkf.fields._kriging_fit import Samples, maxmin_parents
 from gmrf_enkf.fields._kriging_input import Geometry, KrigingInput, Trend
+from gmrf_enkf.fields._kriging_search import USUAL_PARENTS, Rows, estimate
+from gmrf_enkf.fields._latent import MODERATE_POINTS, DenseField, LatentField, Parents
+from gmrf_enkf.fields._matern_table import Process, cubics
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood, structure_of
-from gmrf_enkf.linalg import _lanes
-from gmrf_enkf.linalg._csr import Triangular, backward, forward
-from gmrf_enkf.linalg._lanes import WIDTH, store
 
 _SMOOTHEST = 50.0  # Beyond that the Bessel function overflows.
 _FEWEST_PLACES = 3
+_DENSE_WORK = 3e11  # operations up to which a prediction is exact. They take about ten seconds.
+_DENSE_POINTS = 6000  # beyond which a dense matrix takes too much memory
 
 
 def krige(
     places: Any,
     values: Any,
     covariates: Any = None,
-    smoothness: float | None = 0.5,
-    anisotropic: bool = False,
-    parents: int = 30,
+    smoothness: float | None = None,
+    anisotropic: bool | None = None,
+    parents: int | None = None,
+    std: Any = None,
 ) -> Kriging:
     """Fit a linear trend, a Matérn field and noise to values at places, in order to predict at others.
 
-    It maximises Vecchia's approximation of the restricted likelihood (REML), in a time that is linear in the places.
+    It maximises the restricted likelihood (REML). For up to 3,000 distinct places that is exact. For more it uses
+    Vecchia's approximation, in a time that is linear in the places.
 
     Parameters
     ----------
     places : array_like of shape (places, dimensions), table, Graph or Neighbourhood
-        They may repeat. A spherical graph has chords as its distances, in units of the radius. A neighbourhood's
-        parents are used in the fit.
+        They may repeat, and may be dates or a GeoDataFrame's points. Columns of longitude and latitude lie on the
+        sphere, where distances are chords in units of the radius. A neighbourhood's parents are used in the fit.
     values : array_like of shape (places,)
-        NaN marks those that are missing. On a lattice they may have its shape.
+        NaN marks those that are missing. On a lattice they may have its shape. An absurd value, such as −999 among
+        temperatures, is left out with an `OutlierWarning`.
     covariates : array_like of shape (places, covariates), or table, optional
-        The trend's terms. An intercept is always fitted, and comes before them.
-    smoothness : float or None, default 0.5
-        Matérn's ν, up to 50. At 0.5 the correlation is exp(−2 d / range). None estimates it, from 0.05 to 10.
-    anisotropic : bool, default False
-        Whether the range varies with the direction, as an ellipse in two dimensions or an ellipsoid in three.
-    parents : int, default 30
-        How many of its nearest earlier places each is conditioned on. With all of them the result is exact.
+        The trend's terms. An intercept is always fitted, and comes before them. A categorical or text column gets an
+        effect for each class but the first.
+    smoothness : float, optional
+        Matérn's ν, up to 50. At 0.5 the correlation is exp(−2 d / range). By default it is estimated, from 0.05 to 10,
+        under a weak prior.
+    anisotropic : bool, optional
+        Whether the range varies with the direction, as an ellipse in two dimensions or an ellipsoid in three. By
+        default it does if both the likelihood and the errors of prediction are clearly better so.
+    parents : int, optional
+        How many of its nearest earlier places each place is conditioned on, in Vecchia's approximation. By default
+        there is no approximation for few places, and otherwise there are 30 or 60 parents.
+    std : float or array_like of shape (places,), optional
+        The known standard deviation of each value's noise. The fitted noise is added to it, in variance.
 
     Returns
     -------
@@ -81,7 +85,7 @@ def krige(
     Raises
     ------
     ValueError
-        If covariates are collinear. It names them.
+        If covariates are collinear, in which case it names them, or if most values are fill values.
 
     References
     ----------
@@ -96,52 +100,96 @@ def krige(
     """
     if smoothness is not None and (smoothness := as_positive(smoothness, "smoothness")) > _SMOOTHEST:
         raise ValueError(f"smoothness must be at most {_SMOOTHEST:g}, or None to estimate it, not {smoothness:g}")
-    parents = as_count(parents, "parents", 1)
+    if anisotropic is not None and not isinstance(anisotropic, bool | np.bool_ | int):
+        raise TypeError(f"anisotropic must be True, False or None, not {anisotropic!r}")
+    parents = None if parents is None else as_count(parents, "parents", 1)
     given = KrigingInput(places)
     y = given.column(values, "values")
-    kept = np.flatnonzero(~np.isnan(y))
-    trend, X = given.trend(covariates, kept)
-    names = trend.terms
-    _check_rows(np.column_stack([y, X[:, 1:], given.coordinates]), kept, names)
+    known = np.zeros(len(y)) if std is None else given.column(np.full(len(y), std) if np.ndim(std) == 0 else std, "std")
+    present = np.flatnonzero(~np.isnan(y))
+    trend, X = given.trend(covariates, present)
+    screened = _screened(y, X, known, present)
+    kept = np.setdiff1d(present, screened)
+    _check_rows(np.column_stack([y, known, X[:, 1:], given.coordinates]), kept, trend.terms)
     coordinates = as_coordinates(given.coordinates[kept], given.space.spherical, layered=True)
     geometry = Geometry(given.space, given.described, np.array([coordinates.min(axis=0), coordinates.max(axis=0)]))
     points = geometry.points(coordinates)
-    if anisotropic and not (points.shape[1] == coordinates.shape[1] <= 3 and np.ptp(points, axis=0).all()):
-        raise ValueError("anisotropic=True needs places that vary along up to three flat axes, none of them periodic")
+    origin = points.min(axis=0)
 
     with serial_blas():
-        columns, mixing = _orthogonal_trend(np.column_stack([X[kept], y[kept]]), names)
-        data = np.roll(columns, 1, axis=1)
-        origin = points.min(axis=0)
-        extents = np.ptp(points, axis=0)
-        extents = extents if anisotropic else np.full(len(extents), np.linalg.norm(extents))
-        distinct_points, numbers = distinct(points - origin)
-        if len(distinct_points) < _FEWEST_PLACES:
-            raise ValueError(
-                f"Kriging needs values at {_FEWEST_PLACES} distinct places, but has {len(distinct_points)}"
-            )
-        samples = Samples(distinct_points / extents, *means_by_place(data, numbers))
-        family = MaternFamily.of(len(extents), bool(anisotropic), smoothness)
+        columns, mixing = _orthogonal_trend(np.column_stack([X[kept], y[kept]]), trend.terms)
+        each = Rows(points - origin, np.arange(len(kept)), np.roll(columns, 1, axis=1), known[kept] ** 2)
+        rows, originals = _by_place(each)
+        families = geometry.families(points, smoothness, None if anisotropic is None else bool(anisotropic))
         if isinstance(places, Neighbourhood):
-            each = Samples((points - origin) / extents, np.ones(len(data)), data, 0 * samples.scatter)
-            found = estimate(each, family, extents, _own_parents(places, kept))
+            found = estimate(each, families, _own_parents(places, kept))
+            found = found._replace(nuggets=found.nuggets[np.unique(originals, return_index=True)[1]])
         else:
-            found = estimate(samples, family, extents, parents)
+            found = estimate(rows, families, parents)
 
-    best = found.best
-    of_trend = mixing[:-1, :-1]
-    residuals = samples.means[:, 0] - samples.means[:, 1:] @ best.coefficients
-    fitted = Fitted(
-        origin,
-        found.scaling,
-        distinct_points @ found.scaling,
-        np.exp(best.theta[0]) / samples.repeats,
-        np.column_stack([residuals, samples.means[:, 1:]]),
-        of_trend,
-        np.linalg.cholesky(best.covariance).astype(float),
-        parents,
-    )
-    return kriging_of(found, of_trend @ best.coefficients - mixing[:-1, -1], geometry, trend, fitted)
+    best, of_trend = found.best, mixing[:-1, :-1]
+    data = np.column_stack([rows.data @ np.append(1, -best.coefficients), rows.data[:, 1:]])
+    pooled = Samples.of(rows.points @ found.scaling, rows.numbers, data, 1 / found.nuggets)
+    root = np.linalg.cholesky(best.covariance).astype(float)
+    of_value = np.full(len(y), -1)
+    of_value[kept] = originals
+    model = Kriging.__new__(Kriging)
+    model.parameters, model.standard_errors, model.log_evidence = found.parameters, found.errors, best.value
+    model.coefficients = of_trend @ best.coefficients - mixing[:-1, -1]
+    model.coefficient_errors = np.linalg.norm(of_trend @ root, axis=1)
+    model.screened = tuple(screened.tolist())
+    fitted = Fitted(origin, found.scaling, pooled.points, 1 / pooled.weights, pooled.means, of_trend, root, parents)
+    seen = Seen(y.copy(), of_value, rows.numbers, found.nuggets, data)
+    vars(model).update(_geometry=geometry, _trend=trend, _fitted=fitted, _seen=seen)
+    return model
+
+
+def _screened(y: Floats, X: Floats, known: Floats, present: Ints) -> Ints:
+    """Return the rows of the absurd values, and warn of them. A value that its trend or its noise explains is sound."""
+    present = present[np.isfinite(y[present]) & np.isfinite(X[present]).all(axis=1)]
+    absurd = are_absurd(y[present])
+    suspects, sound = present[absurd], present[~absurd]
+    if len(suspects) == 0 or (len(sound) == 0 and np.ptp(y[present]) < np.abs(y[present]).min()):
+        return suspects[:0]
+    if len(suspects) > len(sound):
+        raise ValueError(
+            f"Most values are absurd beside the others, such as {y[suspects[0]]:g} in row {suspects[0]}. Give missing "
+            "values as NaN, and check that all are in the same units."
+        )
+    misfits = np.abs(y[suspects] - X[suspects] @ np.linalg.lstsq(X[sound], y[sound], rcond=None)[0])
+    explained = np.fmax(np.abs(y[suspects] - np.median(y[sound])) / 2, BEYOND_DOUBT * known[suspects])
+    if len(suspects := suspects[misfits > explained]):
+        others = f", and so are {len(suspects) - 1:,} more" * (len(suspects) > 1)
+        warn(
+            f"The value {y[suspects[0]]:g} in row {suspects[0]} is absurd beside the others{others}. Such values are "
+            "left out, and listed in the model's screened. Look for a fill value or a wrong unit.",
+            OutlierWarning,
+        )
+    return suspects
+
+
+def _by_place(each: Rows) -> tuple[Rows, Ints]:
+    """Number the distinct places. Return the rows that count, and for each given row its index among those.
+
+    If the rows at every place are mere copies of each other, they count once, since they say nothing about the noise.
+    """
+    points, numbers = _distinct(each.points)
+    if len(points) < _FEWEST_PLACES:
+        raise ValueError(f"Kriging needs values at {_FEWEST_PLACES} distinct places, but has {len(points)}")
+    rows = each._replace(points=points, numbers=numbers)
+    if each.known.any() or rows.pooled(np.ones(len(numbers))).scatter.trace() > 1e-24 * np.square(each.data).sum():
+        return rows, each.numbers
+    firsts = np.unique(numbers, return_index=True)[1]
+    return Rows(points, np.arange(len(points)), each.data[firsts], each.known[firsts]), numbers
+
+
+def _distinct(points: Floats) -> tuple[Floats, Ints]:
+    """Return the distinct points, ordered so that near ones are near in memory, and each point's index in them."""
+    order = np.lexsort(points.T)
+    is_new = np.append(True, np.diff(points[order], axis=0).any(axis=1))
+    found = points[order[is_new]]
+    tour = tour_of(found)
+    return found[tour], inverse_of(tour)[np.cumsum(is_new) - 1][inverse_of(order)]
 
 
 def _own_parents(design: Neighbourhood, kept: Any) -> Dag:
@@ -151,14 +199,19 @@ def _own_parents(design: Neighbourhood, kept: Any) -> Dag:
 
 
 def _check_rows(table: Floats, kept: Any, names: list[Hashable]) -> None:
-    """Refuse too few values, or one whose row is not finite. The table holds values, covariates and places."""
+    """Refuse too few values, or one whose row is not sound. The table holds values, noise, covariates and places."""
     if len(kept) < len(names) + 3:
         raise ValueError(f"Kriging with {len(names)} covariates needs {len(names) + 3} values, but has {len(kept)}")
-    if not (finite := np.isfinite(table[kept])).all():
-        row, column = np.argwhere(~finite)[0]
-        what = ["the value", *(f"the covariate {name!r}" for name in names), "a coordinate"][
-            min(column, len(names) + 1)
-        ]
+    called = ["the value", "std", *(f"the covariate {name!r}" for name in names), "a coordinate"]
+    faults = ~np.isfinite(table[kept])
+    faults[:, 1] |= table[kept, 1] < 0
+    for column in range(2, table.shape[1]) if not faults.any() else ():
+        own = table[kept, column]
+        if (fills := are_usual_fills(own)).any() and len(np.unique(own[~fills])) > len(kept) ** 0.5:
+            faults[:, column] = fills & are_absurd(own)
+    if faults.any():
+        row, column = np.argwhere(faults)[0]
+        what = called[min(column, len(called) - 1)]
         raise ValueError(
             f"In row {kept[row]}, {what} is {table[kept[row], column]}. Make its value NaN to leave it out."
         )
@@ -196,7 +249,20 @@ class Fitted(NamedTuple):
     data: Floats
     mixing: Floats
     root: Floats
-    parents: int
+    parents: int | None
+
+
+class Seen(NamedTuple):
+    """What cross-validation needs: the `values` as given, and for each its row among those that were used, or −1.
+
+    Each row has the number of its place, its nugget, and its `data` as in `Fitted`.
+    """
+
+    values: Floats
+    rows: Ints
+    numbers: Ints
+    nuggets: Floats
+    data: Floats
 
 
 class Kriging(Stored):
@@ -207,13 +273,17 @@ class Kriging(Stored):
     parameters : dict of float
         The field's "std", "range" and "smoothness", and the standard deviation "noise". Under anisotropy "range" is the
         longest, and "range_2" and "range_3" follow. "angle" is the longest's, in degrees from the first coordinate
-        towards the second. In three dimensions "dip" is its angle towards the third, and "roll" the turn about it.
+        towards the second. In three dimensions "dip" is its angle towards the third, and "roll" the turn about it. On
+        the sphere the angle runs from the east towards the north. A date beside other coordinates, or a third
+        coordinate beside the sphere, has a range of its own, such as "range_of_time". Dates count in days.
     standard_errors : dict of float
         From the Fisher information. NaN for a parameter that was given, or that ended on a bound, as a noise of 0 does.
     coefficients, coefficient_errors : numpy.ndarray
         The intercept and then each covariate's, and their standard errors.
     log_evidence : float
         The restricted log likelihood. It compares covariances and designs, under the same covariates.
+    screened : tuple of int
+        The rows of the values that were left out as absurd.
 
     Examples
     --------
@@ -227,7 +297,8 @@ class Kriging(Stored):
     coefficients: Floats
     coefficient_errors: Floats
     log_evidence: float
-    _INTERNAL = ("_geometry", "_trend", "_fitted")
+    screened: tuple[int, ...] = ()
+    _INTERNAL = ("_geometry", "_trend", "_fitted", "_seen")
 
     def __init__(self) -> None:
         raise TypeError("A Kriging is made by gmrf_enkf.krige(places, values)")
@@ -235,14 +306,15 @@ class Kriging(Stored):
     def predict(self, places: Any, covariates: Any = None, noise: bool = False) -> Prediction:
         """Return the mean and the standard deviation at new places. They allow for the coefficients' errors.
 
-        The places condition on each other, so the result at one depends a little on the others that are asked for.
+        The result is exact while a dense calculation takes only seconds. Beyond that it is Vecchia's approximation, and
+        the result at one place depends a little on the others that are asked for.
 
         Parameters
         ----------
         places, covariates : array_like, table or Graph
             As for `krige`. Named columns are matched by name. A covariate that is NaN gives NaN.
         noise : bool, default False
-            Whether to predict a new measurement, and not the trend and the field alone.
+            Whether to predict a new measurement, and not the trend and the field alone. It has the fitted noise only.
 
         Returns
         -------
@@ -255,8 +327,9 @@ class Kriging(Stored):
         >>> ge.krige(range(6), [1.0, 2.0, 4.0, 3.0, 3.0, 1.0]).predict([2.5, 9.0]).std.shape
         (2,)
         """
-        targets, numbers, mean, loadings = self._at(places, covariates)
-        variance = self.parameters["std"] ** 2 * targets.variances()[numbers] + np.square(loadings).sum(axis=1)
+        with serial_blas():
+            field, numbers, mean, loadings = self._at(places, covariates, jointly=False)
+            variance = self.parameters["std"] ** 2 * field.variances()[numbers] + np.square(loadings).sum(axis=1)
         return Prediction(mean, np.sqrt(variance + bool(noise) * self.parameters["noise"] ** 2))
 
     def sample(self, places: Any, size: int | None = None, covariates: Any = None, rng: Seed = None) -> Floats:
@@ -286,11 +359,49 @@ class Kriging(Stored):
         """
         count = 1 if size is None else as_count(size, "size")
         generator = np.random.default_rng(rng)
-        targets, numbers, mean, loadings = self._at(places, covariates)
-        _memory.require(32.0 * count * len(mean), f"A sample of {count:,} states", "Draw fewer at a time.")
-        draws = mean + self.parameters["std"] * targets.noise(count, generator)[:, numbers]
+        with serial_blas():
+            field, numbers, mean, loadings = self._at(places, covariates, jointly=True)
+            _memory.require(32.0 * count * len(mean), f"A sample of {count:,} states", "Draw fewer at a time.")
+            draws = mean + self.parameters["std"] * field.errors(count, generator)[:, numbers]
         draws += generator.standard_normal((count, loadings.shape[1])) @ loadings.T
         return draws[0] if size is None else draws
+
+    def leave_one_out(self) -> Prediction:
+        """Predict each value from all the others, for cross-validation.
+
+        The trend's coefficients are estimated without that value. The covariance's parameters stay as they were fitted.
+
+        Returns
+        -------
+        mean, std : numpy.ndarray of shape (places,)
+            The prediction of each value itself, with its noise, in the order of the places. Both are NaN where the
+            value was missing or screened. A value that is the only evidence on a coefficient has NaN and infinity.
+
+        Examples
+        --------
+        >>> import gmrf_enkf as ge
+        >>> ge.krige(range(6), [1.0, 2.0, 4.0, 3.0, 3.0, 1.0]).leave_one_out().mean.shape
+        (6,)
+        """
+        if (seen := self._seen) is None:
+            raise ValueError("This model was stored by a release that did not keep the values. Fit it again.")
+        own, variance = self._fitted, self.parameters["std"] ** 2
+        with serial_blas():
+            field = self._field(own.points[:0], jointly=False)
+            solved, precisions = field.kriged(own.data).solved[seen.numbers], field.precisions()[seen.numbers]
+        # C⁻¹ of the rows follows from that of their places' means, in which each row has its share.
+        shares = own.nuggets[seen.numbers] / seen.nuggets
+        solved = (seen.data - own.data[seen.numbers]) * (shares < 1 - 1e-12)[:, None] / seen.nuggets[:, None] + shares[
+            :, None
+        ] * solved
+        precisions = np.where(shares < 1 - 1e-12, 1 - shares, 0) / seen.nuggets + shares**2 * precisions
+        left = precisions - np.square(solved[:, 1:] @ own.root).sum(axis=1) / variance
+        left = np.where(left > CANCELLED * precisions, left, np.nan)
+        errors, spreads = (
+            np.append(solved[:, 0] / left, np.nan),
+            np.append(np.nan_to_num(variance / left, nan=np.inf), np.nan),
+        )
+        return Prediction(seen.values - errors[seen.rows], np.sqrt(spreads[seen.rows]))
 
     def __repr__(self) -> str:
         rows = [(name, value, self.standard_errors[name]) for name, value in self.parameters.items()]
@@ -299,7 +410,7 @@ class Kriging(Stored):
             [*rows, *zip(names, self.coefficients, self.coefficient_errors, strict=True)], self.log_evidence
         )
 
-    def _at(self, given: Any, covariates: Any) -> tuple[Targets, Any, Floats, Floats]:
+    def _at(self, given: Any, covariates: Any, jointly: bool) -> tuple[DenseField | LatentField, Ints, Floats, Floats]:
         """Prepare predictions at the user's places.
 
         Return the field at the distinct places, each given place's index among those, its mean, and its row of a root
@@ -307,131 +418,40 @@ class Kriging(Stored):
         """
         own = self._fitted
         places = KrigingInput(given, self._geometry)
-        points, numbers = distinct((self._geometry.points(places.coordinates) - own.origin) @ own.scaling)
+        points, numbers = _distinct((self._geometry.points(places.coordinates) - own.origin) @ own.scaling)
         trend = places.trend(covariates, slice(None), self._trend)[1]
-        nuggets = np.append(own.nuggets, np.full(len(points), LEAST_NUGGET))
-        process = Process(np.vstack([own.points, points]), nuggets, cubics(self.parameters["smoothness"]))
-        targets = Targets(process, len(own.points), own.parents)
-        kriged = targets.means(own.data).T[numbers]
+        field = self._field(points, jointly)
+        kriged = field.kriged(own.data).means[numbers]
         loadings = (trend @ own.mixing - kriged[:, 1:]) @ own.root
-        return targets, numbers, trend @ self.coefficients + kriged[:, 0], loadings
+        return field, numbers, trend @ self.coefficients + kriged[:, 0], loadings
+
+    def _field(self, targets: Floats, jointly: bool) -> DenseField | LatentField:
+        """Condition the field on the samples. It is exact if the work allows, for the targets alone or `jointly`."""
+        own = self._fitted
+        samples = Process(own.points, own.nuggets, cubics(self.parameters["smoothness"]))
+        dense, total = len(own.points) + jointly * len(targets), len(own.points) + len(targets)
+        is_affordable = dense <= _DENSE_POINTS and dense**2 * (dense / 3 + len(targets)) <= _DENSE_WORK
+        if is_affordable and (own.parents or total) >= total - 1:
+            with suppress(np.linalg.LinAlgError):  # The nugget may be lost in rounding.
+                return DenseField(samples, targets)
+        parents = own.parents or USUAL_PARENTS * (
+            1 + (total <= MODERATE_POINTS)
+        )  # Measured: twice as many quarter the error.
+        return LatentField(samples, targets, Parents.of(maxmin_parents(np.vstack([own.points, targets]), parents)))
 
     def _saved(self) -> dict[str, Any]:
         space, described, corners = self._geometry
         geometry = {"space": tuple(space), "described": [*map(tuple, described)], "corners": corners}
-        return {**geometry, **self._trend._asdict(), "fitted": self._fitted._asdict()}
+        return {
+            **geometry,
+            **self._trend._asdict(),
+            "fitted": self._fitted._asdict(),
+            "seen": self._seen and tuple(self._seen),
+        }
 
     def _load(self, value: dict[str, Any]) -> None:
         described = [Coordinate(*each) for each in value["described"]]
         self._geometry = Geometry(Space(*value["space"]), described, value["corners"])
         self._trend = Trend(value["names"], value.get("classes", {}))
         self._fitted = Fitted(**value["fitted"])
-
-
-def kriging_of(found: Estimate, coefficients: Floats, geometry: Geometry, trend: Trend, fitted: Fitted) -> Kriging:
-    """Wrap the result of a fit in a public `Kriging`."""
-    model = Kriging.__new__(Kriging)
-    model.parameters = found.parameters
-    model.standard_errors = found.errors
-    model.coefficients = coefficients
-    model.coefficient_errors = np.linalg.norm(fitted.mixing @ fitted.root, axis=1)
-    model.log_evidence = float(found.best.value)
-    vars(model).update(_geometry=geometry, _trend=trend, _fitted=fitted)
-    return model
-
-
-def means_by_place(data: Floats, numbers: Any) -> tuple[Floats, Floats, Floats]:
-    """Return the number of rows at each place, their means, and the sum of products about those means.
-
-    Rows that are mere copies of each other count once, since they say nothing about the noise.
-    """
-    repeats = np.bincount(numbers).astype(float)
-    means = sp.csr_array((1 / repeats[numbers], (numbers, np.arange(len(numbers))))) @ data
-    anomalies = data - means[numbers]
-    scatter = anomalies.T @ anomalies
-    if scatter.trace() < 1e-24 * np.square(data).sum():
-        return np.ones(len(means)), means, 0 * scatter
-    return repeats, means, scatter
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The field at new places, given the samples. They come after those in the order, and may be each other's parents.
-
-
-def distinct(points: Floats) -> tuple[Floats, Ints]:
-    """Return the distinct points, ordered so that near ones are near in memory, and each point's index in them."""
-    order = np.lexsort(points.T)
-    is_new = np.append(True, np.diff(points[order], axis=0).any(axis=1))
-    found = points[order[is_new]]
-    tour = tour_of(found)
-    return found[tour], inverse_of(tour)[np.cumsum(is_new) - 1][inverse_of(order)]
-
-
-class Targets:
-    """The field at the points after the first `known`, given the known values y: x = A x + B y + noise."""
-
-    def __init__(self, process: Process, known: int, parents: int) -> None:
-        start, columns, order = maxmin_parents(process.points, parents, known)
-        weights, variances = np.empty(len(columns)), np.empty(len(order))
-
-        def of_span(span: tuple[int, int]) -> None:
-            checkpoint()
-            layout = TableLayout(start, columns, known + np.arange(*span))
-            tables = _lanes.zeros(layout.offsets[-1])
-            fill(process, layout.families, layout.first, layout.offsets, tables)
-            regress(tables, layout.offsets, layout.widths, layout.rows, start, weights, variances)
-
-        thread_map(of_span, table_spans(start[known:]))
-        both = sp.csr_array((weights, columns, start[known:]), shape=(len(order) - known, len(order)))
-        self._B = both[:, :known]
-        A = both[:, known:]
-        self._matrices = Triangular(A.indptr.astype(np.int64), A.indices.astype(np.int32), A.data, variances[known:])
-        self._order = order[known:] - known
-
-    def means(self, data: Floats) -> Floats:
-        """Return (I − A)⁻¹ B y for each column y of `data`, in the shape (columns, targets)."""
-        return self._solve((self._B @ data).T)
-
-    def noise(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draw the field's errors at the targets, in the shape (count, targets) and for a variance of 1."""
-        return self._solve(rng.standard_normal((count, len(self._order))) * np.sqrt(self._matrices.diagonal))
-
-    def variances(self) -> Floats:
-        """Return the variance of each target's error, for a field of variance 1."""
-        found = np.empty(len(self._order))
-        thread_map(lambda span: _fill_variances(self._matrices, *span, found), spans(len(found), 2**13))
-        return found
-
-    def _solve(self, rows: Floats) -> Floats:
-        """Replace each row b with (I − A)⁻¹ b."""
-        for first, stop in spans(len(rows), WIDTH):
-            packed = _lanes.pack(rows[first:stop])
-            forward(self._matrices, self._order, packed)
-            rows[first:stop] = packed[:, : stop - first].T
-        return rows
-
-
-@kernel
-def _fill_variances(matrices: Triangular, first: int, stop: int, out: Floats) -> None:
-    """Write the variances of the targets from `first` to `stop` into `out`.
-
-    Each takes a solve over the target's ancestors alone. Near targets share most of theirs, and so they share the
-    lanes.
-    """
-    start, parents, _, _ = matrices
-    x = np.zeros((len(out), WIDTH))
-    one = np.ones((1, WIDTH))
-    form = np.empty((1, WIDTH))
-    work = np.empty((2, len(out)), np.int32)
-    visits = np.zeros(len(out), np.int32)
-    for group in range(first, stop, WIDTH):
-        nodes = np.arange(group, min(group + WIDTH, stop))
-        for node in nodes:
-            x[node, node - group] = 1.0
-        rows = list_ancestors(start, parents, nodes, visits, work)
-        backward(matrices, rows, one, x, form)
-        for node in nodes:
-            out[node] = form[0, node - group]
-        for row in rows:
-            store(x, row, 0.0)
-            visits[row] = 0
+        self._seen = Seen(*value["seen"]) if value.get("seen") else None

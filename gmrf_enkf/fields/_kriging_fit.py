@@ -1,17 +1,17 @@
-"""Estimating a Matérn field's parameters, by Fisher scoring on Vecchia's approximation of the restricted likelihood.
+"""The family of Matérn covariances, and Fisher scoring on Vecchia's approximation of the noisy values' likelihood.
 
-From the top down, this file holds the stages of the search, Fisher scoring, the likelihood with its derivatives, and
-the table of the Matérn correlation.
+That likelihood has a cheap gradient, so it brings the search near its end. From the top down, this file holds the
+family, Fisher scoring, and the likelihood with its derivatives.
 """
 
 from __future__ import annotations
 
-import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
 from gmrf_enkf._domains._space import FLAT
@@ -19,95 +19,36 @@ from gmrf_enkf._parents._dag import Dag
 from gmrf_enkf._parents._search import build_tree, maxmin_in_tree, nearest_in_tree
 from gmrf_enkf._regression._tables import TableLayout, factor, gather, packed
 from gmrf_enkf._runtime import _memory
-from gmrf_enkf._runtime._compile import inlined_kernel, kernel
-from gmrf_enkf._runtime._messages import warn
+from gmrf_enkf._runtime._compile import kernel
 from gmrf_enkf._runtime._threads import checkpoint, spans, thread_map
+from gmrf_enkf.fields._matern_table import (
+    LEAST_NUGGET,
+    Process,
+    change_with_smoothness,
+    correlations,
+    cubics,
+    look_up,
+    regressions,
+)
 from gmrf_enkf.linalg._lanes import WIDTH, load, splat, store
 
-_ROUGH_PARENTS = 8  # for the first steps, which then cost a tenth as much
-_ROUGH_GAIN = 1e-4  # the gain for each sample at which the first steps end. A judgement.
-# The gain for each sample at which the search ends. With 10⁵ samples that is within a seventh of a standard error.
-_LAST_GAIN = 1e-7
-_DERIVATIVE_STEP = 1e-5  # the step in θ for the derivatives of the reported parameters
 
-
-class Estimate(NamedTuple):
-    """The best point of the search, and its parameters and standard errors in the user's terms.
-
-    `scaling` takes a step between places to units of the range.
-    """
-
-    best: Evaluated
-    scaling: Floats
-    parameters: dict[str, float]
-    errors: dict[str, float]
-
-
-def estimate(samples: Samples, family: MaternFamily, extents: Floats, parents: int | Dag) -> Estimate:
-    """Estimate the covariance, first roughly with few parents and then with all of them.
-
-    Unless the parents are given, an anisotropic field has them chosen again under the metric of the rough estimate.
-    """
-    count = len(samples.points)
-    again = not isinstance(parents, Dag) and len(family.basis) > 1
-    dag = parents if isinstance(parents, Dag) else maxmin_parents(samples.points, _ROUGH_PARENTS if again else parents)
-    rough, _ = fisher_scoring(samples, family, layouts_of(dag, _ROUGH_PARENTS), family.starts(), _ROUGH_GAIN * count)
-    if again and not isinstance(parents, Dag):
-        dag = maxmin_parents(samples.points @ family.root(rough.theta), parents)
-    best, converged = fisher_scoring(samples, family, layouts_of(dag), [rough.theta], _LAST_GAIN * count)
-    if not converged:
-        warn("The search for the covariance's parameters did not converge. Try a given smoothness, or more parents.")
-
-    def reported(logs: Floats) -> Floats:
-        return np.array([*_described(family, extents, logs).values()])
-
-    logs = np.append(np.log(best.variance), best.theta)
-    free = np.append(True, ~on_bounds(best, family))
-    slopes = np.array(
-        [reported(logs + step) - reported(logs - step) for step in _DERIVATIVE_STEP * np.eye(len(logs))[free]]
-    )
-    information = best.information[np.ix_(free, free)]
-    variances = (slopes * np.linalg.solve(information + 1e-12 * np.eye(free.sum()), slopes)).sum(axis=0)
-    errors = np.sqrt(np.where(variances > 0, variances, np.nan)) / (2 * _DERIVATIVE_STEP)
-    parameters = _described(family, extents, logs)
-    named = dict(zip(parameters, errors.tolist(), strict=True)) | ({} if free[1] else {"noise": np.nan})
-    return Estimate(best, family.root(best.theta) / extents[:, None], parameters, named)
-
-
-def maxmin_parents(points: Floats, count: int, known: int = 0) -> Dag:
-    """Order points by max-min distance, and give each its `count` nearest earlier points as parents.
-
-    The first `known` points come before all others, and get no parents.
-    """
-    _memory.require(40.0 * (len(points) - known) * min(count, len(points)), "Kriging", "Take fewer places or parents.")
-    rounded, periods = FLAT.embed(points).rounded()
-    ties = np.arange(len(points) - known)
-    tree = build_tree(rounded[known:], periods, ties)
-    order = np.append(np.arange(known), known + maxmin_in_tree(tree, ties)).astype(np.int32)
-    tree = build_tree(rounded, periods, np.arange(len(points))) if known else tree
-    return Dag(*nearest_in_tree(tree, order, min(count, len(points) - 1), known), order)
-
-
-def _described(family: MaternFamily, extents: Floats, logs: Floats) -> dict[str, float]:
-    """Return the parameters under the user's names. `logs` holds the log of the field's variance, and then θ."""
-    axes, sizes, _ = np.linalg.svd(extents[:, None] * family.root(-logs[1:]))
-    found = {"std": np.exp(logs[0] / 2), "range": sizes[0]}
-    if len(family.basis) > 1:
-        found |= {f"range_{number}": size for number, size in enumerate(sizes[1:], 2)}
-        longest = axes[:, 0] * np.copysign(1, axes[0, 0])
-        found["angle"] = np.degrees(np.arctan2(longest[1], longest[0]))
-        if len(axes) == 3:
-            found["dip"] = np.degrees(np.arcsin(longest[2]))
-            found["roll"] = np.degrees(np.arctan(axes[2, 1] / (np.cross(longest, axes[:, 1])[2] or 1e-300)))
-    found |= {"noise": np.exp(logs[:2].sum() / 2), "smoothness": family.nu(logs)}
-    return {name: float(value) for name, value in found.items()}
+def maxmin_parents(points: Floats, count: int) -> Dag:
+    """Order points by max-min distance, and give each its `count` nearest earlier points as parents."""
+    _memory.require(60.0 * len(points) * min(count, len(points)), "Kriging", "Take fewer places or parents.")
+    ties = np.arange(len(points))
+    tree = build_tree(*FLAT.embed(points).rounded(), ties)
+    order = maxmin_in_tree(tree, ties)
+    return Dag(*nearest_in_tree(tree, order, min(count, len(points) - 1)), order)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The covariance's parameters, by Fisher scoring on the restricted likelihood. The trend and the scale are profiled.
 
-LEAST_NUGGET = 1e-8  # of the field's variance. It is above the error of the cubics, and keeps every matrix definite.
 SMOOTHNESS = 0.05, 10.0  # Beyond these a field is white noise, or all but Gaussian in its correlation.
+# The median and the logarithm's standard deviation of the prior on an estimated smoothness. Measured: without it, the
+# 95% intervals from 40 values hold 5 points less of the field.
+_USUAL_SMOOTHNESS = 0.8, 0.7
 _MOST_NUGGET = 1e6
 _RANGES = 1e-6, 100.0  # times the data's extent. Beyond the last, only the ratio of the variance to the range counts.
 _MOST_STRETCH = 7.0  # the largest entry in the log of the metric's shape. That is a ratio of ranges of about 1000.
@@ -122,53 +63,105 @@ _ROWS = 2**12  # the nodes in one batch
 
 
 class Samples(NamedTuple):
-    """The data to fit: places in units of their extent, the number of rows at each, and the means of those rows.
+    """Rows of data, pooled by place. A row holds the value and then the trend's columns, and has a weight.
 
-    A row holds the value and then the trend's columns. `scatter` sums the rows' products about their place's mean.
+    `weights` holds the sum of the weights at each place, and `means` the weighted means. `scatter` sums the rows'
+    weighted products about their place's mean. `logdet` is what pooling adds to the log determinant of the covariance.
     """
 
     points: Floats
-    repeats: Floats
+    weights: Floats
     means: Floats
     scatter: Floats
+    rows: int
+    logdet: float
+
+    @staticmethod
+    def of(points: Floats, numbers: Ints, data: Floats, weights: Floats) -> Samples:
+        """Pool the rows of `data`, each of which lies at the point with its number."""
+        totals = np.bincount(numbers, weights).astype(float)
+        means = sp.csr_array((weights / totals[numbers], (numbers, np.arange(len(numbers))))) @ data
+        anomalies = (data - means[numbers]) * (np.bincount(numbers) > 1)[numbers, None]
+        scatter = anomalies.T @ (weights[:, None] * anomalies)
+        return Samples(points, totals, means, scatter, len(data), np.log(totals).sum() - np.log(weights).sum())
+
+    def subset(self, most: int) -> Samples:
+        """Return the means at no more than `most` places, which are drawn at random."""
+        if len(self.points) <= most:
+            return self
+        kept = np.sort(np.random.default_rng(0).choice(len(self.points), most, replace=False))
+        return Samples(self.points[kept], self.weights[kept], self.means[kept], 0 * self.scatter, most, 0.0)
 
 
 class MaternFamily(NamedTuple):
     """The covariances to search among, as a function of the vector θ.
+
+    `frame` takes places to axes on which the data have an extent of about 1. Those share one scale, but for the last
+    ones, which are named in `further` and have a range each. Along the first `shaped` axes the range varies with the
+    direction.
 
     θ holds the log of the nugget, which is the noise's variance over the field's. Then come the weights of the matrices
     in `basis`, whose sum is the log of the metric. The log of the smoothness ν comes last, unless `smoothness` is
     given.
     """
 
-    basis: Floats
+    frame: Floats
+    shaped: int
+    further: tuple[str, ...]
     smoothness: float | None
 
-    @staticmethod
-    def of(axes: int, anisotropic: bool, smoothness: float | None) -> MaternFamily:
-        """Make the family. The first matrix of its basis scales the range, and the others have no trace."""
-        eye = np.eye(axes)
-        shears = [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(eye, 2)]
-        stretches = [np.diag(eye[0] - other) for other in eye[1:]]
-        return MaternFamily(np.array([-2 * eye, *(stretches + shears) * anisotropic]), smoothness)
+    @property
+    def shared(self) -> int:
+        """The number of axes that share one scale."""
+        return len(self.frame) - len(self.further)
+
+    @property
+    def basis(self) -> Floats:
+        """The matrices that scale the ranges, followed by those without a trace that shape them."""
+        eye = np.eye(len(self.frame))
+        scales = [-2 * np.diag(each) for each in (eye[: self.shared].sum(axis=0), *eye[self.shared :])]
+        stretches = [np.diag(eye[0] - other) for other in eye[1 : self.shaped]]
+        shears = [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(eye[: self.shaped], 2)]
+        return np.array(scales + stretches + shears)
 
     def bounds(self) -> Floats:
         """Return the lower and the upper bounds of θ, as two rows."""
-        ends = [np.log([LEAST_NUGGET, _MOST_NUGGET]), np.log(_RANGES)]
-        ends += [np.array([-_MOST_STRETCH, _MOST_STRETCH])] * (len(self.basis) - 1)
+        ends = [np.log([LEAST_NUGGET, _MOST_NUGGET])]
+        ends += [np.log(_RANGES) if each.trace() else _MOST_STRETCH * np.array([-1, 1]) for each in self.basis]
         return np.transpose(ends + [np.log(SMOOTHNESS)] * (self.smoothness is None))
 
     def starts(self) -> list[Floats]:
-        """Return the isotropic points of which the best starts the search."""
-        rest = [1.0] * (len(self.basis) - 1) + [0.5] * (self.smoothness is None)
-        return [np.log([_FIRST_NUGGET, reach, *rest]) for reach in _FIRST_RANGES]
+        """Return the points without any shape, of which the best starts the search."""
+        last = [_USUAL_SMOOTHNESS[0]] * (self.smoothness is None)
+        ranges = ([reach if each.trace() else 1.0 for each in self.basis] for reach in _FIRST_RANGES)
+        return [np.log([_FIRST_NUGGET, *own, *last]) for own in ranges]
+
+    def like(self, other: MaternFamily, theta: Floats) -> Floats:
+        """Return the point of this family that is nearest to another family's θ."""
+        root = np.linalg.solve(self.frame, other.scaling(theta))
+        sizes, axes = np.linalg.eigh(root @ root.T)
+        weights = np.linalg.lstsq(
+            self.basis.reshape(len(self.basis), -1).T, ((axes * np.log(sizes)) @ axes.T).ravel(), rcond=None
+        )[0]
+        return np.clip([theta[0], *weights, *[np.log(other.nu(theta))] * (self.smoothness is None)], *self.bounds())
+
+    def log_prior(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        """Return the log prior of θ, its gradient and its curvature. Only an estimated smoothness has a prior."""
+        median, spread = _USUAL_SMOOTHNESS
+        curvature = (np.arange(len(theta)) == len(theta) - 1) * (self.smoothness is None) / spread**2
+        offset = theta - np.log(median)
+        return -curvature @ offset**2 / 2, -curvature * offset, np.diag(curvature)
+
+    def scaling(self, theta: Floats) -> Floats:
+        """Return the matrix that takes a step between places to units of the range."""
+        return self.frame @ self.root(theta)
 
     def nu(self, theta: Floats) -> float:
         """Return the smoothness ν."""
         return self.smoothness or float(np.exp(theta[-1]))
 
     def root(self, theta: Floats) -> Floats:
-        """Return the metric's symmetric square root, which takes places to units of the range."""
+        """Return the metric's symmetric root, which takes the frame's axes to units of the range."""
         return scipy.linalg.expm(self._log_metric(theta) / 2)
 
     def changes(self, theta: Floats) -> Changes:
@@ -182,10 +175,10 @@ class MaternFamily(NamedTuple):
 
 
 class Evaluated(NamedTuple):
-    """The log restricted likelihood at θ and its gradient, with the variance and the trend profiled out.
+    """The log restricted likelihood plus the log prior at θ, and its gradient.
 
-    `information` is Fisher's, for the log of the field's `variance` and then θ. `covariance` is that of the trend's
-    `coefficients`.
+    The variance and the trend are profiled out. `information` is Fisher's, for the log of the field's `variance` and
+    then θ.
     """
 
     theta: Floats
@@ -193,8 +186,6 @@ class Evaluated(NamedTuple):
     gradient: Floats
     information: Floats
     variance: float
-    coefficients: Floats
-    covariance: Floats
 
 
 def layouts_of(dag: Dag, most: int | None = None) -> list[TableLayout]:
@@ -208,27 +199,60 @@ def evaluate(samples: Samples, family: MaternFamily, layouts: list[TableLayout],
     The values at one place differ from their mean by the noise alone, so only the means enter Vecchia's approximation.
     """
     nugget = np.exp(theta[0])
-    count = samples.repeats.sum()
-    process = Process(samples.points @ family.root(theta), nugget / samples.repeats, cubics(family.nu(theta)))
+    process = Process(samples.points @ family.scaling(theta), nugget / samples.weights, cubics(family.nu(theta)))
     grams, logdets, information = sums_of(process, family.changes(theta), layouts, samples.means)
-    spare = count - len(samples.repeats)
+    spare = samples.rows - len(samples.points)
     grams[:2] += np.multiply.outer([1, -1], samples.scatter / nugget)
-    logdets[:2] += spare * theta[0] + np.log(samples.repeats).sum(), spare
+    logdets[:2] += spare * theta[0] + samples.logdet, spare
     information[0, 0] += spare / 2
 
-    inverse = np.linalg.inv(grams[0, 1:, 1:])
-    coefficients = inverse @ grams[0, 1:, 0]
-    residual = np.append(1, -coefficients)
-    squares = grams @ residual @ residual
-    freedom = count - len(coefficients)
-    variance = squares[0] / freedom
-    with np.errstate(invalid="ignore"):
-        value = -(freedom * (np.log(2 * np.pi * variance) + 1) + logdets[0] - np.linalg.slogdet(inverse)[1]) / 2
-    gradient = -(squares[1:] / variance + logdets[1:] + (grams[1:, 1:, 1:] * inverse).sum(axis=(1, 2))) / 2
-    whole = np.block([[count / 2, logdets[1:] / 2], [logdets[1:, None] / 2, information]])
+    found = restricted(grams[0], logdets[0], samples.rows)
+    residual = np.append(1, -found.coefficients)
+    slopes = grams[1:] @ residual @ residual + (grams[1:, 1:, 1:] * found.covariance).sum(axis=(1, 2))
+    prior, pull, curvature = family.log_prior(theta)
+    whole = np.block([[samples.rows / 2, logdets[1:] / 2], [logdets[1:, None] / 2, information + curvature]])
     return Evaluated(
-        theta, np.nan_to_num(value, nan=-np.inf), gradient, whole, variance, coefficients, variance * inverse
+        theta, found.value + prior, pull - (slopes / found.variance + logdets[1:]) / 2, whole, found.variance
     )
+
+
+class Restricted(NamedTuple):
+    """The log restricted likelihood, the field's variance σ², and the trend's coefficients with their covariance."""
+
+    value: float
+    variance: float
+    coefficients: Floats
+    covariance: Floats
+
+
+def restricted(gram: Floats, logdet: float, count: int, variance: float | None = None) -> Restricted:
+    """Return the restricted likelihood of n = `count` values y with the covariance σ²C and p trend columns X.
+
+    `gram` is [y X]ᵀC⁻¹[y X], and `logdet` is log det C. With s as the least (y − Xβ)ᵀC⁻¹(y − Xβ), minus twice the log
+    likelihood is (n − p) log 2πσ² + s/σ² + log det C + log det XᵀC⁻¹X. Unless it is given, σ² = s / (n − p).
+    """
+    if not np.isfinite(gram).all():
+        return Restricted(-np.inf, 1.0, np.zeros(len(gram) - 1), np.eye(len(gram) - 1))
+    inverse = np.linalg.inv(gram[1:, 1:])
+    coefficients = inverse @ gram[1:, 0]
+    squares, freedom = gram[0, 0] - gram[0, 1:] @ coefficients, count - len(coefficients)
+    variance = variance or squares / freedom
+    with np.errstate(invalid="ignore"):
+        deviance = freedom * np.log(2 * np.pi * variance) + squares / variance + logdet - np.linalg.slogdet(inverse)[1]
+    return Restricted(float(np.nan_to_num(-deviance / 2, nan=-np.inf)), variance, coefficients, variance * inverse)
+
+
+def kriged_in_turn(
+    samples: Samples, family: MaternFamily, dag: Dag, theta: Floats
+) -> tuple[Restricted, Floats, Floats]:
+    """Krige each place's value from its parents' values. Return the likelihood, the errors and their variances."""
+    nugget = np.exp(theta[0])
+    process = Process(samples.points @ family.scaling(theta), nugget / samples.weights, cubics(family.nu(theta)))
+    weights, variances = regressions(process, dag.start, dag.parents)
+    errors = samples.means - sp.csr_array((weights, dag.parents, dag.start), (len(variances),) * 2) @ samples.means
+    logdet = np.log(variances).sum() + (samples.rows - len(variances)) * theta[0] + samples.logdet
+    found = restricted(errors.T @ (errors / variances[:, None]) + samples.scatter / nugget, logdet, samples.rows)
+    return found, errors @ np.append(1, -found.coefficients), variances
 
 
 def fisher_scoring(
@@ -281,10 +305,10 @@ def _bounded_step(curvature: Floats, slopes: Floats, ends: Floats) -> Floats:
     return lsq_linear((axes * roots).T, slopes @ axes / roots, ends, "bvls").x
 
 
-def on_bounds(at: Evaluated, family: MaternFamily) -> Bools:
+def on_bounds(theta: Floats, information: Floats, family: MaternFamily) -> Bools:
     """Return a mask of the parameters that reached a bound. A nugget that is too small to matter has reached 0."""
-    creeping = (np.arange(len(at.theta)) == 0) & (at.information[1, 1] < _NO_INFORMATION)
-    return creeping | (np.abs(family.bounds() - at.theta).min(axis=0) < 1e-6)
+    creeping = (np.arange(len(theta)) == 0) & (information[1, 1] < _NO_INFORMATION)
+    return creeping | (np.abs(family.bounds() - theta).min(axis=0) < 1e-6)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -467,105 +491,3 @@ def _apply(weights: Floats, block: Floats, width: int, out: Floats) -> None:
         for i in range(width):
             total += load(weights, i) * load(block, i * len(out) + column)
         store(out, column, total)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The Matérn correlation as a table of cubics in the squared distance, and a family's matrices under it.
-#
-# A cubic's number is the leading bits of the squared distance, so a kernel needs no root, logarithm or Bessel function.
-
-_SHIFT = 46  # leaves 64 cubics an octave, whose error is below 1e-9
-_FIRST, _LAST = (int(np.float64(square).view(np.int64)) >> _SHIFT for square in (2.0**-70, 2.0**10))
-_KNOTS = (np.arange(_FIRST, _LAST + 2) << _SHIFT).view(np.float64)
-_SMOOTHNESS_STEP = 1e-3  # the step in log ν for the correlation's derivative
-
-
-@functools.lru_cache(4)
-def cubics(smoothness: float) -> Floats:
-    """Tabulate the Matérn correlation as Hermite cubics in the squared distance, in the shape (knots, 5).
-
-    A row holds the knot, and the cubic's four Taylor coefficients there. With t = √(8ν) d for the distance d in ranges,
-    the correlation is 2^(1 − ν) t^ν K_ν(t) / Γ(ν).
-    """
-    from scipy.special import gammaln, kv
-
-    t = np.sqrt(8 * smoothness * _KNOTS)
-    power = np.exp((1 - smoothness) * np.log(2) + smoothness * np.log(t) - gammaln(smoothness))
-    with np.errstate(invalid="ignore"):  # A smooth correlation is 1 to rounding where K overflows.
-        values = np.nan_to_num(power * kv(smoothness, t), nan=1, posinf=1)
-        slopes = np.nan_to_num(-power * kv(smoothness - 1, t) * t / (2 * _KNOTS), neginf=0)
-    widths = np.diff(_KNOTS)
-    early, late = (np.diff(values) / widths - each for each in (slopes[:-1], slopes[1:]))
-    terms = [_KNOTS[:-1], values[:-1], slopes[:-1], (2 * early + late) / widths, -(early + late) / widths**2]
-    table = np.column_stack(terms)
-    table[0, 1:] = 1, 0, 0, 0
-    table[-1, 1:] = 0
-    return table
-
-
-def change_with_smoothness(smoothness: float) -> Floats:
-    """Tabulate the correlation's derivative in log ν, as `cubics` tabulates the correlation."""
-    table = (cubics(smoothness * np.exp(_SMOOTHNESS_STEP)) - cubics(smoothness * np.exp(-_SMOOTHNESS_STEP))) / (
-        2 * _SMOOTHNESS_STEP
-    )
-    table[:, 0] = _KNOTS[:-1]
-    return table
-
-
-class Process(NamedTuple):
-    """A Matérn field with noise: points in units of the range, their nuggets, and the table of `cubics`."""
-
-    points: Floats
-    nuggets: Floats
-    table: Floats
-
-
-@kernel
-def correlations(process: Process, family: Ints, places: Floats, squares: Floats, out: Floats, slopes: Floats) -> None:
-    """Write a group of families' packed matrices to `out`, and their derivatives in d² to `slopes`.
-
-    It also leaves the squared distances d² in `squares`, and the coordinates in `places`, which has a row for each
-    member of a family and each axis. Padding lies so far away that it is independent.
-    """
-    points, nuggets, table = process
-    axes = points.shape[1]
-    for i in range(len(family)):
-        for lane in range(WIDTH):
-            for axis in range(axes):
-                places[i * axes + axis, lane] = points[family[i, lane], axis] if family[i, lane] >= 0 else 1e9 * (i + 1)
-        for j in range(i + 1):
-            total = splat(0.0)
-            for axis in range(axes):
-                gap = load(places, i * axes + axis) - load(places, j * axes + axis)
-                total += gap * gap
-            store(squares, packed(i) + j, total)
-    look_up(table, squares[: packed(len(family))], out, slopes)
-    for i in range(len(family)):
-        for lane in range(WIDTH):
-            out[packed(i) + i, lane] += nuggets[max(family[i, lane], 0)]
-
-
-@kernel
-def look_up(table: Floats, squares: Floats, values: Floats, slopes: Floats) -> None:
-    """Evaluate the tabulated cubics and their slopes at these squared distances."""
-    bits = squares.view(np.int64)
-    for entry in range(len(squares)):
-        for lane in range(WIDTH):
-            row = np.uint64(min(max(bits[entry, lane] >> _SHIFT, _FIRST), _LAST) - _FIRST)
-            values[entry, lane], slopes[entry, lane] = _cubic(table, row, squares[entry, lane] - table[row, 0])
-
-
-@inlined_kernel
-def _cubic(table: Floats, row: Any, x: float) -> tuple[float, float]:
-    """Return the value and the slope of one row's cubic, at the distance x from its knot."""
-    value = table[row, 1] + x * (table[row, 2] + x * (table[row, 3] + x * table[row, 4]))
-    return value, table[row, 2] + x * (2 * table[row, 3] + 3 * x * table[row, 4])
-
-
-@kernel
-def fill(process: Process, families: Ints, first: Ints, offsets: Ints, tables: Floats) -> None:
-    """Write the packed matrices of all the groups in a layout into `tables`."""
-    for group in range(len(first) - 1):
-        family, table = families[first[group] : first[group + 1]], tables[offsets[group] : offsets[group + 1]]
-        places = np.empty((len(family) * process.points.shape[1], WIDTH))
-        correlations(process, family, places, np.empty_like(table), table, np.empty_like(table))

@@ -11,15 +11,19 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, as_array, as_floats
 from gmrf_enkf._domains._domain import Domain
-from gmrf_enkf._domains._space import FLAT, Space, as_coordinates
+from gmrf_enkf._domains._space import FLAT, Space, as_coordinates, on_unit_sphere
 from gmrf_enkf._ensembles._alignment import as_one_state
 from gmrf_enkf._labels._containers import Labelled, is_data_array, is_labelled, is_table, read
 from gmrf_enkf._labels._coordinates import DATES, Coordinate, is_spelt
 from gmrf_enkf._labels._entries import Entries
 from gmrf_enkf._labels._places import are_on_the_sphere, converted, matched, own_places, places_table
 from gmrf_enkf._labels._tables import Column, Table, columns_of, in_days, time_units, within_its_range
+from gmrf_enkf.fields._kriging_fit import MaternFamily
 from gmrf_enkf.graphs._graph import domain_of, is_graph
 from gmrf_enkf.graphs._neighbourhood import Neighbourhood
+
+_REGIONAL = np.cos(np.radians(45))  # Further from the centre, its east is no longer the samples' east. A judgement.
+_THIN = 1e-9  # An axis with a smaller share of the places' extent does not vary, but for rounding.
 
 
 class Geometry(NamedTuple):
@@ -32,6 +36,54 @@ class Geometry(NamedTuple):
     def points(self, coordinates: Floats) -> Floats:
         """Embed coordinates in a flat space, where every Matérn correlation is valid."""
         return self.space.embed(coordinates).bent()[0]
+
+    def families(self, points: Floats, smoothness: float | None, anisotropic: bool | None) -> list[MaternFamily]:
+        """List the families of covariance that the options allow for these embedded points, from the plainest on.
+
+        A date, and any coordinate beside the sphere, has a range of its own. On the sphere the other axes point east,
+        north and up at the samples' centre, so anisotropy suits only samples that lie within a region.
+        """
+        width = self.corners.shape[1]
+        described = self.described or [Coordinate()] * width
+        axes = np.eye(points.shape[1])
+        if self.space.spherical:
+            further = [*range(2, width)]
+            axes[:3, :3] = _local_axes(points[:, :3].mean(axis=0))
+            flat = 2 * ((points[:, :3] @ axes[:3, 2]).min() > _REGIONAL)
+        elif points.shape[1] > width:  # A periodic axis has become a circle.
+            further, flat = [], 0
+        else:
+            further = [i for i, own in enumerate(described) if own.units == DATES]
+            further = further[len(further) == width :]
+            axes = axes[:, [*(i for i in range(width) if i not in further), *further]]
+            flat = width - len(further)
+        extents = np.ptp(points @ axes, axis=0)
+        shared = len(extents) - len(further)
+        whole = np.append(np.full(shared, np.linalg.norm(extents[:shared])), extents[shared:])
+        names = tuple(str(described[i].name or f"coordinate_{i + 1}") for i in further)
+        plain = MaternFamily(axes / np.where(whole > 0, whole, 1), 0, names, smoothness)
+        if not (0 < flat <= 3 and (extents[:flat] > _THIN * whole[0]).all()):
+            if anisotropic:
+                raise ValueError(
+                    "anisotropic=True needs places that vary along up to three flat axes, none of them periodic, or "
+                    "that lie within 45 degrees of their centre on the sphere"
+                )
+            return [plain]
+        frame = (
+            plain.frame
+            if self.space.spherical
+            else axes / np.append(extents[:flat], np.where(whole > 0, whole, 1)[flat:])
+        )
+        shaped = MaternFamily(frame, flat, names, smoothness)
+        return [plain] if anisotropic is False or flat == 1 else [shaped] if anisotropic else [plain, shaped]
+
+
+def _local_axes(centre: Floats) -> Floats:
+    """Return the unit vectors to the east, to the north and up at a place on the sphere, as columns."""
+    longitude, latitude = np.arctan2(centre[1], centre[0]), np.arctan2(centre[2], np.hypot(*centre[:2]))
+    up = on_unit_sphere(np.degrees([longitude, latitude]))
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    return np.column_stack([east, np.cross(up, east), up])
 
 
 class Trend(NamedTuple):

@@ -223,8 +223,9 @@ def _haar_basis(sets: sp.csr_array) -> sp.csc_array:
 def matern(graph: Any, range: float, std: float = 1.0) -> GMRF:
     """Make a Matérn field, as the solution of (κ² − Δ) x = white noise. In d dimensions its smoothness is ν = 2 − d/2.
 
-    Within a range of the border the variance is above std²: twice along a side, four times in a corner, and about
-    range / width times in a narrow channel or a thin slab. So let the graph reach a range beyond the data.
+    On a lattice the variance is about std² everywhere, up to the border and in a thin slab too. A mesh has the border
+    that INLA and sdmTMB use, within a range of which the variance is higher: twice along a side, and four times in a
+    corner. So let a mesh reach a range beyond the data.
 
     Parameters
     ----------
@@ -234,7 +235,7 @@ def matern(graph: Any, range: float, std: float = 1.0) -> GMRF:
         The distance √(8ν) / κ, at which the correlation is about 0.14. It is in the coordinates' unit, and on the
         sphere in radians.
     std : float, default 1.0
-        The standard deviation, far from any border.
+        The standard deviation. On a mesh it holds far from any border.
 
     Returns
     -------

@@ -23,7 +23,9 @@ from gmrf_enkf._runtime._threads import Memo, serial_blas, spans, thread_map
 from gmrf_enkf.errors import NotPositiveDefiniteError, TooLargeError
 from gmrf_enkf.fields._field import Field
 from gmrf_enkf.linalg import _lanes
-from gmrf_enkf.linalg._csr import backward, every_row, gram, solve_forward
+from gmrf_enkf.linalg._csr import Triangular, backward, every_row, gram, solve_forward, variances_at
+
+_AGREED = 1e-6  # the relative error up to which the factor of Q serves for the variances
 
 
 class Units(NamedTuple):
@@ -112,6 +114,27 @@ class Sequential(Field):
             solve_forward(matrices, packed)
             found[first:stop] = packed[self.row_of_node, : stop - first].T
         return found
+
+    def variances(self) -> Floats:
+        """Return the marginal variances by selected inversion, or else by a solve over each node's ancestors."""
+        if self.has_sound_factor():
+            return super().variances()
+        (start, parents, _), (_, weights, phi) = self.structure.rows(), self.parameters
+        return variances_at(Triangular(start, parents, weights, phi), np.arange(len(self)), 0.0)[self.row_of_node]
+
+    def has_sound_factor(self) -> bool:
+        """Compare a solve by the factor with one by the regressions. Forming Q squares the condition number."""
+
+        def agree() -> bool:
+            probe = np.random.default_rng(0).standard_normal((1, len(self))) * np.sqrt(self.precision.diagonal())
+            try:
+                found = self.factor().solve_rows(probe)
+            except NotPositiveDefiniteError:
+                return False
+            exact, units = self.covary(probe), np.sqrt(self.precision.diagonal())
+            return bool(np.abs((found - exact) * units).max() < _AGREED * np.abs(exact * units).max())
+
+        return self._memo.get("sound factor", agree)
 
     def logdet(self) -> float:
         return -float(np.log(self.parameters.phi).sum())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ import scipy.sparse as sp
 
 from gmrf_enkf._arrays import Floats, Ints, for_kernels, index_arrays, with_data
 from gmrf_enkf._runtime._compile import inlined_kernel, kernel, span, wide
-from gmrf_enkf._runtime._threads import over_spans
-from gmrf_enkf.linalg._lanes import load, prefetch, store, zero_like
+from gmrf_enkf._runtime._threads import checkpoint, over_spans, spans, thread_map
+from gmrf_enkf.linalg._lanes import WIDTH, load, prefetch, store, zero_like
 
 
 def gram(G: sp.csr_array, pattern: sp.csr_array) -> sp.csr_array:
@@ -145,6 +146,9 @@ CACHED_ROWS = 2**15  # of a lane array, which is 2 MiB. Measured: below that, lo
 AHEAD = 24  # rows of a matrix. Measured at a million nodes: it halves the time of a product.
 
 
+_ROWS_AT_ONCE = 2**13  # whose variances one thread finds before it looks for Ctrl-C
+
+
 class Triangular(NamedTuple):
     """The covariance S = (I − A)⁻¹ D (I − A)⁻ᵀ, with A strictly lower triangular in CSR form and D diagonal.
 
@@ -219,6 +223,56 @@ def backward(matrices: Triangular, rows: Ints, scale: Floats, x: Floats, form: F
             j = columns[np.uint64(p)]
             store(x, j, load(x, j) + load(weights, p) * value)
     store(form, 0, squares)
+
+
+def variances_at(matrices: Triangular, rows: Ints, faint: float) -> Floats:
+    """Return these entries of S's diagonal, each by a solve over the row's ancestors.
+
+    An ancestor whose weight is below `faint` passes nothing on. That bounds the work for a row where weights decay.
+    """
+    found = np.empty(len(rows))
+
+    def of_span(part: tuple[int, int]) -> None:
+        checkpoint()
+        _sum_over_ancestors(matrices, rows[slice(*part)], faint, found[slice(*part)])
+
+    thread_map(of_span, spans(len(rows), _ROWS_AT_ONCE))
+    return found
+
+
+@kernel
+def _sum_over_ancestors(matrices: Triangular, rows: Ints, faint: float, out: Floats) -> None:
+    """Write xᵀD x for x = (I − A)⁻ᵀ e, where e is each row's unit vector. Neighbouring rows share the lanes.
+
+    The ancestors wait in a heap, and are visited from the last to the first.
+    """
+    start, columns, weights, diagonal = matrices
+    x, total = np.zeros((rows.max() + 1, WIDTH)), np.empty((1, WIDTH))
+    is_waiting = np.zeros(len(x), np.bool_)
+    for first in range(0, len(rows), WIDTH):
+        own = rows[first : first + WIDTH]
+        for lane, row in enumerate(own):
+            x[row, lane], is_waiting[row] = 1.0, True
+        heap = [-wide(row) for row in own]
+        heapq.heapify(heap)
+        squares = zero_like(x)
+        while heap:
+            i = -heapq.heappop(heap)
+            value, largest = load(x, i), 0.0
+            squares += value * value * diagonal[i]
+            for lane in range(WIDTH):
+                largest = max(largest, abs(x[i, lane]))
+            store(x, i, 0.0)
+            is_waiting[i] = False
+            for p in range(start[i], start[i + 1] if largest > faint else 0):
+                j = wide(columns[p])
+                store(x, j, load(x, j) + weights[p] * value)
+                if not is_waiting[j]:
+                    is_waiting[j] = True
+                    heapq.heappush(heap, -j)
+        store(total, 0, squares)
+        for lane in range(len(own)):
+            out[first + lane] = total[0, lane]
 
 
 @kernel

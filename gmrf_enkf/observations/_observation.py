@@ -458,6 +458,7 @@ class Observation(Stored):
                 withheld=given.withheld,
                 counts=given.counts,
                 interpolated=given.interpolated,
+                labels=given.labels,
             ),
         )
         return placed

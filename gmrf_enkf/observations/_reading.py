@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmrf_enkf._arrays import Floats, Ints, as_array, as_csr, as_finite, as_flags, as_floats, as_sequence
+from gmrf_enkf._arrays import Floats, Ints, as_array, as_csr, as_finite, as_flags, as_floats, as_labels, as_sequence
 from gmrf_enkf._domains._composite import Number, Variables, part_of
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._grid import Grid
 from gmrf_enkf._domains._interpolation import interpolation_matrix, weights_at
 from gmrf_enkf._ensembles._alignment import as_state, one_variable
-from gmrf_enkf._labels._axes import Axes
+from gmrf_enkf._labels._axes import Axes, Axis
 from gmrf_enkf._labels._containers import Labelled, is_labelled, read
 from gmrf_enkf._labels._entries import Entries, by_node, by_rows
 from gmrf_enkf._labels._places import places_table
@@ -79,7 +79,7 @@ def _is_by_variable(H: Any) -> bool:
 def _seen_through(H: Any, entries: Entries, given: Labelled, data: LinearData, variable: Hashable) -> Unplaced:
     """Give checked values their operator H, which is a matrix or a dict of matrices by variable."""
     if not _is_by_variable(H):
-        return _with_matrix(H, "H", entries, given, data, variable)
+        return replace(_with_matrix(H, "H", entries, given, data, variable), labels=_labels_of(entries))
     if variable is not None or not H:
         raise ValueError("A dict H must hold a matrix for each variable that is seen, and leaves no use for variable=")
     terms = []
@@ -87,7 +87,12 @@ def _seen_through(H: Any, entries: Entries, given: Labelled, data: LinearData, v
         if data.given > 1 and np.shape(part) == (data.given,):  # one covariate
             part = as_floats(entries.join(part, f"H[{name!r}]"), f"H[{name!r}]")[:, None]
         terms.append(_with_matrix(part, f"H[{name!r}]", entries, given, data, name))
-    return Unplaced(data, terms=tuple(terms))
+    return Unplaced(data, terms=tuple(terms), labels=_labels_of(entries))
+
+
+def _labels_of(entries: Entries) -> Axes:
+    """Return the axis that the first labelled argument gave to the values, if there was one."""
+    return tuple(axis for axis in entries.known[::-1] if axis.labels is not None)[:1]
 
 
 def _with_matrix(
@@ -118,7 +123,7 @@ def read_direct(nodes: Any, values: Any, noise: GivenNoise, variable: Hashable) 
     entries = by_node(given) if any(map(is_labelled, (values, *noise.values()))) else Entries("nodes")
     _check_count(data := _read(*join_values(entries, values, noise)), len(given), "nodes", "labels")
     used = [given[i] for i in data.numbers] if isinstance(given, list) else as_array(given)[data.numbers]
-    return Unplaced(data, variable, used)
+    return Unplaced(data, variable, used, labels=_labels_of(entries))
 
 
 def read_interpolated(
@@ -141,7 +146,7 @@ def read_interpolated(
         H = weights_at(domain, table, table.own, "places", numbers, _refuses_outside(outside))
     else:
         H = interpolation_matrix(domain, places.reshape(count, -1)[numbers], numbers, _refuses_outside(outside))
-    return replace(_interpolated(array, noise, H), variable=variable)
+    return replace(_interpolated(array, noise, H), variable=variable, labels=_labels_of(entries))
 
 
 def _refuses_outside(outside: str) -> bool:
@@ -193,6 +198,34 @@ def read_equations(A: Any, values: Any, domain: Domain, frame: Axes) -> tuple[sp
     except ValueError as error:
         raise ValueError(f"A and values must be like an observation's H and values, but {error}") from None
     return exact.H, exact.values
+
+
+def read_groups(groups: Any, parts: list[Unplaced]) -> Ints:
+    """Number the groups of the values in use, from a label for each of those or for each value that was given."""
+    given: list[tuple[Hashable, bool]] = []  # each value's own label, and whether that is firm
+    used: list[int] = []
+    for part in parts:
+        own = (
+            part.labels[0]
+            if part.labels and part.labels[0].labels is not None
+            else Axis(None, range(part.data.given), False)
+        )
+        used += [] if part.withheld else (len(given) + part.data.numbers).tolist()
+        given += [(label, own.firm) for label in own.labels or ()]
+    groups = as_sequence(groups, "groups")
+    if len(groups) not in (len(given), len(used)) and np.size(groups) != len(given):
+        raise ValueError(
+            f"groups has {len(groups)} labels, but there are {len(given)} values, of which {len(used)} are used"
+        )
+    rows = [given[number] for number in used] if len(groups) == len(used) else given
+    axis = Axis(None, [label for label, _ in rows], all(firm for _, firm in rows))
+    groups = Entries("the values", axis).join(groups, "groups")
+    labels = as_labels(groups if len(groups) == len(rows) else np.ravel(groups))
+    labels = labels if len(labels) == len(used) else [labels[number] for number in used]
+    if lacking := [number for number, label in zip(used, labels, strict=True) if label is None or label != label]:
+        raise ValueError(f"groups has no label for observation {lacking[0]}")
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(label, len(numbers)) for label in labels], np.int64)
 
 
 def _read(values: Labelled, noise: GivenNoise) -> LinearData:
@@ -247,7 +280,7 @@ def read_table(
         entries.append(np.array([np.searchsorted(numbers, rows[own.row]), first + own.col.astype(np.int64), own.data]))
     *ends, weights = np.hstack(entries)
     H = sp.csr_array((weights, tuple(np.array(ends, np.int64))), shape=(len(numbers), len(domain)))
-    return _interpolated(values, {"std": noise}, H)
+    return replace(_interpolated(values, {"std": noise}, H), labels=(table.rows,))
 
 
 def _by_variable(domain: Domain, table: Table, variable: Hashable, rows: Ints) -> Iterator[tuple[Domain, int, Ints]]:

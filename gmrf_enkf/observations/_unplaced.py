@@ -52,6 +52,7 @@ class Unplaced:
     terms: tuple[Unplaced, ...] = ()  # one for each variable, whose H add up
     counts: Counts | None = None  # their distribution, in the place of the noise of `data`
     interpolated: bool = False  # whether the rows of H stand for places between nodes
+    labels: Axes = ()  # of the values, if they were a labelled vector
 
     def as_missing(self) -> Unplaced:
         """Return this observation with every value missing, so that later observations keep their numbers."""
@@ -148,6 +149,7 @@ class Unplaced:
             "terms": [term.plain() for term in self.terms],
             "counts": self.counts and (self.counts.name, *[*vars(self.counts).values()][1:]),
             "interpolated": self.interpolated,
+            "labels": plain_axes(self.labels),
         }
 
     @staticmethod
@@ -174,6 +176,7 @@ class Unplaced:
             tuple(map(Unplaced.from_plain, state.get("terms", ()))),
             FAMILIES[state["counts"][0]](values, *state["counts"][1:]) if state.get("counts") else None,
             state.get("interpolated", False),
+            axes_from(state.get("labels", ())),
         )
 
 

@@ -116,10 +116,3 @@ def test_nodes_that_nearly_coincide_are_as_one(gap):
     covariance = field.covariance([220, 441])
     assert_allclose(covariance, 1, rtol=0.1)
     assert covariance[0, 1] > 0.999 * np.sqrt(covariance[0, 0] * covariance[1, 1])
-
-
-def test_a_border_raises_the_variance_as_the_manual_says():
-    square = ge.models.matern(ge.lattice((81, 81)), 20.0).variances().reshape(81, 81)
-    assert_allclose([square[40, 40], square[0, 40], square[0, 0]], [1, 2, 4], rtol=0.05)
-    assert_allclose(ge.models.matern(ge.lattice((3, 201)), 20.0).variances()[301], 1.11 * 20 / 3, rtol=0.05)
-    assert_allclose(ge.models.matern(ge.lattice((2, 61, 61)), 14.0).variances()[1860], 14 / 2, rtol=0.1)

@@ -1,12 +1,13 @@
 """`krige` against dense kriging and a dense restricted likelihood."""
 
+import itertools
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 from scipy.spatial.distance import cdist
 
 import gmrf_enkf as ge
@@ -28,7 +29,7 @@ def matern(a, b, found):
 
 def dense(places, y, X, found):
     """The restricted likelihood, the coefficients and their covariance, and the values' precision."""
-    C = matern(places, places, found) + found["noise"] ** 2 * np.eye(len(y))
+    C = matern(places, places, found) + (found["noise"] ** 2 + found.get("known", 0) ** 2) * np.eye(len(y))
     P = np.linalg.inv(C)
     covariance = np.linalg.inv(X.T @ P @ X)
     beta = covariance @ X.T @ P @ y
@@ -74,15 +75,21 @@ def test_with_all_parents_it_is_dense_kriging_at_the_dense_maximum(axes, repeats
     def moved(z):
         return {**found, **{name: found[name] + step for name, step in zip(free, z * errors, strict=True)}}
 
-    best = optimize.minimize(lambda z: -dense(places, y, X, moved(z))[0], 0 * errors, bounds=[(-0.3, 0.3)] * len(free))
-    assert -best.fun < value + 1e-3 and set(found) - set(free) <= {"smoothness"}
+    def objective(z):
+        prior = np.log(moved(z)["smoothness"] / 0.8) ** 2 / (2 * 0.7**2)
+        return prior - dense(places, y, X, moved(z))[0]
+
+    best = optimize.minimize(objective, 0 * errors, bounds=[(-0.3, 0.3)] * len(free))
+    assert best.fun > objective(0 * errors) - 1e-3 and set(found) - set(free) <= {"smoothness"}
 
     def values_covariance(z):
         return matern(places, places, moved(z)) + moved(z)["noise"] ** 2 * np.eye(len(y))
 
     P = np.linalg.inv(values_covariance(0 * errors))
     changes = [P @ (values_covariance(z) - values_covariance(-z)) / 2e-3 for z in 1e-3 * np.eye(len(free))]
-    assert_allclose(np.linalg.inv(np.einsum("aij,bji->ab", changes, changes) / 2).diagonal(), 1, rtol=0.01)
+    information = np.einsum("aij,bji->ab", changes, changes) / 2
+    information[-1, -1] += (errors[-1] / found["smoothness"] / 0.7) ** 2 * (smoothness is None)
+    assert_allclose(np.linalg.inv(information).diagonal(), 1, rtol=0.01)
 
     targets = np.vstack([rng.random((20, axes)), places[:3], places[:1]])
     trend = np.c_[np.ones(24), rng.normal(size=24)]
@@ -99,12 +106,110 @@ def test_with_all_parents_it_is_dense_kriging_at_the_dense_maximum(axes, repeats
 
 def test_thirty_parents_are_nearly_exact(rng):
     places, y, X = simulated(rng, 900)
-    model, targets = ge.krige(places, y, X[:, 1], 1.0), rng.random((300, 2))
+    model, targets = ge.krige(places, y, X[:, 1], 1.0, parents=30), rng.random((300, 2))
     mean, spread = dense_prediction(places, y, X, model.parameters, targets, np.c_[np.ones(300), np.zeros(300)])
     found = model.predict(targets, np.zeros(300))
     assert abs(model.log_evidence - dense(places, y, X, model.parameters)[0]) < 2
     assert np.sqrt(np.mean((found.mean - mean) ** 2 / spread.diagonal())) < 0.1
     assert_allclose(found.std, np.sqrt(spread.diagonal()), rtol=0.04)
+
+
+@pytest.mark.parametrize(("smoothness", "noise", "clustered"), [(1.5, 2.0, False), (0.5, 0.1, True), (2.5, 0.2, True)])
+def test_the_latent_field_is_near_dense_kriging(smoothness, noise, clustered, rng):
+    places = (
+        rng.random((15, 2)).repeat(40, axis=0) + rng.normal(0, 0.01, (600, 2)) if clustered else rng.random((600, 2))
+    )
+    truth = {"std": 2, "range": 0.5, "noise": noise, "smoothness": smoothness}
+    y = np.linalg.cholesky(matern(places, places, truth) + noise**2 * np.eye(600)) @ rng.normal(size=600)
+    model, targets, ones = (
+        ge.krige(places, y, None, smoothness, False, parents=50),
+        rng.random((100, 2)),
+        np.ones((600, 1)),
+    )
+    exact = ge.krige(places, y, None, smoothness, False)
+    assert dense(places, y, ones, model.parameters)[0] > exact.log_evidence - 0.1
+    mean, spread = dense_prediction(places, y, ones, model.parameters, targets, ones[:100])
+    found, scales = model.predict(targets), np.sqrt(spread.diagonal())
+    assert np.sqrt(np.mean(((found.mean - mean) / scales) ** 2)) < 0.05
+    assert_allclose(found.std, scales, rtol=0.04)
+    assert_allclose(model.sample(targets, 2000, rng=0).std(axis=0), scales, rtol=0.1)
+    assert_allclose(model.leave_one_out().std, exact.leave_one_out().std, rtol=0.05)
+
+
+@pytest.mark.parametrize("parents", [None, 30])
+@pytest.mark.parametrize("has_std", [False, True])
+def test_known_noise_and_leaving_one_out(parents, has_std, rng):
+    places, y, X = simulated(rng, 50, repeats=15)
+    known = rng.choice([0, 0.3, 3], 65) * has_std
+    y = rng.normal(y, known)
+    model = ge.krige(
+        np.vstack([[0, 0], places]), [np.nan, *y], [0, *X[:, 1]], 1.0, False, parents, [0, *known] if has_std else None
+    )
+    found = {**model.parameters, "known": known}
+    value = dense(places, y, X, found)[0]
+    assert model.log_evidence == pytest.approx(value, abs=0.02)
+    for name, factor in itertools.product(("std", "range", "noise"), (0.95, 1.05)):
+        assert dense(places, y, X, {**found, name: factor * found[name]})[0] < value + 2e-3
+    assert np.isfinite([model.standard_errors[name] for name in ("std", "range", "noise")]).all()
+    expected = [[np.nan, np.nan]]
+    for row, rest in enumerate(~np.eye(65, dtype=bool)):
+        mean, spread = dense_prediction(
+            places[rest], y[rest], X[rest], {**found, "known": known[rest]}, places[[row]], X[[row]]
+        )
+        expected.append([mean[0], np.sqrt(spread[0, 0] + found["noise"] ** 2 + known[row] ** 2)])
+    assert_allclose(
+        pickle.loads(pickle.dumps(model)).leave_one_out(), np.transpose(expected), atol=0.01 if parents else 1e-5
+    )
+
+
+def test_visits_that_differ_by_rounding_are_one_station(rng):
+    places, targets = rng.uniform(0, 10, (20, 2)).repeat(40, axis=0), rng.uniform(0, 10, (20, 2))
+    y = np.sin(places / 1.5).sum(axis=1) + rng.normal(0, 0.2, 800)
+    same = ge.krige(places, y, smoothness=1.5).predict(targets)
+    for parents in None, 30:
+        near = ge.krige(places + rng.normal(0, 1e-8, places.shape), y, smoothness=1.5, parents=parents).predict(targets)
+        assert_allclose(near, same, atol=0.02)
+
+
+def test_the_data_choose_smoothness_and_anisotropy_but_two_extreme_values_do_not(rng):
+    places, y, X = simulated(rng, 250, smoothness=2.5, noise=0.02, range=0.9, range_2=0.3, angle=40)
+    found = ge.krige(places, y, X[:, 1]).parameters
+    assert found["smoothness"] > 1.7 and abs(found["angle"] - 40) < 8 and found["range"] > 2 * found["range_2"]
+    places, y, X = simulated(rng, 200, smoothness=0.5)
+    places[:2], y[:2] = [[0.5, 0.5], [0.53, 0.53]], [150, 110]
+    assert ge.krige(places, y, anisotropic=True).log_evidence > ge.krige(places, y).log_evidence + 10
+
+
+def test_a_field_that_is_smooth_only_at_short_distances_is_taken_as_rough(rng):
+    grid = ge.lattice((70, 70))
+    y = (
+        ge.models.matern(grid, 60, 4).sample(rng=rng)
+        + 5 * ndimage.gaussian_filter(rng.normal(size=grid.shape), 0.8).ravel()
+    )
+    kept = (grid.coordinates % 30 > 12).any(axis=1)
+    assert ge.krige(grid, np.where(kept, y, np.nan), parents=15).parameters["smoothness"] == 0.5
+
+
+def test_a_region_on_the_sphere_may_be_anisotropic_and_time_has_its_own_range(rng):
+    places, y, X = simulated(rng, 200, 3, range=0.9, range_2=0.3, range_3=0.5, noise=0.1)
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(100 * places[:, 2], "D")
+    table = pd.DataFrame({"time": days, "lon": 179 + 2 * places[:, 0], "lat": 60 + places[:, 1]})
+    flat = pd.DataFrame({"time": days, "x": np.radians(places[:, 0]), "y": np.radians(places[:, 1])})
+    models = [ge.krige(each, y - X[:, 1], smoothness=1.0, anisotropic=True) for each in (table, flat)]
+    for name in "range", "range_2", "range_of_time":
+        assert models[0].parameters[name] == pytest.approx(models[1].parameters[name], rel=0.05)
+    assert 25 < models[0].parameters["range_of_time"] < 100 and abs(models[0].parameters["angle"]) < 15
+
+
+@pytest.mark.parametrize("absurd", [-999, -9999.0, 1e20, 123456.7])
+def test_an_absurd_value_is_left_out(absurd, rng):
+    places, y, X = simulated(rng)
+    expected = ge.krige(places, np.where(np.arange(90) == 5, np.nan, y), X[:, 1]).predict(places[:9], X[:9, 1])
+    y[5] = absurd
+    with pytest.warns(ge.OutlierWarning, match="in row 5"):
+        model = ge.krige(places, y, X[:, 1])
+    assert model.screened == (5,)
+    assert_allclose(model.predict(places[:9], X[:9, 1]), expected)
 
 
 def test_the_sphere_has_chords(rng):
@@ -183,7 +288,16 @@ EAST = PLACES[:, 0]
         (lambda: ge.krige(0 * PLACES, VALUES), "distinct places"),
         (lambda: ge.krige(PLACES, np.full(30, np.nan)), "needs 3 values"),
         (lambda: ge.krige(PLACES, VALUES, smoothness=0), "smoothness"),
-        (lambda: ge.krige(ge.Graph.from_points(PLACES, spherical=True), VALUES, anisotropic=True), "flat axes"),
+        (
+            lambda: ge.krige(ge.Graph.from_points(PLACES * [300, 80], spherical=True), VALUES, anisotropic=True),
+            "45 degrees",
+        ),
+        (lambda: ge.krige(PLACES, VALUES, std=-1), "std is -1"),
+        (lambda: ge.krige(PLACES, np.where(EAST > 0.2, -999, VALUES)), "Most values are absurd"),
+        (
+            lambda: ge.krige(PLACES, VALUES, np.where(EAST[4] == EAST, -9999, EAST)),
+            "In row 4, the covariate 0 is -9999",
+        ),
         (lambda: ge.krige(PLACES, VALUES, {"a": EAST}).predict(PLACES), r"has the covariates \['a'\]"),
         (lambda: ge.krige(PLACES, VALUES).predict(np.ones((4, 3))), "3 coordinates"),
     ],

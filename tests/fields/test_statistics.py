@@ -215,8 +215,8 @@ def test_counts_get_the_laplace_approximation(seed, binomial, size, with_gaussia
 
 @pytest.mark.parametrize(("counts", "exposure", "mean"), [(0, 1, 0), (0, 1e6, 30), (1e9, 1e-3, -30), (1, 1e-9, 0)])
 @pytest.mark.parametrize("std", [0.1, 1e3])
-@pytest.mark.filterwarnings("ignore:The data contradict")
 def test_newton_finds_a_far_mode_under_one_analysis(counts, exposure, mean, std, monkeypatch):
+    monkeypatch.setattr(_inference, "refuse_conflicts", lambda *_: None)
     calls = counting(monkeypatch, _inference)
     found = ge.GMRF(mean, [[std**-2]]).posterior(ge.Observation.poisson([counts] * 3, [[1]] * 3, exposure))
     mode = optimize.brentq(lambda x: 3 * (counts - exposure * np.exp(x)) - (x - mean) / std**2, -99, 99, xtol=1e-13)
@@ -224,9 +224,12 @@ def test_newton_finds_a_far_mode_under_one_analysis(counts, exposure, mean, std,
     assert len(set(map(id, calls))) == 1
 
 
-def test_the_line_search_stops_logistic_regression_from_overshooting():
-    with pytest.warns(match="contradict the prior"):
-        found = ge.GMRF(40.0, [[0.1]]).posterior(ge.Observation.binomial([0] * 9 + [1], np.full((10, 1), 5), 1))
+def test_the_line_search_stops_logistic_regression_from_overshooting(monkeypatch):
+    prior, obs = ge.GMRF(40.0, [[0.1]]), ge.Observation.binomial([0] * 9 + [1], np.full((10, 1), 5), 1)
+    with pytest.raises(ValueError, match="contradict the prior"):
+        prior.posterior(obs)
+    monkeypatch.setattr(_inference, "refuse_conflicts", lambda *_: None)
+    found = prior.posterior(obs)
     p = special.expit(5 * optimize.brentq(lambda x: 5 * (1 - 10 * special.expit(5 * x)) - 0.1 * (x - 40), -99, 99))
     assert_allclose(found.precision.data, 0.1 + 250 * p * (1 - p))
 

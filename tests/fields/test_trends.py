@@ -110,23 +110,23 @@ def line(trend, slope=0.1, level=0.0, std=0.2):
 
 
 def test_a_missing_term_is_named(rng):
-    with pytest.warns(match="'walk' has no slope.*models.flat slope"):
+    with pytest.raises(ValueError, match=r"'walk' has no slope.*models.flat slope"):
         line(models.flat(1), slope=0.3)
-    with pytest.warns(match="'walk' has no slope"):
+    with pytest.raises(ValueError, match=r"'walk' has no slope"):
         line(models.iid(1, 100))
-    with pytest.warns(match=r"prior of the node \('trend', 0\), which is 0 ± 1000.*models.flat"):
+    with pytest.raises(ValueError, match=r"prior of the node \('trend', 0\), which is 0 ± 1000.*models.flat"):
         line(models.iid(2, 1e3), level=3e4)
     for obs in ge.Observation(rng.normal(2, 1, 30), np.eye(30), std=1), ge.Observation.poisson([9] * 30, np.eye(30)):
-        with pytest.warns(match="the field has no level"):
+        with pytest.raises(ValueError, match=r"the field has no level"):
             models.icar(ge.lattice((5, 6))).posterior(obs)
     product = models.separable(models.ar1(40, 0.5), models.icar(ge.lattice(6)))
-    with pytest.warns(match=r"at the node \(17, 0\).*main effect"):
+    with pytest.raises(ValueError, match=r"at the node \(17, 0\).*main effect"):
         product.posterior(ge.Observation(np.repeat(np.arange(40) == 17, 6), np.eye(240), std=0.1))
     mean, std = line(models.flat(2), level=3e4)
     assert abs(mean[-1] - 30005.9) < 2 * std[-1]
 
 
-def test_a_right_model_is_not_warned_of_even_with_wrong_noise_or_rare_counts(rng):
+def test_a_right_model_is_not_refused_even_with_wrong_noise_or_rare_counts(rng):
     product = models.separable(models.random_walk(200, 0.05), models.icar(ge.lattice(6)))
     for _ in range(5):
         x = product.sample(rng=rng)

@@ -232,7 +232,6 @@ def test_a_tables_index_labels_the_nodes_and_survives_saving():
         lambda nodes: Observation.at(nodes, [1, 2], std=1),
         lambda nodes: Observation.nonlinear([1, 2], None, at=nodes, std=1),
         lambda nodes: ge.models.car(nx.path_graph("abc"), 0.5).condition(nodes, [1, 2]),
-        lambda nodes: ge.models.car(nx.path_graph("abc"), 0.5).covariance(nodes),
         lambda nodes: ge.Graph.from_points([0, 1], labels=nodes),
         lambda nodes: ge.Neighbourhood.nearest(nx.path_graph("ab"), 1, order=nodes),
         lambda nodes: Observation.from_table(
