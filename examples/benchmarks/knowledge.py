@@ -145,6 +145,9 @@ def transforms(seeds):
         ("Ice", None, "censored", 1, 0.2),
         ("Rain", "rain", "censored", None, 0.2),
         ("Rain, noisy", "rain", "censored", None, 2.0),
+        ("Rain", "rain", "log1p", None, 0.2),
+        ("Rain with a floor of 0.001", "rain", "log", None, 0.2),
+        ("Ice", None, "logit", 1, 0.2),
     ]
     graph = ge.lattice((SIDE, SIDE))
     with table("transforms", "Field", "Transform", "CRPS over that with bounds alone", "Spread / error") as row:
@@ -153,6 +156,7 @@ def transforms(seeds):
             found = []
             for seed in range(seeds.start, seeds.start + 4 * len(seeds)):
                 fields = gallery.awkward_fields(kind, rng=1000 + seed) if kind else ice(1000 + seed)
+                fields = np.maximum(fields, 0.001) if "floor" in name else fields
                 p = gallery.snapshot_test(graph, fields, observed=0.15, noise=noise, rng=seed)
                 found.append([measures(f.analyse(p.ensemble, p.observations[0]).ensemble, p.truth[0]) for f in filters])
             (crps, spread, error), (plain, _, _) = np.mean(found, axis=0)

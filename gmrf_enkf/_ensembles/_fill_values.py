@@ -23,6 +23,7 @@ _IF_WHOLE = 20.0  # to be a fill value, if it is a whole number among fractions
 _IF_ABSURD = 100.0  # for an observed value to be absurd. A release at a few radiation gauges lies 20 away.
 _WILD = 1e4  # to get a warning otherwise
 _BLOWN_UP = 1000.0  # a prediction's distance from the median member's, over the usual one, the noise and the misfit
+_AGREED = 0.01  # of the noise: a smaller usual distance means that most members agree. A judgement.
 _USUAL = re.compile(r"-?(999[9.]*0*|3276[78]|[\d.]+e\+[23]\d)")
 _LEAST_USUAL = 999  # the size of the smallest number that is spelt so
 _FEW_ABSURD = 0.05  # the share of the observed values that their size alone can show to be absurd. A judgement.
@@ -132,7 +133,10 @@ def without_fills(predictions: Floats, values: Floats, noise: Floats) -> Floats:
     found[suspects & (np.fmax(low - found, found - high) > _IF_USUAL * (high - low))] = np.nan
     median = _median(found)
     distances = np.abs(found - median)
-    usual = np.max([_median(distances), noise, np.abs(values - median)], axis=0)
+    scatter = _median(distances) / noise
+    # Where most members agree, as before a breakthrough, they show nothing of how far a sound run may go.
+    scales = np.where(scatter < _AGREED, _BLOWN_UP, 1)
+    usual = np.maximum(noise * np.maximum(scales, scatter.max(initial=0)), np.abs(values - median))
     found[distances / _BLOWN_UP > usual] = np.nan
     return found
 

@@ -17,7 +17,7 @@ from gmrf_enkf._runtime._messages import warn
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.filtering._observed import Augmented, Predicted, Screened
 from gmrf_enkf.filtering._settings import Tally
-from gmrf_enkf.filtering._transforms import counts_in
+from gmrf_enkf.filtering._sites import counts_in
 from gmrf_enkf.observations._counts import Counts
 from gmrf_enkf.observations._data import first_numbers
 from gmrf_enkf.observations._unplaced import Unplaced

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gmrf_enkf._arrays import Floats, Ints, index_arrays
+from gmrf_enkf._arrays import Floats, Ints, index_arrays, with_data
 from gmrf_enkf._domains._composite import spans_of
 from gmrf_enkf._ensembles._fill_values import extent_of
 from gmrf_enkf._ensembles._forms import Layout, private_copy
@@ -35,16 +35,16 @@ from gmrf_enkf.filtering._observed import (
     coast_of,
     innovations_of,
     screened,
-    shifted,
     simulated,
     to_leave_out,
     warn_of_idle,
-    warn_of_shifts,
 )
+from gmrf_enkf.filtering._series import shifted, warn_of_shifts
 from gmrf_enkf.filtering._settings import Iteration, Settings, Tally, narrowing
+from gmrf_enkf.filtering._sites import Likelihoods, check_links, counts_in
 from gmrf_enkf.filtering._tiles import update_tiles
 from gmrf_enkf.filtering._training import Archive
-from gmrf_enkf.filtering._transforms import Transform, counts_in, with_counts
+from gmrf_enkf.filtering._transforms import Means, Transform
 from gmrf_enkf.linalg._csr import times_each
 from gmrf_enkf.observations._arguments import Predictor
 from gmrf_enkf.observations._data import LinearData, first_numbers, stacked
@@ -118,7 +118,8 @@ class Assimilation:
     """Members that have been compared with the observations, and that then take them in by one or more iterations.
 
     Making one screens the values, looks for floors and ceilings, and learns the inflation. If an earlier round of a
-    history match has screened the values already, `left_out` holds its verdict.
+    history match has screened the values already, `left_out` holds its verdict, and `conflicts` the nodes whose series
+    it found to be shifted.
     """
 
     def __init__(
@@ -132,6 +133,7 @@ class Assimilation:
         step: int = 0,
         iterations: int = 1,
         left_out: tuple[int, ...] | None = None,
+        conflicts: tuple[int, ...] = (),
     ) -> None:
         self._settings = settings
         self._members = members
@@ -144,9 +146,8 @@ class Assimilation:
         members.predict(observed)
         comparison = members.compare(observed)
         self._counts = counts_in(used)
-        if self._counts:
-            of_sites = with_counts(comparison.innovations, observed.obs.numbers, self._counts)
-            comparison = comparison._replace(innovations=of_sites)
+        if self._counts or settings.transform:
+            comparison = self._with_sites(comparison)
         self.innovations = comparison.innovations
 
         # Leave out the values that are absurd, or beyond the user's limit.
@@ -163,8 +164,24 @@ class Assimilation:
             members.keep_within(found)
         nodes = nodes_seen(self.seen.obs, settings.domain, observed.prediction_nodes)
         self.learning = learning.after(self.seen.innovations, nodes, members.count, step)
-        self.shifts: dict[int, float] = {}
+        self.conflicts = conflicts
         self._look_for_shifts()
+
+    def _with_sites(self, comparison: MembersAgainstValues) -> MembersAgainstValues:
+        """Give counts the innovations of their Gaussian sites, and add the innovations on the latent scale."""
+        obs, domain = self.observed.obs, self._settings.domain
+        entries = Transform.of(self._settings.transform, domain, self._members.bounded, obs.H.indices)
+        curved = with_data(obs.H, entries.is_curved * np.abs(obs.H.data)).sum(axis=1) > 0
+        check_links(obs, self._counts, comparison, curved)
+        plain = comparison.innovations
+        if self._counts:
+            as_given = Means.of(obs, Transform.of({}, domain, None, obs.H.indices))
+            plain = Likelihoods(obs, self._counts, as_given).innovations(plain, plain.predicted, plain.spread)
+        if not curved.any():
+            return comparison._replace(innovations=plain)
+        means = Means.of(obs, entries)
+        latent = Likelihoods(obs, self._counts, means).innovations(plain, *self._members.latent_moments(obs, means))
+        return comparison._replace(innovations=plain, latent=latent)
 
     def _factors(self, learning: Learning, obs: LinearData) -> Floats | float:
         """Return the inflation's factor on the predictions of each value."""
@@ -188,10 +205,19 @@ class Assimilation:
         self._look_for_shifts()
 
     def _look_for_shifts(self) -> None:
-        """Warn of a biased series. Test again in each iteration, since a wide forecast can hide the bias at first."""
-        if self.observed.series is not None and not self.shifts:
-            self.shifts = shifted(self.observed.series.without(self.seen.left_out))
-            warn_of_shifts(self.shifts, self._settings.domain.label)
+        """Give biased series an unknown offset. Test in each iteration, since a wide forecast can hide a bias at first.
+
+        If most series are biased, the members are more likely to be wrong than the data, and no series gets one.
+        """
+        if self.observed.series is None:
+            return
+        series = self.observed.series.without(self.seen.left_out)
+        shifts = shifted(series, self.conflicts)
+        new = {node: shift for node, shift in shifts.items() if node not in self.conflicts}
+        self.conflicts = tuple(shifts)
+        are_few = len(self.conflicts) <= len(series.groups()) / 2
+        self.observed.freed = self.conflicts if are_few else ()
+        warn_of_shifts(new, are_few, self._settings.domain.label)
 
     def update(self, number: int, weight: float, remaining: float, tally: Tally) -> None:
         """Make iteration `number`, which takes in the likelihood to the power `weight`, out of what is `remaining`."""
@@ -237,6 +263,9 @@ class Members(Protocol):
     def compare(self, observed: Augmented) -> MembersAgainstValues:
         """Compare the members with the observed values. Refuse an interpolation that mixes in land."""
 
+    def latent_moments(self, obs: LinearData, means: Means) -> Floats:
+        """Return `Means.latent_moments` of the members."""
+
     def keep_within(self, found: Bounded) -> None:
         """Let every update keep these floors and ceilings, beside the user's bounds."""
 
@@ -268,7 +297,7 @@ class MembersInMemory:
         for span in spans_of(settings.domain).values() if self._limits else ():  # Each has its own rounding.
             self._check_bounds(span)
         if settings.transform:
-            transform = Transform.of(settings.transform, settings.domain, self._limits, len(settings.domain))
+            transform = Transform.of(settings.transform, settings.domain, self._limits, np.arange(len(settings.domain)))
             transform.check(form.values, settings.domain.label, "ensemble")
         self._archive = Archive(archive.states(self.frame), archive.memo) if archive else None
 
@@ -288,6 +317,7 @@ class MembersInMemory:
         return len(self.values)
 
     def predict(self, observed: Augmented) -> None:
+        self._observed = observed
         self.values = observed.with_predictions(self._form, self.values)
 
     def compare(self, observed: Augmented) -> MembersAgainstValues:
@@ -306,6 +336,9 @@ class MembersInMemory:
             check_coast(obs, observed.interpolated, coast_of(obs.H, self.values), comparison)
         return comparison
 
+    def latent_moments(self, obs: LinearData, means: Means) -> Floats:
+        return means.latent_moments(obs.H, self.values)
+
     def keep_within(self, found: Bounded) -> None:
         count = len(self._settings.domain)
         self._limits = GivenAndFound(self._limits, found.at(np.arange(count))).on(self.values[:, :count])
@@ -313,6 +346,7 @@ class MembersInMemory:
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         obs = iteration.obs
         count = len(self._settings.domain)
+        self.values = self._observed.with_offsets(self.values, obs.numbers)
         iteration = iteration._replace(limits=self._limits, archive=self._archive)
         if not iteration.inflation.is_none and not has_spread(self.values)[obs.H.indices].any():
             iteration = iteration._replace(inflation=NO_INFLATION)  # Where there is no update, nothing is inflated.

@@ -56,6 +56,8 @@ from gmrf_enkf.filtering._observed import (
 )
 from gmrf_enkf.filtering._settings import Iteration, Settings, Tally, narrowing
 from gmrf_enkf.filtering._tiles import Mosaic, Packed, Tiling, pack, seam
+from gmrf_enkf.filtering._transforms import Means
+from gmrf_enkf.observations._data import LinearData
 from gmrf_enkf.observations._unplaced import Unplaced
 
 
@@ -175,22 +177,8 @@ class MembersInChunks:
             )
 
     def compare(self, observed: Augmented) -> MembersAgainstValues:
-        """Compare each value with the members in the first tile that holds it."""
-        graph = ChunkGraph(*self.arrays.values())
         obs = observed.obs
-        tiling = Tiling(self._settings, obs, observed.prediction_nodes, keep=False)
-        waiting = np.ones(len(obs), bool)
-        rows, keys = [], []
-        for tile in tiling.tiles():
-            held = tiling.held(tile)
-            rows.append(held[waiting[held]])
-            waiting[held] = False
-            work = partial(look, tiling.matrix(tile, rows[-1]))
-            keys.append(graph.add_apart(work, graph.gather(self._parts, self.arrays, tile.columns, self._working)))
-        found = np.zeros((6, len(obs)))
-        for own, values in zip(rows, graph.listed(keys)().compute(**self._options), strict=True):
-            found[:, own] = values
-        mean, spread, acting, *coast = found
+        mean, spread, acting, *coast = self._by_value(obs, 6, lambda H, rows: partial(look, H))
         self._acting = obs.numbers[acting > 0]
         innovations = Innovations(obs.values - mean, mean, spread, np.sqrt(obs.variance))
         comparison = MembersAgainstValues(
@@ -198,6 +186,29 @@ class MembersInChunks:
         )
         check_coast(obs, observed.interpolated, Coast(*coast), comparison)
         return comparison
+
+    def latent_moments(self, obs: LinearData, means: Means) -> Floats:
+        return self._by_value(obs, 2, lambda H, rows: partial(means.only(rows).latent_moments, H))
+
+    def _by_value(self, obs: LinearData, count: int, work: Callable[[sp.csr_array, Ints], Any]) -> Floats:
+        """Return `count` numbers for each value, from the members in the first tile that holds it.
+
+        `work` takes a tile's part of H and the numbers of those rows, and gives the function of the tile's members.
+        """
+        graph = ChunkGraph(*self.arrays.values())
+        tiling = Tiling(self._settings, obs, np.empty(0, np.int64), keep=False)
+        waiting = np.ones(len(obs), bool)
+        rows, keys = [], []
+        for tile in tiling.tiles():
+            held = tiling.held(tile)
+            rows.append(held[waiting[held]])
+            waiting[held] = False
+            members = graph.gather(self._parts, self.arrays, tile.columns, self._working)
+            keys.append(graph.add_apart(work(tiling.matrix(tile, rows[-1]), rows[-1]), members))
+        found = np.zeros((count, len(obs)))
+        for own, values in zip(rows, graph.listed(keys)().compute(**self._options), strict=True):
+            found[:, own] = values
+        return found
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:
         """Compute the updated chunks, and leave them where Dask keeps them. In a run they forget how they were made."""

@@ -84,9 +84,9 @@ class EnKF(Stored):
         ``math.inf``, the only ones that count as absurd are those spelt as fill values are.
     tiles : Tiles, optional
         Analyse the state in overlapping parts. A dask-backed ensemble then stays in chunks.
-    transform : {"log", "logit", "censored"}, or a dict of those by variable, optional
+    transform : {"log", "log1p", "logit", "censored"}, or a dict of those by variable, optional
         Update the state on this scale. It is taken between the `bounds`, which are otherwise 0, and 1 for "logit".
-        A "censored" state may lie on them. All that you give and get stays in your own units.
+        Only a "log" state may not lie on them. All that you give and get stays in your own units.
 
     References
     ----------

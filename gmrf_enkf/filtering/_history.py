@@ -23,11 +23,12 @@ from gmrf_enkf.filtering._analysis import predicted_by, table_of
 from gmrf_enkf.filtering._assimilation import Assimilation, MembersInMemory, equal_weight
 from gmrf_enkf.filtering._enkf import EnKF, as_seed, settings_of
 from gmrf_enkf.filtering._inflation import Learning
-from gmrf_enkf.filtering._observed import Series, require_predictions, simulated, without_gaps
+from gmrf_enkf.filtering._observed import require_predictions, simulated
+from gmrf_enkf.filtering._series import Series, without_gaps
 from gmrf_enkf.filtering._settings import Tally
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.observations._arguments import Predictor
-from gmrf_enkf.observations._data import first_numbers, stacked
+from gmrf_enkf.observations._data import LinearData, first_numbers, stacked
 from gmrf_enkf.observations._observation import Observations, gaussian_parts
 from gmrf_enkf.observations._unplaced import Unplaced, placed_on, selected
 
@@ -124,7 +125,8 @@ class HistoryMatch(Stored):
         """A dict of columns, with a row for each simulation.
 
         "round" is 0 for the prior's. "members" survived it and "failed" did not, and "filled" stray predictions were
-        missing. "misfit" is the median member's mean of ((value − prediction) / noise_std)², and "worst" the largest.
+        missing. "misfit" is the median member's rᵀ R r / n, for its n residuals r and the noise's precision R, and
+        "worst" is the largest. Values that no member can miss are not counted.
         "step" is the part of the likelihood that was then taken in.
         """
         rounds = self._rounds
@@ -224,9 +226,13 @@ class HistoryMatch(Stored):
         settings = settings_of(self._enkf)
         members = MembersInMemory(settings, form)
         learning = Learning.start(self._enkf.inflation, settings.domain)
-        work = Assimilation(settings, members, parts, learning, self._options["seed"], left_out=self._left_out)
+        conflicts = self._rounds[-1].shifted if self._rounds else ()
+        seed = self._options["seed"]
+        work = Assimilation(settings, members, parts, learning, seed, left_out=self._left_out, conflicts=conflicts)
         fits.values[list(work.seen.left_out)] = np.nan
-        misfits = fits.squares().mean(axis=1).filled(0)
+        fits = fits._replace(first=fits.last if self._fits is None else self._fits.first)
+        judged = misfit_of(work.seen.obs, work.observed.with_offsets(members.values, work.seen.obs.numbers), fits)
+        misfits = judged.by_member
         if (count := self._options["rounds"]) is None:
             step, remaining = adaptive_step(misfits, self._rounds)
         else:
@@ -235,10 +241,10 @@ class HistoryMatch(Stored):
             work.update(number, step, remaining, Tally())
         else:
             step = 0.0
-        found = Round(form.working, misfits, self._form.working[failed], filled, step, tuple(work.shifts))
+        found = Round(form.working, misfits, self._form.working[failed], filled, step, work.conflicts)
 
         self._form = form.holding(np.ascontiguousarray(members.values[:, : len(form.domain)]), form.working)
-        self._fits = fits._replace(first=fits.last if self._fits is None else self._fits.first)
+        self._fits = fits
         self._rounds = [*self._rounds, found]
         self._left_out = work.seen.left_out
         self._ignored = tuple(each for each in work.seen.ignored if number == 0 or each in self._ignored)
@@ -246,7 +252,7 @@ class HistoryMatch(Stored):
         if len(found.failed):
             warn(f"The members {found.failed.tolist()} failed in round {number}, and are dropped.", FailedMemberWarning)
         if self.done:
-            warn_unless_matched(found, self._fits, form.domain)
+            warn_unless_matched(judged, form.domain)
 
     def run(self) -> HistoryMatch:
         """Ask and tell until the match is done, with the observations' own ``predict``.
@@ -315,13 +321,17 @@ _GROWTH = 1.3  # the least factor on the last step, so that a match that is stuc
 _MATCHED = 2.0  # the misfit of a member that is as far from the truth as the data are
 _CHANCE = 1e-3  # that a sound match is further off than its limit
 _FAR_OFF = 25.0  # the misfit of one place that is no match, whatever the others'. It is five standard deviations.
+# No member can miss a value if it is met within 4 noise deviations, by members that differ by a tenth of one.
+_MET = 4.0
+_ALIKE = 0.1
 _NAMED = 3  # places in a warning
 
 
 class Round(NamedTuple):
     """One simulation: the members that survived it, their misfits, and the `step` that was then taken, or 0.
 
-    `filled` counts the stray gaps, and `shifted` holds the places whose series conflicted with the members.
+    `filled` counts the stray gaps, and `shifted` holds the places whose series conflicted with the
+    members.
     """
 
     members: Ints
@@ -345,17 +355,57 @@ def adaptive_step(misfits: Floats, earlier: list[Round]) -> tuple[float, float]:
     return float(step if _GROWTH * step < remaining else remaining), remaining
 
 
-def warn_unless_matched(last: Round, fits: Fits, domain: Domain) -> None:
+class Misfit(NamedTuple):
+    """How far the members are from the values that they could miss, in units of the noise's variance.
+
+    `squares` has the shape (members, values). Under correlated noise each entry is the larger of two squared residuals:
+    the value's own, and that given all the other residuals.
+    """
+
+    by_member: Floats
+    squares: np.ma.MaskedArray
+    numbers: Ints
+    nodes: Ints
+
+
+def misfit_of(obs: LinearData, members: Floats, fits: Fits) -> Misfit:
+    """Compare members, which are followed by their predictions, with the values in use.
+
+    A value in which the members have agreed from the start, and that they meet, would only dilute the misfit. The rate
+    of a well that is shut in is such a value. It is left out, unless all are so. A gap that was filled does not count.
+    """
+    residuals = obs.values - (obs.H @ members.T).T
+    spreads = np.fmax(np.nanstd(fits.first[:, obs.numbers], axis=0), residuals.std(axis=0))
+    is_met = np.abs(residuals.mean(axis=0)) < _MET * np.sqrt(obs.variance)
+    settled = is_met & (spreads**2 * obs.noise.precision.diagonal() < _ALIKE**2)
+    if settled.any() and not settled.all():
+        obs, residuals = obs.only(np.flatnonzero(~settled)), residuals[:, ~settled]
+    gaps = np.isnan(fits.last[:, obs.numbers])
+    pulls = (obs.noise.precision @ residuals.T).T
+    alone = np.diff(obs.noise.precision.indptr) == 1
+    by_member = np.ma.masked_array(residuals * pulls, gaps & alone).mean(axis=1) if len(obs) else np.zeros(len(members))
+    squares = np.maximum(residuals**2 / obs.variance, pulls**2 / obs.noise.precision.diagonal())
+    return Misfit(np.ma.filled(by_member, 0), np.ma.masked_array(squares, gaps), obs.numbers, fits.nodes[obs.numbers])
+
+
+def by_place(squares: np.ma.MaskedArray, nodes: Ints) -> dict[int, float]:
+    """Return the median member's mean of the `squares` at each of the values' nodes, from the worst down."""
+    misfits = {node: float(np.ma.median(squares[:, nodes == node].mean(axis=1))) for node in np.unique(nodes).tolist()}
+    return dict(sorted(misfits.items(), key=lambda pair: -pair[1]))
+
+
+def warn_unless_matched(last: Misfit, domain: Domain) -> None:
     """Warn if the final misfit is too large in all, or at one place, and name the places that are furthest off."""
-    count = np.count_nonzero(~np.isnan(fits.values))
-    misfit = np.median(last.misfits)
-    by_node = fits.by_place()
+    count = len(last.numbers)
+    misfit = np.median(last.by_member)
+    by_node = by_place(last.squares, last.nodes)
     if count and (misfit > _MATCHED * special.chdtri(count, _CHANCE) / count or max(by_node.values()) > _FAR_OFF):
         worst = ", ".join(f"{called(node, domain)} ({own:.3g})" for node, own in [*by_node.items()][:_NAMED])
         warn(
             f"The members do not match the history. Their misfit is {misfit:.3g} a value, where 1 to 2 is a match. "
-            f"Furthest off are {worst}, and value {fits.squares().mean(axis=0).argmax()} is the worst. Check those "
-            "data and their noise, and whether the prior allows them. If it was still falling, give more rounds."
+            f"Furthest off are {worst}, and value {last.numbers[last.squares.mean(axis=0).argmax()]} is the worst. "
+            "Check those data and their noise, and whether the prior allows them. If the misfit was still falling, "
+            "give more rounds. If the parameters without a place are many, give more members."
         )
 
 
@@ -390,10 +440,8 @@ class Fits(NamedTuple):
 
     def by_place(self) -> dict[int, float]:
         """Return the median member's mean squared residual at each node that has values, from the worst down."""
-        squares = self.squares()
-        nodes = np.unique(self.nodes[~np.isnan(self.values)]).tolist()
-        misfits = {node: float(np.ma.median(squares[:, self.nodes == node].mean(axis=1))) for node in nodes}
-        return dict(sorted(misfits.items(), key=lambda pair: -pair[1]))
+        known = ~np.isnan(self.values)
+        return by_place(self.squares()[:, known], self.nodes[known])
 
 
 def unsimulated(parts: list[Unplaced], form: ArrayForm) -> Fits:
@@ -438,6 +486,8 @@ def failures(parts: list[Unplaced], fits: Fits, members: Ints) -> Bools:
     """Mark the members that lack more than a few stray predictions, and refuse to go on with too few others."""
     columns = _assimilated(parts, fits)
     gaps = np.isnan(fits.last[:, columns]).sum(axis=1)
+    if (gaps < len(columns)).any():
+        require_predictions(fits.last[:, columns], columns)
     failed = gaps > np.clip(max(_STRAY * len(columns), 1), 0, max(len(columns) - 1, 0) // 2)
     if (left := np.count_nonzero(~failed)) < FEWEST_MEMBERS:
         raise ValueError(

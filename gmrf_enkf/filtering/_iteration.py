@@ -14,21 +14,31 @@ from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._regression._balance import Balance, learn_balance
 from gmrf_enkf._rules import RULES
-from gmrf_enkf._runtime._threads import use_workers
+from gmrf_enkf._runtime._threads import Memo, use_workers
 from gmrf_enkf.filtering._calibration import Calibrated, InflatedForecast, Widening, calibrate, standardised
-from gmrf_enkf.filtering._constraints import Updated, find_constraints, restore_constraints, uncalibrated, within
+from gmrf_enkf.filtering._constraints import (
+    Limits,
+    Updated,
+    find_constraints,
+    restore_constraints,
+    uncalibrated,
+    within,
+)
 from gmrf_enkf.filtering._covariance import without_balance
 from gmrf_enkf.filtering._default import TOLERANCE, default_update
 from gmrf_enkf.filtering._gibbs import gibbs_update
 from gmrf_enkf.filtering._inflation import NO_INFLATION, Widened, nodes_seen, scaled, widen_observed
+from gmrf_enkf.filtering._placeless import crowded_parameters, regressed
 from gmrf_enkf.filtering._settings import Iteration, Settings, Tally
+from gmrf_enkf.filtering._sites import Propagation, largest_observed
 from gmrf_enkf.filtering._training import Archive, ControlVariables, to_control_variables
-from gmrf_enkf.filtering._transforms import Transform, as_predictions, latent_observations, non_linear_rows
+from gmrf_enkf.filtering._transforms import LOG, Transform, as_predictions, non_linear_rows
 from gmrf_enkf.filtering._updates import Whitened
 from gmrf_enkf.observations._data import LinearData, stacked
 from gmrf_enkf.priors import AdaptivePrior
 
 _STEPS = 4  # for values that a transform makes non-linear. Measured: in one, a log-normal field overshoots fourfold.
+_SWEEPS = 5  # of expectation propagation, at most. Measured: beside one, they lower the CRPS of rain by a tenth.
 _WORTH_THREADS = 10_000  # the fewest values in an ensemble for which the default filter gains by starting threads
 
 
@@ -38,13 +48,28 @@ def update_members(settings: Settings, forecast: Floats, iteration: Iteration, t
     `forecast` has the shape (members, columns): each member's nodes, followed by its predictions.
     """
     if not (settings.transform or iteration.counts):
-        return _inflate_and_update(settings, forecast, iteration, tally)
-    transform = Transform.of(settings.transform, settings.domain, iteration.limits, forecast.shape[1])
-    transform.check(forecast, settings.domain.label, "ensemble")
-    non_linear = non_linear_rows(iteration.obs, transform)
-    if not non_linear.any():
-        return _update_latent_state(settings, forecast, iteration, tally)
-    # The transform has made some values non-linear in the latent state, so they are taken in by ES-MDA.
+        return _gaussian_update(settings, forecast, iteration, tally)
+    domain = settings.domain
+    transform = Transform.of(settings.transform, domain, iteration.limits, np.arange(forecast.shape[1]))
+    transform.check(forecast, domain.label, "ensemble")
+    transform = transform.fitted(forecast, domain, largest_observed(iteration.obs, iteration.counts, transform))
+    if not settings.transform:
+        return _propagate(settings, forecast, forecast, transform, iteration, tally)
+    if archive := iteration.archive:
+        of_nodes = transform.at(slice(len(domain)))
+        latent = functools.partial(_latent_archive, archive, of_nodes, domain)
+        iteration = iteration._replace(archive=archive.memo.get("latent", latent, of_nodes.shift.tobytes()))
+    if (non_linear := non_linear_rows(iteration.obs, transform)).any():
+        members = _update_in_steps(settings, forecast, transform, non_linear, iteration, tally)
+    else:
+        members = _update_latent_state(settings, forecast, transform, iteration, tally)
+    return _in_users_units(settings, forecast, members, transform, iteration)
+
+
+def _update_in_steps(
+    settings: Settings, forecast: Floats, transform: Transform, non_linear: Bools, iteration: Iteration, tally: Tally
+) -> Floats:
+    """Update a transformed state by ES-MDA, since the transform has made the marked values non-linear."""
     members = forecast
     for number, seed in enumerate(iteration.seed.spawn(_STEPS)):
         members, obs, nodes = as_predictions(members, iteration.obs.tempered(_STEPS), non_linear)
@@ -55,32 +80,107 @@ def update_members(settings: Settings, forecast: Floats, iteration: Iteration, t
             seed=seed,
             ahead=iteration.ahead * _STEPS - number,
         )
-        members = _update_latent_state(settings, members, step, tally).members[:, : forecast.shape[1]]
-    return Updated(members)
+        members = _update_latent_state(settings, members, transform.extended(len(nodes)), step, tally)
+        members = members[:, : forecast.shape[1]]
+    return members
 
 
-def _update_latent_state(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Updated:
+def _update_latent_state(
+    settings: Settings, forecast: Floats, transform: Transform, iteration: Iteration, tally: Tally
+) -> Floats:
     """Transform the members, update them by Gaussian stand-ins for the observations, and transform them back."""
     domain = settings.domain
-    transform = Transform.of(settings.transform, domain, iteration.limits, forecast.shape[1])
     latent = transform.latent(forecast, domain)
+    iteration = iteration._replace(limits=transform.at(slice(len(domain))).latent_limits())
+    updated = _propagate(settings, forecast, latent, transform, iteration, tally).members
+    return np.where(
+        updated == latent, forecast, np.maximum(transform.back(updated), transform.floors(forecast, domain))
+    )
+
+
+def _propagate(
+    settings: Settings, forecast: Floats, latent: Floats, transform: Transform, iteration: Iteration, tally: Tally
+) -> Updated:
+    """Update the `latent` members by expectation propagation. Each sweep updates the same forecast, by better sites."""
+    domain = settings.domain
     factors = iteration.inflation.at(domain, nodes_seen(iteration.obs, domain, iteration.prediction_nodes))
-    obs = latent_observations(iteration.obs, iteration.counts, transform, x=forecast, u=latent, inflation=factors)
-    if not settings.transform:
-        return _inflate_and_update(settings, forecast, iteration._replace(obs=obs), tally)
-    if archive := iteration.archive:
-        archive = archive.memo.get("latent", functools.partial(_latent_archive, archive, transform, domain))
-    limits = transform.at(slice(len(domain))).latent_limits()
-    iteration = iteration._replace(obs=obs, limits=limits, archive=archive)
-    updated = _inflate_and_update(settings, latent, iteration, tally).members
-    return Updated(np.where(updated == latent, forecast, transform.back(updated)))
+    sites = Propagation(iteration.obs, iteration.counts, transform, x=forecast, u=latent, inflation=factors)
+    for sweep in range(1, _SWEEPS + 1):
+        updated = _gaussian_update(settings, latent, iteration._replace(obs=sites.observations()), tally)
+        if sweep == _SWEEPS or not sites.refit(updated.members):
+            break
+    return updated
 
 
 def _latent_archive(archive: Archive, transform: Transform, domain: Domain) -> Archive:
     """Return the archive's latent states."""
-    transform = transform.at(slice(len(domain)))
     transform.check(archive.states, domain.label, "archive")
-    return archive._replace(states=transform.latent(archive.states, domain))
+    return Archive(transform.latent(archive.states, domain), Memo())
+
+
+def _in_users_units(
+    settings: Settings, forecast: Floats, members: Floats, transform: Transform, iteration: Iteration
+) -> Updated:
+    """Restore the relations and the precise sums that are linear in the state itself, but not in the latent state."""
+    count = len(settings.domain)
+    obs = iteration.obs
+    summing = (np.diff(obs.H.indptr) > 1) & (abs(obs.H[:, count:]).sum(axis=1) == 0)
+    for each in iteration.counts:
+        summing[each.among(obs.numbers)[0]] = False
+    rows = np.flatnonzero(summing)
+    # Under "log" a node may go at most half way from its lowest member to the bound, which it must not reach.
+    lower = np.where(transform.kinds == LOG, (transform.lower + members.min(axis=0)) / 2, transform.lower)
+    sums = obs.only(rows, obs.H[rows][:, :count])
+    limits = Limits(lower[:count], transform.upper[:count])
+    return _restored(settings, forecast, members, iteration._replace(obs=sums, limits=limits))
+
+
+def _restored(settings: Settings, forecast: Floats, members: Floats, iteration: Iteration) -> Updated:
+    """Give the `members` the forecast's exact relations and the iteration's precise sums back, in place."""
+    count = len(settings.domain)
+    if not (settings.is_calibrated and settings.rules.constraints) or np.array_equal(members, forecast):
+        return Updated(members)
+    forecast, state = np.ascontiguousarray(forecast[:, :count]), members[:, :count]
+    varying = has_spread(forecast)
+    before = standardised(forecast, varying, iteration.obs)
+    spreads = moments(state)[1] * before.inverse
+    balance = _balance_of(settings, forecast, varying, iteration)
+    as_calibrated = Calibrated(state, spreads, before, updated=state, obs=iteration.obs, balance=balance)
+    constraints = find_constraints(settings.domain, as_calibrated, iteration.limits)
+    if constraints:
+        # Every variable has had a sound update, so none follows the others. Each moves as its variance allows.
+        constraints = constraints._replace(derived=np.zeros(len(constraints.nodes)))
+        constraints.restore(state)
+        within(iteration.limits, state, count)
+    return Updated(members, constraints)
+
+
+def _gaussian_update(settings: Settings, forecast: Floats, iteration: Iteration, tally: Tally) -> Updated:
+    """Update the members by Gaussian observations.
+
+    If the parameters without a place are too many for the members, simulated values move them by `regressed`. The
+    linear values then follow in an update of their own.
+    """
+    count, obs = len(settings.domain), iteration.obs
+    is_simulated = len(iteration.prediction_nodes) > 0 and settings.is_calibrated
+    if not is_simulated or len(crowded := crowded_parameters(settings.domain, forecast)) == 0:
+        return _inflate_and_update(settings, forecast, iteration, tally)
+    simulated = abs(obs.H[:, count:]).sum(axis=1) > 0
+    first = iteration._replace(obs=obs.only(np.flatnonzero(simulated)))
+    has_others = len(crowded) < count
+    members = _inflate_and_update(settings, forecast, first, tally).members if has_others else forecast.copy()
+    factors = iteration.inflation.at(settings.domain, np.append(np.arange(count), iteration.prediction_nodes))
+    inflated = scaled(forecast, has_spread(forecast), factors)
+    members[:, crowded] = regressed(inflated[:, crowded], inflated, first.obs)
+    within(iteration.limits, members, count)
+    updated = _restored(settings, forecast, members, iteration._replace(obs=stacked([], count)))
+    if simulated.all():
+        return updated
+    rows = np.flatnonzero(~simulated)
+    linear = obs.only(rows, obs.H[rows][:, :count])
+    second = iteration._replace(obs=linear, prediction_nodes=np.empty(0, np.int64), inflation=NO_INFLATION)
+    members[:, :count] = _inflate_and_update(settings, members[:, :count].copy(), second, tally).members
+    return Updated(members)
 
 
 def _inflate_and_update(settings: Settings, members: Floats, iteration: Iteration, tally: Tally) -> Updated:

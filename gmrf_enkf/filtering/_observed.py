@@ -7,7 +7,7 @@ That is state augmentation.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf._runtime._messages import warn
 from gmrf_enkf.errors import OutlierWarning
+from gmrf_enkf.filtering._series import MEDIAN_SIZE, Series, best_offsets, spikes
 from gmrf_enkf.linalg._csr import times_each
 from gmrf_enkf.observations._data import LinearData, stacked
 from gmrf_enkf.observations._unplaced import Unplaced, placed_on
@@ -42,6 +43,7 @@ class Augmented:
     def __init__(self, parts: list[Unplaced], domain: Domain, frame: Axes, iterations: int) -> None:
         self._domain = domain
         self.series: Series | None = None
+        self.freed: tuple[int, ...] = ()  # the nodes whose series have an unknown offset
         self._predicted = [(part.predictor, part.data) for part in parts if part.predictor is not None]
         if iterations > 1 and not all(callable(predictor.source) for predictor, _ in self._predicted):
             raise ValueError(
@@ -91,6 +93,19 @@ class Augmented:
         self.series = Series(self.obs.numbers[rows], self.prediction_nodes, noise, residuals)
         return np.hstack([members, predictions])[~failed]
 
+    def with_offsets(self, members: Floats, numbers: Ints) -> Floats:
+        """Return members and predictions in which each freed series has, in every member, the offset that fits best.
+
+        The series' level then says nothing of the state. Only the values with these `numbers` count.
+        """
+        if self.series is None or not self.freed:
+            return members
+        used = np.isin(self.series.numbers, numbers)
+        members = members.copy()
+        offsets = best_offsets(self.series.without(self.series.numbers[~used]), self.freed)
+        members[:, len(self._domain) + np.flatnonzero(used)] += offsets
+        return members
+
     def by_variable(self, obs: LinearData) -> dict[Hashable, Bools]:
         """Mark, for each variable, the values of `obs` that see it or lie at one of its nodes."""
         if not isinstance(self._domain, Variables):
@@ -113,9 +128,11 @@ def simulated(predictions: Floats, data: LinearData) -> Floats:
 def require_predictions(predictions: Floats, numbers: Ints) -> None:
     """Refuse predictions of the shape (members, values) in which some value is NaN in every member."""
     if (never := np.isnan(predictions).all(axis=0)).any():
+        first, *others = numbers[never].tolist()
+        more = f" The same holds for {len(others):,} more, up to value {others[-1]}." if others else ""
         raise ValueError(
-            f"No member has a finite prediction for value {numbers[never.argmax()]} of a non-linear observation, but "
-            "for fill values. Mend the simulator, or make that value NaN to leave it out."
+            f"No member has a finite prediction for value {first} of a non-linear "
+            f"observation, but for fill values.{more} Mend the simulator, or make such a value NaN to leave it out."
         )
 
 
@@ -156,7 +173,10 @@ Predicted = tuple[Ints, Floats, Floats]
 
 _SUSPECT = 10.0  # a normalised innovation that needs a second look. A judgement: no Gaussian value is that far off.
 _ABSURD = 300.0  # one that needs less. A judgement: a shower on a node that is nearly dry can reach 100.
-_MEDIAN_SIZE = 0.674  # the median of |z| for a standard normal z
+# A value is a sound peak if it is within 5 latent standard deviations, and under 30 times the largest member. Both are
+# judgements. The second limit is for states with a floor, whose latent spread is huge.
+_PEAK = 5.0
+_PEAK_OVER_MEMBERS = 30.0
 _FEWEST = 3  # values that it takes to show a wrong unit, or an ensemble that is too narrow. A judgement.
 _MANY = 10  # observations, of which it is no accident if `screen=` leaves most out. A judgement.
 _NAMED = 8  # observations that a message lists
@@ -185,6 +205,7 @@ class MembersAgainstValues(NamedTuple):
 
     `acting` marks the values that see a node with spread. `extents` has an entry for each *kind* of column: each
     variable, and then the predictions of each non-linear observation. `kinds` holds that of each entry of H.
+    Under a transform, `latent` holds the innovations on the scale on which the update acts.
     """
 
     innovations: Innovations
@@ -192,6 +213,7 @@ class MembersAgainstValues(NamedTuple):
     extents: list[Extent | None]
     kinds: Ints
     members: int
+    latent: Innovations | None = None
 
 
 class Screened(NamedTuple):
@@ -258,7 +280,7 @@ def check_coast(obs: LinearData, interpolated: Bools, coast: Coast, comparison: 
     """
     if len(mixed := np.flatnonzero(interpolated & (coast.jump != 0))) == 0:
         return
-    lowest, highest, _ = _reach(obs, comparison)
+    lowest, highest, _ = reach(obs, comparison)
     least = np.maximum(_JUMP_IN_SPREADS * coast.spread, _JUMP_IN_RANGES * (highest - lowest))
     steep = mixed[np.abs(coast.jump[mixed]) > least[mixed]]
     own = comparison.innovations.only(steep)
@@ -290,9 +312,14 @@ def to_leave_out(
     the analysis is refused.
     """
     sizes = np.abs(comparison.innovations.normalised(factors))
-    numbers = _beyond_limit(obs, sizes, series, limit)
+    latent = sizes if comparison.latent is None else np.abs(comparison.latent.normalised(factors))
+    numbers = _beyond_limit(obs, latent, series, limit)
     if numbers:
         sizes[np.isin(obs.numbers, numbers)] = 0
+    if comparison.latent is not None:  # The peak of a skewed field is far from the members, but not in its logarithm.
+        values = comparison.innovations.predicted + comparison.innovations.raw
+        is_peak = (latent < _PEAK) & (values < _PEAK_OVER_MEMBERS * reach(obs, comparison)[1])
+        sizes[is_peak & ~are_usual_fills(obs.values)] = 0
     absurd = _absurd(obs, comparison, sizes, only_fills=limit == math.inf)
     if len(absurd):
         warn(
@@ -306,7 +333,7 @@ def to_leave_out(
 
 def screened(obs: LinearData, comparison: MembersAgainstValues, left_out: tuple[int, ...]) -> Screened:
     """Leave out the values with these numbers, and mark those of the rest that can have no effect."""
-    innovations, idle = comparison.innovations, ~comparison.acting
+    innovations, idle = comparison.latent or comparison.innovations, ~comparison.acting
     if left_out:
         kept = np.flatnonzero(~np.isin(obs.numbers, left_out))
         obs, innovations, idle = obs.only(kept), innovations.only(kept), idle[kept]
@@ -339,7 +366,7 @@ def range_of_rows(H: sp.csr_array, lowest: Floats, highest: Floats) -> tuple[Flo
     return least.astype(float), greatest.astype(float)
 
 
-def _reach(obs: LinearData, comparison: MembersAgainstValues) -> tuple[Floats, Floats, Floats]:
+def reach(obs: LinearData, comparison: MembersAgainstValues) -> tuple[Floats, Floats, Floats]:
     """Return each value's least and greatest prediction, and the widest range of predictions among the members.
 
     All three hold if each node could be as any node of its kind is. A kind without any spread sets no limit.
@@ -382,7 +409,7 @@ def _absurd(obs: LinearData, comparison: MembersAgainstValues, sizes: Floats, on
     if not (fills.any() or (sizes > _SUSPECT).any()):
         return np.empty(0, np.int64)
     innovations = comparison.innovations
-    lowest, highest, widest = _reach(obs, comparison)
+    lowest, highest, widest = reach(obs, comparison)
     values = innovations.predicted + innovations.raw  # A count stands here as its Gaussian site.
     outside = (values < lowest) | (values > highest)
     # Few members show little of their own range, so it is stretched as Student's t stretches a normal quantile.
@@ -395,7 +422,7 @@ def _absurd(obs: LinearData, comparison: MembersAgainstValues, sizes: Floats, on
         own = kinds == kind
         # If the plausible values are far off too, the ensemble is too narrow, and all are judged on that scale.
         plausible = np.append(sizes[own & comparison.acting & ~outside], np.zeros(_FEWEST))
-        scaled = sizes / max(np.median(plausible) / _MEDIAN_SIZE, 1)
+        scaled = sizes / max(np.median(plausible) / MEDIAN_SIZE, 1)
         absurd |= own & ((scaled > _SUSPECT) & far | (scaled > _ABSURD) & well_outside)
         _refuse_if_most(obs, innovations, absurd, own & comparison.acting, sizes)
     return _worst_first(absurd, sizes)
@@ -427,121 +454,3 @@ def _describe(obs: LinearData, innovations: Innovations, absurd: Ints, sizes: Fl
         f"Observation {obs.numbers[worst]} is {obs.values[worst]:.6g}, which is {sizes[worst]:.3g} standard "
         f"deviations from the members' {innovations.predicted[worst]:.6g} ± {innovations.spread[worst]:.3g}.{others}"
     )
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What simulated values say of each other: a gap's likely value, a spike in a series, and a series that is shifted.
-#
-# The values at one place are a *series*.
-
-_FALSE_SHIFT = 1e-4  # that any sound series is called shifted. See docs/history.md for what that finds.
-_NAMED_SERIES = 3  # that a warning names
-_SWEEPS = 3  # over the gaps, since each is filled from members that may have gaps themselves. A judgement.
-
-
-class Series(NamedTuple):
-    """The simulated values of an analysis, which fall into a series at each node."""
-
-    numbers: Ints  # of the values, among all that were given
-    nodes: Ints  # at which they lie, or −1
-    noise: Floats  # their standard deviations
-    residuals: Floats  # y − h(x) in units of the noise, of the shape (members, values)
-
-    def groups(self) -> list[Ints]:
-        """Return the columns of each series. The values without a node form one."""
-        order = np.argsort(self.nodes, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(self.nodes[order])) + 1) if len(order) else []
-
-    def without(self, numbers: Any) -> Series:
-        """Return the series without the values that have these numbers."""
-        kept = ~np.isin(self.numbers, numbers)
-        return Series(self.numbers[kept], self.nodes[kept], self.noise[kept], self.residuals[:, kept])
-
-
-def spikes(series: Series, limit: float) -> list[int]:
-    """Return the numbers of the values that are over `limit` standard deviations from what their series predicts.
-
-    A spike spoils the predictions of the others, so suspects go one by one, from the worst down. If the rest are
-    also further off than expected, the truth is merely an extreme state, and the suspects are judged on that scale.
-    """
-    found = []
-    least = -special.stdtrit(len(series.residuals) - 1, special.ndtr(-limit))  # The variance is itself an estimate.
-    for columns in series.groups():
-        if len(columns) <= 2:  # Two values cannot tell which of them is wrong.
-            continue
-        suspects = {}
-        fewest = max(len(columns) // 2, 2)
-        while (sizes := _surprises(series.residuals[:, columns])).max() > least and len(columns) > fewest:
-            suspects[int(series.numbers[columns[sizes.argmax()]])] = sizes.max()
-            columns = np.delete(columns, sizes.argmax())
-        scale = max(np.median(sizes) / _MEDIAN_SIZE, 1)
-        found += [number for number, size in suspects.items() if size > scale * least]
-    return found
-
-
-def shifted(series: Series) -> dict[int, float]:
-    """Return the offset of each series whose mean lies beyond doubt outside the members', by node and worst first."""
-    groups = [columns for columns in series.groups() if len(columns) > 1 and series.nodes[columns[0]] >= 0]
-    if not groups:
-        return {}
-    means = np.array([series.residuals[:, columns].mean(axis=1) for columns in groups])
-    sizes = np.abs(means.mean(axis=1)) / np.hypot(means.std(axis=1, ddof=1), 1)  # The noise may be a common bias.
-    limit = -special.stdtrit(means.shape[1] - 1, _FALSE_SHIFT / (2 * len(groups)))
-    worst = [groups[number] for number in np.argsort(-sizes) if sizes[number] > limit]
-    return {int(series.nodes[own[0]]): float(np.mean(series.residuals[:, own] * series.noise[own])) for own in worst}
-
-
-def warn_of_shifts(shifts: dict[int, float], label: Callable[[int], Any]) -> None:
-    """Warn of the series that `shifted` has found."""
-    if shifts:
-        named = ", ".join(f"{label(node)!r} by {shift:+.3g}" for node, shift in [*shifts.items()][:_NAMED_SERIES])
-        warn(
-            f"The whole series of values conflicts with the members' predictions at {named}"
-            f"{', and at more nodes' * (len(shifts) > _NAMED_SERIES)}. Matching it would distort the state, so "
-            "check its datum and its unit, and whether the prior is too narrow. NaN leaves a value out.",
-            OutlierWarning,
-        )
-
-
-def without_gaps(series: Series) -> Floats:
-    """Return the residuals, with each NaN replaced by what that member's other values in the series predict."""
-    gaps = np.isnan(series.residuals)
-    filled = np.where(gaps, np.nanmean(series.residuals, axis=0), series.residuals)
-    for columns in series.groups():
-        block, holes = filled[:, columns], gaps[:, columns]
-        for member in np.tile(np.flatnonzero(holes.any(axis=1)), _SWEEPS):
-            block[member, holes[member]] = _kriged(np.delete(block, member, axis=0), block[member], holes[member])
-        filled[:, columns] = block
-    return filled
-
-
-def _kriged(others: Floats, own: Floats, holes: Bools) -> Floats:
-    """Predict one member's `holes` from its other values, by a ridge regression over the other members."""
-    mean = others.mean(axis=0)
-    anomalies = others - mean
-    U, sizes, V = np.linalg.svd(anomalies[:, ~holes], full_matrices=False)
-    weights = U @ (sizes / (1 + sizes**2) * (V @ (own - mean)[~holes]))
-    return mean[holes] + weights @ anomalies[:, holes]
-
-
-def _surprises(residuals: Floats) -> Floats:
-    """Return how far each value of a series is from what its other values predict, in standard deviations.
-
-    With the members' anomalies over √(M − 1) as the rows of Y, the values have the precision W = (I + YᵀY)⁻¹, and
-    value i is off by (W d)ᵢ / Wᵢᵢ. Few members understate the variance of that. So it is taken as the mean square of
-    each member's own error under the other members, plus the noise's part.
-    """
-    count = len(residuals)
-    d = residuals.mean(axis=0)
-    U, sizes, V = np.linalg.svd((residuals - d) / np.sqrt(count - 1), full_matrices=False)
-    kept = 1 / (1 + sizes**2)
-    beyond = len(V) < len(d)  # whether any direction lies outside the members' span
-    outside = beyond * np.maximum(1 - np.square(V).sum(axis=0), 0)
-    diagonal = outside + kept @ V**2
-    errors = (beyond * (d - V @ d @ V) + kept * (V @ d) @ V) / diagonal
-
-    room = np.maximum(1 - 1 / count - U**2 @ (1 - kept), 1e-14)[:, None]  # 1 less each member's leverage
-    pulls = (U * sizes * kept) @ V
-    held_out = np.sqrt(count - 1) * pulls / (room * diagonal + pulls**2)
-    variances = np.square(held_out).mean(axis=0) + (outside + kept**2 @ V**2) / diagonal**2
-    return np.abs(errors) / np.sqrt(variances)

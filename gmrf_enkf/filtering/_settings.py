@@ -26,9 +26,10 @@ from gmrf_enkf._runtime._messages import progress_bar
 from gmrf_enkf._runtime._threads import Memo, worker_count
 from gmrf_enkf.filtering._constraints import Bounded, Ends, Limits, bounds_on
 from gmrf_enkf.filtering._inflation import Inflation
+from gmrf_enkf.filtering._sites import NumberedCounts
 from gmrf_enkf.filtering._solve import Outcome, SolverStats
 from gmrf_enkf.filtering._training import Archive
-from gmrf_enkf.filtering._transforms import Kinds, NumberedCounts, with_default_bounds
+from gmrf_enkf.filtering._transforms import Kinds, with_default_bounds
 from gmrf_enkf.filtering._updates import BUILT_IN, Update, Whitened
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.observations._data import LinearData

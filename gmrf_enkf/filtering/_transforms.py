@@ -8,24 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtri
 
-from gmrf_enkf._arrays import Bools, Floats, Ints, index_arrays, rows_of, scaled_rows, with_data
+from gmrf_enkf._arrays import Bools, Floats, Ints, rows_of, scaled_rows
 from gmrf_enkf._domains._composite import Variables, spans_of
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._moments import has_spread, moments
-from gmrf_enkf._rules import BEYOND_DOUBT
 from gmrf_enkf.filtering._constraints import Bounded, Limits
-from gmrf_enkf.filtering._observed import Innovations
-from gmrf_enkf.linalg._csr import times_each
-from gmrf_enkf.observations._counts import Counts
-from gmrf_enkf.observations._data import LinearData, first_numbers
-from gmrf_enkf.observations._unplaced import Unplaced
+from gmrf_enkf.observations._data import LinearData
 
-PLAIN, LOG, LOGIT, CENSORED = range(4)
-_KINDS = {None: PLAIN, "log": LOG, "logit": LOGIT, "censored": CENSORED}
+PLAIN, LOG, LOG1P, LOGIT, CENSORED = range(5)
+_KINDS = {None: PLAIN, "log": LOG, "log1p": LOG1P, "logit": LOGIT, "censored": CENSORED}
 _EDGE = 1e-12  # A fraction is held this far from 0 and 1, where rounding may have put it.
 _LARGEST = 690.0  # logarithm, whose exponential is a normal number with room to spare
+_TINY = float(np.exp(-_LARGEST))
+_HEADROOM = 2.0  # the knee, over the largest member or value. A judgement.
 _STEEPNESS = 0.6  # of a censored field beyond its bound, over its own slope. Measured: 1 costs noisy rain 5%.
 _HOPS = 12  # from the nearest free node, beyond which a censored value sinks no further. A judgement.
 _UNBOUNDED = Limits(np.array([-np.inf]), np.array([np.inf]))
@@ -43,7 +40,7 @@ def read_transform(transform: Any, domain: Domain) -> Kinds:
         if isinstance(domain, Variables):
             domain.span(name)
         if not isinstance(kind, Hashable) or kind not in _KINDS:
-            raise ValueError(f'transform must be "log", "logit", "censored" or None, not {kind!r}')
+            raise ValueError(f'transform must be "log", "log1p", "logit", "censored" or None, not {kind!r}')
     return {name: _KINDS[kind] for name, kind in transform.items() if kind is not None}
 
 
@@ -67,24 +64,57 @@ def with_default_bounds(bounded: Bounded | None, kinds: Kinds, domain: Domain) -
 
 
 class Transform(NamedTuple):
-    """The kind of transform and the two bounds of each column."""
+    """The transform of each column: its kind, its bounds a and b, and what `fitted` has learnt.
+
+    With the `shift` c, a logarithm is u = log(x − a + c), and a logit is u = log(x − a + c) − log(b − x + c). Above the
+    latent value `knee`, the way back from a logarithm is no longer exponential.
+    """
 
     kinds: Ints
     lower: Floats
     upper: Floats
+    shift: Floats
+    knee: Floats
 
     @staticmethod
-    def of(kinds: Kinds, domain: Domain, limits: Limits | None, columns: int) -> Transform:
-        """Return the transforms of the domain's nodes, followed by further columns that have none."""
-        found = Transform(np.full(columns, PLAIN), np.full(columns, -np.inf), np.full(columns, np.inf))
-        found.lower[: len(domain)], found.upper[: len(domain)] = limits or _UNBOUNDED
+    def of(kinds: Kinds, domain: Domain, bounded: Limits | Bounded | None, columns: Ints) -> Transform:
+        """Return the transforms of these columns. Columns beyond the domain's nodes hold predictions, and have none."""
+        own = np.full(len(columns), PLAIN)
         for name, span in spans_of(domain).items():
-            found.kinds[span] = kinds.get(name, PLAIN)
-        return found
+            own[(columns >= span.start) & (columns < span.stop)] = kinds.get(name, PLAIN)
+        lower, upper = np.full((2, len(columns)), [[-np.inf], [np.inf]])
+        nodes = columns < len(domain)
+        lower[nodes], upper[nodes] = bounded.at(columns[nodes]) if bounded else _UNBOUNDED
+        return Transform(own, lower, upper, shift=1.0 * (own == LOG1P), knee=np.full(len(columns), np.inf))
 
     def at(self, columns: Any) -> Transform:
         """Return the transforms of these columns."""
         return Transform(*(field[columns] for field in self))
+
+    def extended(self, count: int) -> Transform:
+        """Return these transforms, followed by `count` columns that have none."""
+        plain = PLAIN, -np.inf, np.inf, 0.0, np.inf
+        return Transform(*(np.append(field, np.full(count, fill)) for field, fill in zip(self, plain, strict=True)))
+
+    @property
+    def is_logarithm(self) -> Bools:
+        return (self.kinds == LOG) | (self.kinds == LOG1P)
+
+    @property
+    def is_curved(self) -> Bools:
+        return self.is_logarithm | (self.kinds == LOGIT)
+
+    def fitted(self, states: Floats, domain: Domain, observed: Floats) -> Transform:
+        """Return the transform with each variable's shift and knee. `observed` holds the largest value at each node."""
+        found = self._replace(shift=self.shift.copy(), knee=self.knee.copy())
+        for name, span in spans_of(domain).items():
+            if self.is_curved[span.start]:
+                part = domain.fields.get(name) if isinstance(domain, Variables) else domain
+                found.shift[span] = _best_shift(self.at(span), states[:, span], part)
+            if self.is_logarithm[span.start]:
+                highest = np.maximum(states[:, span].max(axis=0), observed[span])
+                found.knee[span] = found.at(span).forward(highest).max() + np.log(_HEADROOM)
+        return found
 
     def latent_limits(self) -> Limits:
         """Return the limits on u. A transformed column has none, since its transform keeps the bounds."""
@@ -94,30 +124,43 @@ class Transform(NamedTuple):
     def forward(self, x: Floats) -> Floats:
         """Return u for the states x. A censored value stays on its bound here, and only `latent` moves it beyond."""
         u = x.copy()
-        for kind, columns, lower, upper in self._parts(LOG, LOGIT):
-            above = x[..., columns] - lower
-            if kind == LOG:
-                u[..., columns] = np.log(np.maximum(above, np.exp(-_LARGEST)))
-            else:
-                u[..., columns] = logit(np.clip(above / np.maximum(upper - lower, 1e-300), _EDGE, 1 - _EDGE))
+        if (columns := _chosen(self.is_logarithm)) is not None:
+            own = self.at(columns)
+            u[..., columns] = np.log(np.maximum(x[..., columns] - own.lower, 0) + np.maximum(own.shift, _TINY))
+        if (columns := _chosen(self.kinds == LOGIT)) is not None:
+            own = self.at(columns)
+            width = np.maximum(own.upper - own.lower + 2 * own.shift, _TINY)
+            u[..., columns] = logit(np.clip((x[..., columns] - own.lower + own.shift) / width, _EDGE, 1 - _EDGE))
         return u
 
     def back(self, u: Floats) -> Floats:
-        """Return the states x, within their bounds, for the latent states u."""
+        """Return the states x, within their bounds, for the latent states u.
+
+        At the distance d above the knee, exp(u) is replaced by exp(knee) (1 + log(1 + d)), which has the same value and
+        slope at the knee. So a latent value that overshoots cannot explode.
+        """
         x = u.copy()
-        for kind, columns, lower, upper in self._parts(LOG, LOGIT):
-            if kind == LOG:
-                above = np.exp(np.clip(u[..., columns], -_LARGEST, _LARGEST))
-                x[..., columns] = lower + np.maximum(above, np.spacing(np.abs(lower)))
-            else:
-                x[..., columns] = lower + (upper - lower) * expit(u[..., columns])
+        if (columns := _chosen(self.is_logarithm)) is not None:
+            own, logs = self.at(columns), np.clip(u[..., columns], -_LARGEST, _LARGEST)
+            above = np.exp(np.minimum(logs, own.knee)) * (1 + np.log1p(np.maximum(logs - own.knee, 0)))
+            x[..., columns] = own.lower + (above - own.shift)
+        if (columns := _chosen(self.kinds == LOGIT)) is not None:
+            own = self.at(columns)
+            x[..., columns] = own.lower - own.shift + (own.upper - own.lower + 2 * own.shift) * expit(u[..., columns])
         return np.clip(x, self.lower, self.upper, out=x)
 
-    def _parts(self, *kinds: int) -> list[tuple[int, Any, Floats, Floats]]:
-        """List each of these kinds that occurs, with its columns and their bounds."""
-        masks = ((kind, self.kinds == kind) for kind in kinds)
-        chosen = ((kind, slice(None) if mask.all() else mask) for kind, mask in masks if mask.any())
-        return [(kind, columns, self.lower[columns], self.upper[columns]) for kind, columns in chosen]
+    def floors(self, forecast: Floats, domain: Domain) -> Floats:
+        """Return the least value that an analysis may give each column. Under "log" it lies above the bound.
+
+        A shifted logarithm could reach the bound, so it stops at the lowest of the variable's forecast values.
+        """
+        floors = self.lower.copy()
+        for span in spans_of(domain).values():
+            if self.kinds[span.start] == LOG:
+                heights = forecast[:, span] - self.lower[span]
+                least = heights.min(where=heights > 0, initial=heights.max()) if self.shift[span.start] else _TINY
+                floors[span] += np.maximum(least, np.spacing(np.abs(self.lower[span])))
+        return np.minimum(floors, self.upper)
 
     def check(self, states: Floats, label: Callable[[int], Any], name: str) -> None:
         """Refuse states that lie on the bound of a logarithm. A node without spread may, since it is not updated."""
@@ -127,14 +170,15 @@ class Transform(NamedTuple):
             raise ValueError(
                 f'transform="log" needs values above the bound {self.lower[node]:g}, but {name} has '
                 f"{states[:, node].min():g} at node {label(node)!r}. Nodes with such a value: {stuck.sum():,}. For a "
-                'state that can lie on its bound, such as rain or ice, use transform="censored".'
+                'state that can lie on its bound, use transform="censored", as for rain or ice, or "log1p", as for '
+                "numbers of cases."
             )
 
     def latent(self, states: Floats, domain: Domain) -> Floats:
         """Return the latent states, in which a censored value on a bound lies beyond that bound.
 
-        Its depth is 0.6 (d − ½) times the field's mean step along an edge, where d counts the hops to the nearest node
-        that is not on the bound.
+        Its depth is 0.6 (d − ½) steps, where d counts the hops to the nearest node that is not on the bound. A step is
+        the field's mean change along an edge, or the members' range at the node if that is smaller.
         """
         u = self.forward(states)
         for name, span in spans_of(domain).items():
@@ -144,8 +188,14 @@ class Transform(NamedTuple):
                 adjacency = sp.csr_array(part.adjacency(), dtype=np.float32)
                 above = _depths(adjacency, own >= self.upper[span, None])
                 below = _depths(adjacency, own <= self.lower[span, None])
-                u[:, span] += _STEEPNESS * _slope(part, own) * (above - below).T
+                steps = np.minimum(_slope(part, own), np.where(np.ptp(own, axis=1) > 0, np.ptp(own, axis=1), np.inf))
+                u[:, span] += _STEEPNESS * steps * (above - below).T
         return u
+
+
+def _chosen(mask: Bools) -> Bools | slice | None:
+    """Return an index for the marked columns, which copies nothing if all are marked. Return None if none is."""
+    return slice(None) if mask.all() else mask if mask.any() else None
 
 
 def _depths(adjacency: sp.csr_array, bound: np.ndarray) -> Floats:
@@ -165,14 +215,101 @@ def _slope(domain: Domain, values: Floats) -> float:
 
 
 # ----------------------------------------------------------------------------------------------------------------------
-# Counts, and observations of a transformed state, as Gaussian observations of the latent state.
+# The shift of a logarithm or a logit.
+#
+# Members that lie on a floor, or very near the bound, are far from all others in their logarithm. That jump would rule
+# the covariance. A shift removes it, and the larger the shift is, the nearer the transform comes to none at all.
 
-_INSIDE = 0.01  # of the noise: a value beyond a bound is as likely from this far inside as from anywhere
+_SHIFTS = 0.01, 0.1, 1.0, 10.0  # that are tried, over the variable's mean height above its lower bound
+_JUDGED = 256  # nodes on which the shifts are compared
+_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])[:, None, None]  # of the quantiles that are scored
+_WORTH_SHIFTING = 0.04  # the least fall in the log of the loss. Measured: a log-normal field shows up to 0.02.
+
+
+def _best_shift(transform: Transform, states: Floats, domain: Domain | None) -> float:
+    """Return the shift under which one variable's nodes are best predicted from their neighbours.
+
+    The transform keeps its own shift unless another is clearly better: by 4%, and by two standard errors over the
+    members.
+    """
+    own = float(transform.shift[0])
+    varying = np.flatnonzero(has_spread(states))
+    if len(varying) == 0:
+        return own
+    nodes = varying[np.linspace(0, len(varying) - 1, min(len(varying), _JUDGED)).astype(int)]
+    around = sp.csr_array((len(nodes), states.shape[1]) if domain is None else domain.adjacency()[nodes], dtype=float)
+    columns = np.union1d(nodes, around.indices)
+    x, transform = states[:, columns], transform.at(columns)
+    typical = float(np.mean(x - transform.lower))
+    shifts = [own, *(typical * each for each in _SHIFTS if typical * each > own)]
+    tried = (transform._replace(shift=np.full(len(columns), shift)) for shift in shifts)
+    losses = np.array([_losses(each, x, np.searchsorted(columns, nodes), around[:, columns]) for each in tried])
+    logs = np.log(losses + losses.mean(axis=1).min() / 4 + _TINY)  # A member that is wholly on the floor has no loss.
+    gains = logs[0] - logs[best := logs.mean(axis=1).argmin()]
+    return shifts[best] if gains.mean() > max(_WORTH_SHIFTING, 2 * gains.std(ddof=1) / np.sqrt(len(gains))) else own
+
+
+def _losses(transform: Transform, x: Floats, nodes: Ints, around: sp.csr_array) -> Floats:
+    """Return each member's mean quantile loss at these nodes, in the user's units.
+
+    A node's latent value is regressed on the sum of those `around` it. The quantiles of that Gaussian prediction are
+    then transformed back.
+    """
+    u = transform.forward(x)
+    mean = u.mean(axis=0)
+    own, near = (u - mean)[:, nodes], (u - mean) @ around.T
+    explained = near * (own * near).sum(axis=0) / (np.square(near).sum(axis=0) + _TINY)
+    quantiles = mean[nodes] + explained + ndtri(_LEVELS) * (own - explained).std(axis=0, ddof=2)
+    errors = x[:, nodes] - transform.at(nodes).back(quantiles)
+    return np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).mean(axis=(0, 2))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# How observed values see a transformed state.
+
+
+class Means(NamedTuple):
+    """Which rows of H are a multiple of a weighted *mean* of nodes with one kind of transform.
+
+    Such a row is `marked` if its noise is independent. It then sees the same mean of the latent state, through the
+    transform `link`. Other rows have no transform, and the multiple 1.
+    """
+
+    marked: Bools
+    link: Transform
+    multiples: Floats
+
+    @staticmethod
+    def of(obs: LinearData, entries: Transform) -> Means:
+        """Look through the rows of H. `entries` holds the transform of the column of each stored entry."""
+        used = obs.H.data != 0
+        rows, data, entries = rows_of(obs.H.indptr)[used], obs.H.data[used], entries.at(used)
+        count = len(obs)
+        sums = np.bincount(rows, data, count).astype(float)
+        kinds = np.full(count, PLAIN)
+        kinds[rows] = entries.kinds
+        unlike = (entries.kinds != kinds[rows]) | (data * sums[rows] <= 0)
+        marked = (np.diff(obs.noise.precision.indptr) == 1) & (kinds != PLAIN) & (np.bincount(rows, unlike, count) == 0)
+        sums = np.where(marked, sums, 1.0)
+
+        def mean(field: Floats, otherwise: float) -> Floats:
+            return np.where(marked, np.bincount(rows, np.abs(data / sums[rows]) * field, count), otherwise)
+
+        ends = mean(entries.lower, -np.inf), mean(entries.upper, np.inf)
+        return Means(marked, Transform(kinds * marked, *ends, mean(entries.shift, 0), np.full(count, np.inf)), sums)
+
+    def only(self, rows: Ints) -> Means:
+        """Return these rows."""
+        return Means(self.marked[rows], self.link.at(rows), self.multiples[rows])
+
+    def latent_moments(self, H: sp.csr_array, members: Floats) -> Floats:
+        """Return two rows, with the mean and the spread of the members' predictions on the latent scale."""
+        return np.array(moments(self.link.forward((H @ members.T).T / self.multiples)))
 
 
 def non_linear_rows(obs: LinearData, transform: Transform) -> Bools:
     """Mark the values that see transformed nodes and are no mean of like nodes, so that no site can stand for them."""
-    return (abs(obs.H) @ (transform.kinds != PLAIN) > 0) & ~_means(obs, transform)[0]
+    return (abs(obs.H) @ (transform.kinds != PLAIN) > 0) & ~Means.of(obs, transform.at(obs.H.indices)).marked
 
 
 def as_predictions(forecast: Floats, obs: LinearData, non_linear: Bools) -> tuple[Floats, LinearData, Ints]:
@@ -186,174 +323,3 @@ def as_predictions(forecast: Floats, obs: LinearData, non_linear: Bools) -> tupl
     H.eliminate_zeros()
     members = np.hstack([forecast, forecast @ obs.H[non_linear].T])
     return members, replace(obs, H=H), abs(obs.H[non_linear]).argmax(axis=1)
-
-
-def latent_observations(
-    obs: LinearData,
-    numbered: tuple[NumberedCounts, ...],
-    transform: Transform,
-    *,
-    x: Floats,
-    u: Floats,
-    inflation: Floats | float,
-) -> LinearData:
-    """Return Gaussian observations of the latent state that stand for the counts and for values of a transformed state.
-
-    `x` holds the members and `u` their latent states, each of the shape (members, columns). `inflation` is the factor
-    on each value's predictions. A row of H that is a multiple of a *mean* of like nodes sees the same mean of u,
-    through the transform. What that misses in the members becomes an offset and further noise.
-    """
-    H = obs.H
-    is_mean, link, sums = _means(obs, transform)
-    latent = scaled_rows(H, 1 / sums)
-
-    seen = times_each((*index_arrays(H), H.data), x) / sums
-    linear = times_each((*index_arrays(latent), latent.data), u)
-    exact = np.where(link.back(linear) == seen, linear, link.forward(seen))  # The first keeps a censored value's depth.
-    offsets, misses = moments(exact - linear)
-    mean, spread = moments(exact)
-    spread *= inflation
-
-    values = obs.values.copy()
-    variances = obs.variance.copy()
-    for chosen, counts in _likelihoods(obs, numbered, is_mean):
-
-        def log_likelihood(eta: Floats, some: Ints, chosen: Ints = chosen, counts: Counts | None = counts) -> Floats:
-            own = chosen[some]
-            predicted = sums[own] * link.at(own).back(eta)
-            if counts is None:
-                return -np.square(predicted - obs.values[own]) / (2 * obs.variance[own])
-            return counts.only(some).log_densities(predicted) / obs.variance[own]
-
-        best = (obs.values[chosen] if counts is None else counts.guess()[0]) / sums[chosen]
-        margin = np.sqrt(obs.variance[chosen]) / np.abs(sums[chosen]) * _INSIDE
-        peaks = link.at(chosen).forward(np.clip(best, link.lower[chosen] + margin, link.upper[chosen] - margin))
-        values[chosen], variances[chosen] = sites(log_likelihood, mean[chosen], spread[chosen], peaks)
-    return replace(obs, H=latent, values=values - offsets).tempered((variances + misses**2) / obs.variance)
-
-
-def _means(obs: LinearData, transform: Transform) -> tuple[Bools, Transform, Floats]:
-    """Mark the rows of H that are multiples of a mean of like nodes and have independent noise.
-
-    Also return each row's transform and its multiple. Other rows have no transform, and the multiple 1.
-    """
-    H = obs.H.copy()
-    H.eliminate_zeros()
-    independent = np.diff(obs.noise.precision.indptr) == 1
-    rows = rows_of(H.indptr)
-    count = H.shape[0]
-    sums = H.sum(axis=1)
-    kinds = np.full(count, PLAIN)
-    kinds[rows] = transform.kinds[H.indices]
-    unlike = (transform.kinds[H.indices] != kinds[rows]) | (H.data * sums[rows] <= 0)
-    is_mean = independent & (kinds != PLAIN) & (np.bincount(rows, unlike, count) == 0)
-    sums = np.where(is_mean, sums, 1)
-    weights = with_data(H, np.abs(H.data / sums[rows]))
-    lower = np.where(is_mean, weights @ transform.lower, -np.inf)
-    upper = np.where(is_mean, weights @ transform.upper, np.inf)
-    return is_mean, Transform(kinds * is_mean, lower, upper), sums
-
-
-def _likelihoods(
-    obs: LinearData, numbered: tuple[NumberedCounts, ...], is_mean: Bools
-) -> list[tuple[Ints, Counts | None]]:
-    """List the rows of each set of counts, and then the Gaussian rows that see the latent state through a transform.
-
-    The noise of counts holds the factor by which their likelihood is tempered.
-    """
-    found: list[tuple[Ints, Counts | None]] = []
-    gaussian = is_mean.copy()
-    for rows, own in (each.among(obs.numbers) for each in numbered):
-        found.append((rows, own.counts))
-        gaussian[rows] = False
-    return [*found, (np.flatnonzero(gaussian), None)]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Gaussian stand-ins for likelihoods that are not Gaussian: the *sites* of expectation propagation (Minka, 2001).
-#
-# A value's linear predictor η has the members' Gaussian marginal. Its site is the Gaussian observation of η that gives
-# the same posterior mean and variance as its true likelihood does.
-
-_POINTS = 40  # of the quadrature's grid
-_REACH = 6.0  # standard deviations that it covers
-_FEWEST = 10  # points that must hold the mass. At that spacing a Gaussian's moments are right to five digits.
-_ZOOMS = 20  # at most. Each narrows the grid at least threefold.
-_FAINTEST = 1e-12  # the least part of the variance that a site removes
-
-# For a grid of η with a column for each of these rows, the log likelihood.
-LogLikelihood = Callable[[Floats, Ints], Floats]
-
-
-class NumberedCounts(NamedTuple):
-    """The counts of one observation, and their numbers among all the values that were given."""
-
-    numbers: Ints
-    counts: Counts
-
-    def among(self, numbers: Ints) -> tuple[Ints, NumberedCounts]:
-        """Return the positions at which these counts occur in `numbers`, and the counts that do occur there."""
-        _, rows, kept = np.intersect1d(numbers, self.numbers, assume_unique=True, return_indices=True)
-        return rows, NumberedCounts(self.numbers[kept], self.counts.only(kept))
-
-
-def counts_in(parts: list[Unplaced]) -> tuple[NumberedCounts, ...]:
-    """Return the counts among the observations, with their numbers."""
-    firsts = first_numbers(part.data for part in parts)
-    return tuple(
-        NumberedCounts(first + part.data.numbers, part.counts)
-        for first, part in zip(firsts, parts, strict=False)
-        if part.counts
-    )
-
-
-def with_counts(innovations: Innovations, numbers: Ints, numbered: tuple[NumberedCounts, ...]) -> Innovations:
-    """Return the innovations, with that of each count replaced by that of its Gaussian site."""
-    raw = innovations.raw.copy()
-    noise = innovations.noise.copy()
-    for rows, (_, counts) in (each.among(numbers) for each in numbered):
-        mean = innovations.predicted[rows]
-
-        def log_likelihood(eta: Floats, chosen: Ints, counts: Counts = counts) -> Floats:
-            return counts.only(chosen).log_densities(eta)
-
-        values, variances = sites(log_likelihood, mean, innovations.spread[rows], counts.guess()[0])
-        raw[rows], noise[rows] = values - mean, np.sqrt(variances)
-    return innovations._replace(raw=raw, noise=noise)
-
-
-def sites(log_likelihood: LogLikelihood, mean: Floats, std: Floats, peaks: Floats) -> tuple[Floats, Floats]:
-    """Return the value and the variance of each site, given the `mean` and `std` of η among the members.
-
-    If the likelihood turns the moments (m, v) into (m′, v′), the site has the precision 1/v′ − 1/v. `peaks` holds an η
-    at which each likelihood is near its largest.
-    """
-    std = np.maximum(std, 1e-9 * np.abs(mean) + 1e-100)
-    shift, left = _tilted(lambda z, rows: log_likelihood(mean[rows] + std[rows] * z, rows), (peaks - mean) / std)
-    # A likelihood that is not log-concave may move the mean and yet not narrow. Its site must not pass for an outlier.
-    removed = np.maximum(1 - left, np.clip(shift**2, _FAINTEST, 1 / BEYOND_DOUBT**2))
-    return mean + std * shift / removed, std**2 * np.minimum(left, 1 - removed + _FAINTEST) / removed
-
-
-def _tilted(log_likelihood: LogLikelihood, peaks: Floats) -> Floats:
-    """Return the mean and the variance of a standard normal z under each likelihood, on a grid that zooms in."""
-    found = np.empty((2, len(peaks)))
-    low, high = np.minimum(peaks, 0) - _REACH, np.maximum(peaks, 0) + _REACH
-    rows = np.arange(len(peaks))
-    for _ in range(_ZOOMS):
-        z = np.vstack([np.linspace(low, high, _POINTS), np.clip(peaks[rows], low, high)])
-        with np.errstate(over="ignore"):
-            logs = np.maximum(log_likelihood(z, rows) - z**2 / 2, -1e300)
-        weights = np.exp(logs[:-1] - logs[:-1].max(axis=0))
-        weights /= weights.sum(axis=0)
-        mean = (weights * z[:-1]).sum(axis=0)
-        step = z[1] - z[0]
-        found[:, rows] = mean, np.maximum((weights * (z[:-1] - mean) ** 2).sum(axis=0), (step / _POINTS) ** 2)
-        held = logs >= logs.max(axis=0) - _REACH**2 / 2
-        coarse = held.sum(axis=0) < _FEWEST
-        low = (np.where(held, z, np.inf).min(axis=0) - step)[coarse]
-        high = (np.where(held, z, -np.inf).max(axis=0) + step)[coarse]
-        rows = rows[coarse]
-        if len(rows) == 0:
-            break
-    return found

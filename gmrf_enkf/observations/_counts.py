@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Counts(ABC):
     values: Floats
     sizes: Floats
     name: ClassVar[str]
+    link: ClassVar[str] = "log"  # η is the log of a rate or of the odds. Under "identity" it is the rate itself.
     arguments: ClassVar[tuple[str, str]]  # what users call the values and the sizes
 
     def check(self, numbers: Ints) -> None:
@@ -157,6 +158,40 @@ class NegativeBinomial(Poisson):
         return eta + np.log(np.maximum(self.sizes, 1e-300)) - np.log(self.dispersion)
 
 
+class _Identity(Poisson):
+    """Turns the mean of a family from size × exp(η) into size × η. An η below 0 counts as 0."""
+
+    link = "identity"
+
+    def log_densities(self, eta: Floats) -> Floats:
+        return self._of_logarithm().log_densities(np.log(np.maximum(eta, 1e-300)))
+
+    def guess(self) -> tuple[Floats, Floats]:
+        logs, precision = self._of_logarithm().guess()
+        return np.exp(logs), precision * np.exp(-2 * logs)
+
+    def of_expected(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        return self.expected(mean), self.sizes**2 * variance
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        expected, spread = self.of_expected(mean, variance)
+        return expected, expected + spread + (expected**2 + spread) / getattr(self, "dispersion", np.inf)
+
+    def expected(self, eta: Floats) -> Floats:
+        return self.sizes * np.maximum(eta, 0)
+
+    def _of_logarithm(self) -> Counts:
+        return FAMILIES[self.name, "log"](*vars(self).values())
+
+
+class IdentityPoisson(_Identity):
+    """Poisson counts with the mean size × η."""
+
+
+class IdentityNegativeBinomial(_Identity, NegativeBinomial):
+    """Negative binomial counts with the mean size × η."""
+
+
 class Binomial(Counts):
     """The successes in `sizes` trials, each of which succeeds with the probability 1 / (1 + exp(−η))."""
 
@@ -202,4 +237,14 @@ def _logistic(eta: Floats) -> Floats:
     return expit(eta)
 
 
-FAMILIES: dict[str, type[Counts]] = {family.name: family for family in (Poisson, NegativeBinomial, Binomial)}
+FAMILIES: dict[tuple[str, str], type[Counts]] = {
+    (family.name, family.link): family
+    for family in (Poisson, NegativeBinomial, Binomial, IdentityPoisson, IdentityNegativeBinomial)
+}
+
+
+def family_of(name: str, link: Any) -> type[Counts]:
+    """Check the user's ``link=``, and return the family of this name that has it."""
+    if not isinstance(link, str) or link not in ("log", "identity"):
+        raise ValueError(f'link must be "log" or "identity", not {link!r}')
+    return FAMILIES[name, link]

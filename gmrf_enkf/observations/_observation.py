@@ -15,7 +15,7 @@ from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._runtime._pickling import Stored
 from gmrf_enkf.graphs._graph import domain_of
 from gmrf_enkf.observations._arguments import GivenNoise, Mask
-from gmrf_enkf.observations._counts import Binomial, NegativeBinomial, Poisson
+from gmrf_enkf.observations._counts import Binomial, NegativeBinomial, Poisson, family_of
 from gmrf_enkf.observations._data import LinearData, Noise, Placed, stacked
 from gmrf_enkf.observations._reading import (
     read_counts,
@@ -291,8 +291,16 @@ class Observation(Stored):
         return _wrapped(cls, read_nonlinear(values, predict, at, noise, variable))
 
     @classmethod
-    def poisson(cls, counts: ArrayLike, H: Any, exposure: ArrayLike = 1.0, *, variable: Hashable = None) -> Observation:
-        """Observe counts that are Poisson, with the mean exposure × exp(H x).
+    def poisson(
+        cls,
+        counts: ArrayLike,
+        H: Any,
+        exposure: ArrayLike = 1.0,
+        *,
+        variable: Hashable = None,
+        link: Literal["log", "identity"] = "log",
+    ) -> Observation:
+        """Observe counts that are Poisson, with the mean exposure × exp(H x), or else exposure × H x.
 
         Parameters
         ----------
@@ -304,6 +312,9 @@ class Observation(Stored):
             What multiplies each rate, such as a population or an expected count. It is not on the log scale.
         variable : hashable, optional
             In a state of several variables, the one that is observed.
+        link : {"log", "identity"}, default "log"
+            With "log", H x is the logarithm of the rate. With "identity" it is the rate itself, as when the state holds
+            numbers of cases. Only `EnKF` takes "identity".
 
         Returns
         -------
@@ -322,7 +333,7 @@ class Observation(Stored):
         >>> ge.models.flat(1).posterior(obs).mean.round(1)  # log 2
         array([0.7])
         """
-        return _wrapped(cls, read_counts(Poisson, counts, H, variable, exposure=exposure))
+        return _wrapped(cls, read_counts(family_of(Poisson.name, link), counts, H, variable, exposure=exposure))
 
     @classmethod
     def binomial(cls, successes: ArrayLike, H: Any, trials: ArrayLike, *, variable: Hashable = None) -> Observation:
@@ -359,7 +370,14 @@ class Observation(Stored):
 
     @classmethod
     def negative_binomial(
-        cls, counts: ArrayLike, H: Any, dispersion: ArrayLike, exposure: ArrayLike = 1.0, *, variable: Hashable = None
+        cls,
+        counts: ArrayLike,
+        H: Any,
+        dispersion: ArrayLike,
+        exposure: ArrayLike = 1.0,
+        *,
+        variable: Hashable = None,
+        link: Literal["log", "identity"] = "log",
     ) -> Observation:
         """Observe counts with the mean μ = exposure × exp(H x), and the variance μ + μ² / dispersion.
 
@@ -369,8 +387,8 @@ class Observation(Stored):
             As for `poisson`.
         dispersion : float or array_like of shape (values,)
             A positive number. The larger it is, the nearer the counts are to Poisson.
-        exposure, variable : optional
-            As for `poisson`.
+        exposure, variable, link : optional
+            As for `poisson`. With ``link="identity"`` the mean is μ = exposure × H x.
 
         Returns
         -------
@@ -384,7 +402,10 @@ class Observation(Stored):
         Observation of 2 values, with negative binomial counts
         """
         return _wrapped(
-            cls, read_counts(NegativeBinomial, counts, H, variable, exposure=exposure, dispersion=dispersion)
+            cls,
+            read_counts(
+                family_of(NegativeBinomial.name, link), counts, H, variable, exposure=exposure, dispersion=dispersion
+            ),
         )
 
     @property
@@ -514,6 +535,7 @@ class Observation(Stored):
         kind = "independent" if self._given.data.noise.is_independent else "correlated"
         kind += " noise and a non-linear operator" if self._given.predictor else " noise"
         kind = f"{self._given.counts.name} counts" if self._given.counts else kind
+        kind += " and the identity link" * bool(self._given.counts and self._given.counts.link == "identity")
         missing += ", withheld" * self._given.withheld
         return f"Observation of {len(self):,} value{'s' * (len(self) != 1)}{missing}, with {kind}"
 
@@ -552,6 +574,11 @@ def gaussian_parts(obs: Observations) -> list[Unplaced]:
 def placed_parts(obs: Observations, domain: Domain, frame: Axes) -> list[Placed]:
     """Place the user's observations of any kind on a domain. Withheld values become missing ones."""
     parts = selected(unwrapped(obs), lambda part: not part.withheld)
+    if any(part.counts and part.counts.link == "identity" for part in parts):
+        raise ValueError(
+            'Only EnKF takes counts with link="identity", since a Gaussian field can be negative. Let the field be the '
+            "logarithm of the rate, and use the default link."
+        )
     return [Placed(data, part.counts) for part, data in zip(parts, placed_on(parts, domain, frame), strict=True)]
 
 

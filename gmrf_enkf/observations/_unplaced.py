@@ -148,6 +148,7 @@ class Unplaced:
             "withheld": self.withheld,
             "terms": [term.plain() for term in self.terms],
             "counts": self.counts and (self.counts.name, *[*vars(self.counts).values()][1:]),
+            "link": self.counts and self.counts.link,
             "interpolated": self.interpolated,
             "labels": plain_axes(self.labels),
         }
@@ -174,7 +175,9 @@ class Unplaced:
             state.get("outside") and Outside(*state["outside"]),
             state.get("withheld", False),
             tuple(map(Unplaced.from_plain, state.get("terms", ()))),
-            FAMILIES[state["counts"][0]](values, *state["counts"][1:]) if state.get("counts") else None,
+            FAMILIES[state["counts"][0], state.get("link", "log")](values, *state["counts"][1:])
+            if state.get("counts")
+            else None,
             state.get("interpolated", False),
             axes_from(state.get("labels", ())),
         )

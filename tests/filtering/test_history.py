@@ -1,7 +1,6 @@
 """History matching, and what is checked of a simulator's predictions."""
 
 import pickle
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gmrf_enkf as ge
-from gmrf_enkf.filtering._observed import _surprises
+from gmrf_enkf.filtering._series import Series, _surprises, without_gaps
 
 GRID = ge.lattice((12, 12))
 WELLS = [(row, column) for row in (2, 6, 10) for column in (2, 6, 10)]
@@ -200,13 +199,14 @@ def test_a_list_may_hold_linear_withheld_and_missing_values():
     assert_allclose(table["mean"][37:], withheld[1:].mean(axis=0))
 
 
-def test_a_wrong_datum_is_named_and_so_is_the_lack_of_a_match():
-    obs = observed(simulate, VALUES + 0.7 * (np.arange(72) % 9 == 5))
-    with warnings.catch_warnings(record=True, action="always") as heard:
+def test_a_wrong_datum_is_named_and_does_not_distort_the_field():
+    well = np.arange(72) % 9 == 5
+    obs = observed(simulate, VALUES + 0.7 * well)
+    with pytest.warns(ge.OutlierWarning, match=r"at \(6, 10\) by \+0.[67].* unknown offset") as heard:
         match = started(obs).run()
-    assert any("at (6, 10) by +" in str(each.message) for each in heard) and "in conflict: [(6, 10)]" in repr(match)
-    assert "do not match" in str(heard[-1].message) and "Furthest off are (6, 10)" in str(heard[-1].message)
-    assert len(match.rounds["round"]) < 16
+    assert len(heard) == 1 and "in conflict: [(6, 10)]" in repr(match) and match.rounds["misfit"][-1] < 2
+    without = started(observed(simulate, np.where(well, np.nan, VALUES))).run()
+    assert ge.scores.rmse(match.ensemble, TRUTH) < 1.2 * ge.scores.rmse(without.ensemble, TRUTH)
     with pytest.warns(ge.OutlierWarning) as heard:
         ge.EnKF(GRID).analyse(PRIOR, obs, iterations=4)
     assert sum("predictions at (6, 10)" in str(each.message) for each in heard) == 1
@@ -283,17 +283,19 @@ def test_many_different_values_lose_nothing_by_having_a_place(rng):
 
 
 @pytest.mark.filterwarnings("ignore:The members do not match")
-def test_a_hundred_parameters_without_a_place(rng):
+@pytest.mark.parametrize(("count", "left"), [(80, 0.02), (120, 0.01)])
+def test_a_hundred_parameters_without_a_place(rng, count, left):
+    """With fewer members than parameters, the part of the misfit that only chance could remove is `left`."""
     state, A = ge.variables({"k": GRID, "faults": 100}), np.eye(100)[:90:3] + np.eye(100)[1:90:3]
-    *fields, field = ge.gallery.awkward_fields("gaussian", 12, 81, rng=2)
-    prior, truth = {"k": np.array(fields), "faults": rng.normal(size=(80, 100))}, rng.normal(size=100)
+    *fields, field = ge.gallery.awkward_fields("gaussian", 12, count + 1, rng=2)
+    prior, truth = {"k": np.array(fields), "faults": rng.normal(size=(count, 100))}, rng.normal(size=100)
     obs = [
         ge.Observation.nonlinear(rng.normal(A @ truth, 0.05), lambda members: members["faults"] @ A.T, std=0.05),
         ge.Observation.at([("faults", 99), ("k", (0, 0))], [truth[99], field[0]], std=0.01),
     ]
     match = ge.HistoryMatch(ge.EnKF(state), prior, obs).run()
     found = match.ensemble["faults"]
-    assert match.rounds["misfit"][-1] < 0.01 * match.rounds["misfit"][0] and abs(found[:, 99].mean() - truth[99]) < 0.03
+    assert match.rounds["misfit"][-1] < left * match.rounds["misfit"][0] and abs(found[:, 99].mean() - truth[99]) < 0.03
     assert ge.scores.rmse(found, truth) < 0.95 * ge.scores.rmse(prior["faults"], truth)
     for copy in pickle.loads(pickle.dumps(state)), ge.Graph.from_networkx(state.to_networkx()):
         assert repr(copy) == repr(state) and "100 numbers" in repr(copy)
@@ -313,3 +315,66 @@ def test_the_picture_shows_the_simulated_misfits_and_the_data():
     with pytest.raises(ValueError, match=r"lies at \(0, 0\)"):
         ge.plot.history(match, [(0, 0)])
     plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:The members do not match")
+@pytest.mark.parametrize(("sparse", "most"), [(False, 1), (True, 0.1)])
+def test_more_parameters_than_members_end_no_worse_than_the_prior(rng, sparse, most):
+    A = np.eye(100)[np.arange(200) % 100] if sparse else rng.normal(size=(60, 100)) / 10
+    truth, *prior = rng.normal(size=(41, 100))
+    obs = ge.Observation.nonlinear(rng.normal(A @ truth, 0.05), lambda members: members["p"] @ A.T, std=0.05)
+    found = ge.HistoryMatch(ge.EnKF(ge.variables({"p": 100})), {"p": np.array(prior)}, obs).run().ensemble["p"]
+    assert ge.scores.rmse(found, truth) < most * ge.scores.rmse(prior, truth)
+    assert 0.7 < ge.scores.spread(found) / ge.scores.rmse(found, truth) < 1.7
+
+
+def test_the_misfit_uses_the_whole_noise_covariance(rng):
+    covariance = 1e-4 * np.eye(72) + 0.04 * np.kron(np.ones((8, 8)), np.eye(9))
+    values = rng.multivariate_normal(simulate(TRUTH[None])[0], covariance)
+    match = started(ge.Observation.nonlinear(values, simulate, WELLS * 8, covariance=covariance)).run()
+    residuals = simulate(match.ensemble) - values
+    dense = np.median((residuals * np.linalg.solve(covariance, residuals.T).T).mean(axis=1))
+    assert match.rounds["misfit"][-1] == pytest.approx(dense) and dense < 2
+
+
+def test_values_that_no_member_can_miss_do_not_hide_a_misfit(rng):
+    values = VALUES + 0.1 * (-1) ** (np.arange(72) // 9)
+
+    def with_zeros(members):
+        return np.hstack([simulate(members), np.zeros((len(members), 900))])
+
+    padded = ge.Observation.nonlinear(np.append(values, rng.normal(0, 0.02, 900)), with_zeros, WELLS * 108, std=0.02)
+    misfits = []
+    for obs in ge.Observation.nonlinear(values, simulate, WELLS * 8, std=0.02), padded:
+        with pytest.warns(UserWarning, match=r"do not match.* Furthest off are"):
+            misfits.append(started(obs).run().rounds["misfit"][-1])
+    assert misfits[1] == pytest.approx(misfits[0], rel=0.05)
+
+
+@pytest.mark.parametrize("wells", [1, 5])
+def test_an_early_breakthrough_is_no_failure_but_a_blow_up_is(wells):
+    rates = 1e4 * np.maximum(np.kron(PRIOR[:, : 20 * wells : 20], np.linspace(0.5, 1, 6)) - 1, 0)
+    rates[7] = 1e12
+    match = started(ge.Observation.nonlinear(np.zeros(6 * wells), None, std=5))
+    match.ask()
+    with pytest.warns(ge.FailedMemberWarning, match=r"members \[7\] failed"):
+        match.tell(rates)
+
+
+def test_values_that_no_run_reaches_are_named():
+    match = started(observed(None, VALUES))
+    predictions = simulate(match.ask())
+    predictions[:, 60:] = np.nan
+    with pytest.raises(ValueError, match="value 60 .* 11 more, up to value 71"):
+        match.tell(predictions)
+
+
+@pytest.mark.parametrize("count", [6, 40])
+def test_a_gap_is_the_ridge_regression_over_the_other_members(rng, count):
+    residuals = 30 * rng.normal(size=(20, 4)) @ rng.normal(size=(4, count)) + rng.normal(size=(20, count))
+    mean = residuals[1:].mean(axis=0)
+    C = (residuals[1:] - mean).T @ (residuals[1:] - mean) + np.eye(count)
+    expected = mean[:2] + C[:2, 2:] @ np.linalg.solve(C[2:, 2:], (residuals[0] - mean)[2:])
+    residuals[0, :2] = np.nan
+    filled = without_gaps(Series(np.arange(count), np.zeros(count, int), np.ones(count), residuals))
+    assert_allclose(filled[0, :2], expected, rtol=1e-6)
