@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from gmrf_enkf import gallery as gallery
     from gmrf_enkf import plot as plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GMRF",

@@ -1,5 +1,6 @@
 """The examples at a small size, and every block of Python in the README and the docs."""
 
+import io
 import re
 import runpy
 import subprocess
@@ -27,12 +28,14 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(monkeypatch):
+def run(monkeypatch, capsys):
     def run(script, *arguments):
         path = ROOT / "examples" / script
         monkeypatch.setattr(sys, "argv", [script, *arguments])
         monkeypatch.syspath_prepend(path.parent)
-        return runpy.run_path(str(path), run_name="__main__")
+        found = runpy.run_path(str(path), run_name="__main__")
+        print(capsys.readouterr().out.encode("cp1252").decode("cp1252"), end="")  # A pipe on Windows takes no more.
+        return found
 
     return run
 
@@ -152,8 +155,10 @@ def test_the_dask_example():
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.endswith("result: 0.0\n")
 
 
+@pytest.mark.filterwarnings("ignore:Observation 2 is -999")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_manual_runs(page):
+def test_the_code_in_the_manual_runs_on_a_windows_pipe(page, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     namespace = {"__name__": "manual"}
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(block, page.name, "exec"), namespace)

@@ -97,3 +97,26 @@ def noise_left_out(seed, steps=60):
     noise[1:] *= 0.3
     noise[1:, :-1] = 0
     return _walk(ge.lattice((SIDE, SIDE)), noise, _gauges(SIDE**2, 90, rng), 0.3, rng, 0.95)
+
+
+def drifting(seed, steps=24):
+    """A field on a torus that moves by one cell in each step, and is read at 20 new places each time, as from ships."""
+    rng, side = np.random.default_rng(seed), 20
+    white = rng.standard_normal((steps, 31, side, side))
+    noise = 2 * np.sqrt(np.pi) * 1.5 * ndimage.gaussian_filter(white, (0, 0, 1.5, 1.5), mode="wrap")
+    noise = noise.reshape(steps, 31, -1)
+
+    def moved(states):
+        return 0.97 * np.roll(states.reshape(-1, side, side), 1, axis=2).reshape(states.shape)
+
+    truth = [noise[0, -1]]
+    for step in noise[1:]:
+        truth.append(moved(truth[-1]) + 0.25 * step[-1])
+    gauges = [_gauges(side**2, 20, rng) for _ in truth]
+    return ge.gallery.Problem(
+        graph=ge.lattice((side, side), periodic=True),
+        ensemble=noise[0, :-1],
+        forecast=lambda members, step: moved(members) + 0.25 * noise[step, :-1],
+        observations=[ge.Observation(rng.normal(H @ x, 0.2), H, std=0.2) for H, x in zip(gauges, truth, strict=True)],
+        truth=np.array(truth),
+    )

@@ -206,6 +206,15 @@ def check_finite(values: Floats, numbers: Ints, label: Callable[[int], Any]) -> 
 Opened = TypeVar("Opened")
 
 
+def laid_out_as(
+    given: Any, domain: Domain, frame: Axes, member_dim: str | None = None, name: str = "ensemble"
+) -> Layout:
+    """Return the layout of further states, which lie as the members of an ensemble with this `frame` do."""
+    if isinstance(domain, Variables) and isinstance(given, Mapping):
+        return JointLayout(given, domain, member_dim, frame)
+    return ArrayLayout(read(given, name, lazily=True), domain, member_dim, name, frame)
+
+
 class GivenArchive:
     """The user's archive, which is read once. Its `memo` keeps what is learnt from it for as long as it lasts."""
 
@@ -217,9 +226,7 @@ class GivenArchive:
     def opened(self, frame: Axes, form: Callable[[Layout], Opened]) -> Opened:
         """Lay the archive out as members with this frame lie, and return what `form` makes of that layout."""
         try:
-            if isinstance(self._domain, Variables) and isinstance(self.given, Mapping):
-                return form(JointLayout(self.given, self._domain, None, frame))
-            return form(ArrayLayout(read(self.given, "archive", lazily=True), self._domain, None, "archive", frame))
+            return form(laid_out_as(self.given, self._domain, frame, name="archive"))
         except ValueError as error:
             raise ValueError(
                 f"archive must hold states in the ensemble's own form, and is read as that is: {error}"

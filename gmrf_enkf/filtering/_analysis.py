@@ -120,6 +120,9 @@ class Analysis(Stored):
     inflation : numpy.ndarray or None
         The state of the learnt inflation, which a restart takes as ``inflation=``. Its first entry is the factor on the
         predictions' spread at this step, or the largest among several variables. It is None under a fixed inflation.
+    past : tuple of array_like
+        The earlier ensembles of a smoother, updated by this step's observations. They are newest first, so in a run
+        ``past[k]`` is the state of step − 1 − k. It is empty without ``past=`` or ``lag=``.
 
     Examples
     --------
@@ -135,6 +138,7 @@ class Analysis(Stored):
     diagnostics: Diagnostics
     step: int
     inflation: np.ndarray | None = None
+    past: tuple[Any, ...] = ()
 
     _INTERNAL = ("_table",)
 
@@ -187,6 +191,8 @@ class Analysis(Stored):
             rows["archive"] = f"{found.archive:.0%} of the sparse model"
         if found.seam:
             rows["tiles"] = f"{found.seam:.2f} of the spread apart at their seams"
+        if self.past:
+            rows["smoothed"] = f"{len(self.past)} earlier ensemble{'s' * (len(self.past) > 1)}"
         rows["solver"] = f"at most {found.solver_steps} steps, {found.cholesky_fallbacks} Cholesky fallbacks"
         rows["seconds"] = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in found.seconds.items())
         for name, own in found.variables.items():

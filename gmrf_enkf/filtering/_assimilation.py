@@ -39,8 +39,9 @@ from gmrf_enkf.filtering._observed import (
     to_leave_out,
     warn_of_idle,
 )
+from gmrf_enkf.filtering._past import Past
 from gmrf_enkf.filtering._series import shifted, warn_of_shifts
-from gmrf_enkf.filtering._settings import Iteration, Settings, Tally, narrowing
+from gmrf_enkf.filtering._settings import Iteration, Settings, Tally, check_forecast, narrowing
 from gmrf_enkf.filtering._sites import Likelihoods, check_links, counts_in
 from gmrf_enkf.filtering._tiles import update_tiles
 from gmrf_enkf.filtering._training import Archive
@@ -64,11 +65,12 @@ def run_analysis(
     member_dim: str | None,
     archive: GivenArchive | None,
     layout: Layout | None = None,
+    past: tuple[Any, ...] = (),
 ) -> tuple[Analysis, Learning]:
     """Analyse an ensemble that is in the user's form, at one step of a run.
 
     `learning` is what earlier steps have taught of the inflation, and is returned with this step added. In a run,
-    `layout` is that of the first ensemble.
+    `layout` is that of the first ensemble. `past` holds the earlier ensembles to smooth.
     """
     with ExitStack() as stack:
         tally = Tally()
@@ -79,7 +81,9 @@ def run_analysis(
             stack.enter_context(explaining_losses())
             members = MembersInChunks(settings, ensemble, member_dim, layout, archive)
         else:
-            members = MembersInMemory(settings, ArrayForm(ensemble, settings.domain, member_dim, layout), archive)
+            form = ArrayForm(ensemble, settings.domain, member_dim, layout)
+            members = in_memory = MembersInMemory(settings, form, archive)
+            earlier = Past(settings, past, form, member_dim) if past else None
 
         parts = unwrapped(obs)
         work = Assimilation(settings, members, parts, learning, seed, step=step, iterations=iterations)
@@ -92,6 +96,8 @@ def run_analysis(
                 work.predict_again()
             work.update(number, *equal_weight(number, iterations), tally)
 
+        if past and earlier:
+            past = earlier.updated(in_memory.values, work.learning.inflation, in_memory.found)
         ensemble, mean, std, sums = members.result()
         after = members.predicted(parts)
     diagnostics = diagnose(
@@ -104,7 +110,9 @@ def run_analysis(
         sums=sums,
     )
     inflation = work.learning.as_array()
-    analysis = Analysis(ensemble=ensemble, mean=mean, std=std, diagnostics=diagnostics, step=step, inflation=inflation)
+    analysis = Analysis(
+        ensemble=ensemble, mean=mean, std=std, diagnostics=diagnostics, step=step, inflation=inflation, past=past
+    )
     table = functools.partial(table_of, parts, work.seen.left_out, work.seen.ignored, before, after)
     return with_table(analysis, table), work.learning
 
@@ -294,19 +302,9 @@ class MembersInMemory:
         self.bounded = settings.bounds_in(form.layout.frame)
         self._limits = self.bounded and self.bounded.at(np.arange(len(settings.domain)))
         self._updated = False
-        for span in spans_of(settings.domain).values() if self._limits else ():  # Each has its own rounding.
-            self._check_bounds(span)
-        if settings.transform:
-            transform = Transform.of(settings.transform, settings.domain, self._limits, np.arange(len(settings.domain)))
-            transform.check(form.values, settings.domain.label, "ensemble")
+        self.found: Bounded | None = None
+        check_forecast(settings, form, self._limits)
         self._archive = Archive(archive.states(self.frame), archive.memo) if archive else None
-
-    def _check_bounds(self, span: slice) -> None:
-        """Refuse a forecast in which the variable at these columns lies outside its bounds."""
-        assert self._limits is not None
-        label = self._settings.domain.label
-        limits = self._limits.at(np.arange(span.start, span.stop))
-        limits.check(self.values[:, span], self._form.working, lambda column: label(span.start + column))
 
     @property
     def failed(self) -> Ints:
@@ -341,6 +339,7 @@ class MembersInMemory:
 
     def keep_within(self, found: Bounded) -> None:
         count = len(self._settings.domain)
+        self.found = found
         self._limits = GivenAndFound(self._limits, found.at(np.arange(count))).on(self.values[:, :count])
 
     def update(self, iteration: Iteration, tally: Tally, last: bool) -> None:

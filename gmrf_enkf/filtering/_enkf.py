@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Literal
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from gmrf_enkf._arrays import Floats, Seed, as_count, as_tolerance
 from gmrf_enkf._domains._partitions import Tiles, check_placed
 from gmrf_enkf._ensembles._forms import laid_out, private_copy
-from gmrf_enkf._ensembles._in_memory import GivenArchive
+from gmrf_enkf._ensembles._in_memory import ArrayForm, GivenArchive
 from gmrf_enkf._parents._learning import PARENTS, default_structure
 from gmrf_enkf._rules import RULES
 from gmrf_enkf._runtime._executors import check_executor
@@ -26,6 +27,7 @@ from gmrf_enkf.filtering._constraints import Pair, ends_from, plain_ends, read_b
 from gmrf_enkf.filtering._default import TOLERANCE
 from gmrf_enkf.filtering._inflation import Learning, as_option
 from gmrf_enkf.filtering._observed import as_limit
+from gmrf_enkf.filtering._past import Past, as_past
 from gmrf_enkf.filtering._settings import Settings
 from gmrf_enkf.filtering._transforms import read_transform
 from gmrf_enkf.filtering._updates import Update, Whitened
@@ -187,6 +189,7 @@ class EnKF(Stored):
         inflation: ArrayLike | None = None,
         iterations: int = 1,
         archive: Any = None,
+        past: Sequence[Any] | None = None,
     ) -> Analysis:
         """Update an ensemble with observations.
 
@@ -211,6 +214,9 @@ class EnKF(Stored):
         archive : array_like, optional
             Further states in the ensemble's own form, such as a climatology. Their anomalies about their own mean help
             to train the covariance, at the members' size and as far as the members bear them out.
+        past : list of array_like, optional
+            The same members at earlier steps, newest first and in memory. The observations update them too, and they
+            come back as ``analysis.past``. The present members get the same result with them as without.
 
         Returns
         -------
@@ -260,6 +266,7 @@ class EnKF(Stored):
             iterations=count,
             member_dim=member_dim,
             archive=self._given(archive),
+            past=as_past(past, ensemble),
         )
         self._remember(step, learning)
         return analysis
@@ -276,6 +283,8 @@ class EnKF(Stored):
         inflation: ArrayLike | None = None,
         iterations: int = 1,
         archive: Any = None,
+        lag: int = 0,
+        past: Sequence[Any] | None = None,
     ) -> Iterator[Analysis]:
         """Forecast and analyse, step after step.
 
@@ -305,11 +314,16 @@ class EnKF(Stored):
             The updates in each analysis: see `analyse`.
         archive : array_like, optional
             Further states that train the covariance at every step: see `analyse`.
+        lag : int, default 0
+            The number of earlier states that each step smooths. ``analysis.past[k]`` is the state of step − 1 − k,
+            given all observations so far.
+        past : list of array_like, optional
+            The ``analysis.past`` of the step before the first, to restart a run that has a `lag`.
 
         Yields
         ------
         Analysis
-            One for each entry of `observations`. The run keeps no history.
+            One for each entry of `observations`. The run keeps no more history than its `lag`.
 
         Examples
         --------
@@ -325,7 +339,14 @@ class EnKF(Stored):
         count = as_count(iterations, "iterations", 1)
         start = as_count(start, "start")
         options = {"seed": as_seed(rng), "iterations": count, "member_dim": member_dim, "archive": self._given(archive)}
-        return self._run(ensemble, forecast, observations, start, self._learning_before(start, inflation), options)
+        lag = as_count(lag, "lag")
+        if earlier := as_past(past, ensemble, is_wanted=lag > 0):
+            if len(earlier) > lag:
+                raise ValueError(f"past holds {len(earlier)} ensembles, so lag must be at least that, not {lag}")
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # The first step gives them.
+                Past(self._settings(), earlier, ArrayForm(ensemble, domain_of(self.graph), member_dim), member_dim)
+        learning = self._learning_before(start, inflation)
+        return self._run(ensemble, forecast, observations, start, learning, lag, earlier, options)
 
     def _run(
         self,
@@ -334,6 +355,8 @@ class EnKF(Stored):
         observations: Iterable[Observations],
         start: int,
         learning: Learning,
+        lag: int,
+        past: tuple[Any, ...],
         options: dict[str, Any],
     ) -> Iterator[Analysis]:
         """Yield each step's analysis. This is apart from `run`, so that wrong arguments fail at the call."""
@@ -342,12 +365,14 @@ class EnKF(Stored):
         with progress_bar(self.progress, total, "step") as advance:
             for step, obs in enumerate(observations, start):
                 if step > 0:  # The model gets a copy, so it may work in place.
+                    past = (ensemble, *past)[:lag]
                     ensemble = layout.conform(forecast(private_copy(ensemble), step), step)
+                    as_past(past, ensemble)
                 analysis, learning = run_analysis(
-                    self._settings(), ensemble, obs, step=step, learning=learning, layout=layout, **options
+                    self._settings(), ensemble, obs, step=step, learning=learning, layout=layout, past=past, **options
                 )
                 self._remember(step, learning)
-                ensemble = analysis.ensemble
+                ensemble, past = analysis.ensemble, analysis.past
                 advance(1)
                 yield analysis
 

@@ -32,7 +32,7 @@ from gmrf_enkf.filtering._placeless import crowded_parameters, regressed
 from gmrf_enkf.filtering._settings import Iteration, Settings, Tally
 from gmrf_enkf.filtering._sites import Propagation, largest_observed
 from gmrf_enkf.filtering._training import Archive, ControlVariables, to_control_variables
-from gmrf_enkf.filtering._transforms import LOG, Transform, as_predictions, non_linear_rows
+from gmrf_enkf.filtering._transforms import Transform, as_predictions, non_linear_rows
 from gmrf_enkf.filtering._updates import Whitened
 from gmrf_enkf.observations._data import LinearData, stacked
 from gmrf_enkf.priors import AdaptivePrior
@@ -93,9 +93,7 @@ def _update_latent_state(
     latent = transform.latent(forecast, domain)
     iteration = iteration._replace(limits=transform.at(slice(len(domain))).latent_limits())
     updated = _propagate(settings, forecast, latent, transform, iteration, tally).members
-    return np.where(
-        updated == latent, forecast, np.maximum(transform.back(updated), transform.floors(forecast, domain))
-    )
+    return transform.to_state(updated, latent, forecast, domain)
 
 
 def _propagate(
@@ -128,30 +126,35 @@ def _in_users_units(
     for each in iteration.counts:
         summing[each.among(obs.numbers)[0]] = False
     rows = np.flatnonzero(summing)
-    # Under "log" a node may go at most half way from its lowest member to the bound, which it must not reach.
-    lower = np.where(transform.kinds == LOG, (transform.lower + members.min(axis=0)) / 2, transform.lower)
-    sums = obs.only(rows, obs.H[rows][:, :count])
-    limits = Limits(lower[:count], transform.upper[:count])
-    return _restored(settings, forecast, members, iteration._replace(obs=sums, limits=limits))
+    limits = transform.at(slice(count)).within_reach(iteration.limits, members[:, :count])
+    return with_relations(settings, forecast, members, limits, obs.only(rows, obs.H[rows][:, :count]), iteration.inner)
 
 
-def _restored(settings: Settings, forecast: Floats, members: Floats, iteration: Iteration) -> Updated:
-    """Give the `members` the forecast's exact relations and the iteration's precise sums back, in place."""
+def with_relations(
+    settings: Settings,
+    forecast: Floats,
+    members: Floats,
+    limits: Limits | None,
+    sums: LinearData | None = None,
+    inner: Bools | None = None,
+) -> Updated:
+    """Give the `members` the forecast's exact relations back, in place, and make them meet any precise `sums`."""
     count = len(settings.domain)
     if not (settings.is_calibrated and settings.rules.constraints) or np.array_equal(members, forecast):
         return Updated(members)
     forecast, state = np.ascontiguousarray(forecast[:, :count]), members[:, :count]
     varying = has_spread(forecast)
-    before = standardised(forecast, varying, iteration.obs)
+    sums = stacked([], count) if sums is None else sums
+    before = standardised(forecast, varying, sums)
     spreads = moments(state)[1] * before.inverse
-    balance = _balance_of(settings, forecast, varying, iteration)
-    as_calibrated = Calibrated(state, spreads, before, updated=state, obs=iteration.obs, balance=balance)
-    constraints = find_constraints(settings.domain, as_calibrated, iteration.limits)
+    balance = _balance_of(settings, forecast, varying, inner)
+    as_calibrated = Calibrated(state, spreads, before, updated=state, obs=sums, balance=balance)
+    constraints = find_constraints(settings.domain, as_calibrated, limits)
     if constraints:
         # Every variable has had a sound update, so none follows the others. Each moves as its variance allows.
         constraints = constraints._replace(derived=np.zeros(len(constraints.nodes)))
         constraints.restore(state)
-        within(iteration.limits, state, count)
+        within(limits, state, count)
     return Updated(members, constraints)
 
 
@@ -173,7 +176,7 @@ def _gaussian_update(settings: Settings, forecast: Floats, iteration: Iteration,
     inflated = scaled(forecast, has_spread(forecast), factors)
     members[:, crowded] = regressed(inflated[:, crowded], inflated, first.obs)
     within(iteration.limits, members, count)
-    updated = _restored(settings, forecast, members, iteration._replace(obs=stacked([], count)))
+    updated = with_relations(settings, forecast, members, iteration.limits, inner=iteration.inner)
     if simulated.all():
         return updated
     rows = np.flatnonzero(~simulated)
@@ -190,7 +193,7 @@ def _inflate_and_update(settings: Settings, members: Floats, iteration: Iteratio
     if not varying[: len(settings.domain)].any() or (iteration.inflation.is_none and not is_seen):
         return Updated(within(iteration.limits, np.array(members, order="C"), len(settings.domain)))
     inflated, widened = _inflate(settings, members, varying, iteration)
-    forecast = InflatedForecast(inflated, varying, _balance_of(settings, inflated, varying, iteration), widened)
+    forecast = InflatedForecast(inflated, varying, _balance_of(settings, inflated, varying, iteration.inner), widened)
     control = _control_variables(settings, forecast, iteration) if is_seen else None
     if control is None or not control.varying[control.obs.H.indices].any():
         return _without_update(settings, forecast, iteration)
@@ -225,12 +228,12 @@ def _control_variables(settings: Settings, forecast: InflatedForecast, iteration
     return control._replace(archive=without_balance(archive, balance, members, settings.domain) if balance else archive)
 
 
-def _balance_of(settings: Settings, members: Floats, varying: Bools, iteration: Iteration) -> Balance | None:
+def _balance_of(settings: Settings, members: Floats, varying: Bools, inner: Bools | None) -> Balance | None:
     """Learn the balance between the variables, if there are several and the prior is adaptive."""
     domain = settings.domain
     if not (settings.rules.balance and isinstance(domain, Variables)):
         return None
-    inner = np.ones(len(domain), bool) if iteration.inner is None else iteration.inner
+    inner = np.ones(len(domain), bool) if inner is None else inner
     return learn_balance(domain, members[:, : len(domain)], varying[: len(domain)], inner)
 
 
@@ -272,7 +275,7 @@ def _restore_relations(
     nothing = stacked([], len(varying))
     before = standardised(forecast, varying, nothing)
     widest = np.full(len(varying), (moments(inflated)[1] * before.inverse).max())
-    balance = _balance_of(settings, forecast, varying, iteration)
+    balance = _balance_of(settings, forecast, varying, iteration.inner)
     as_calibrated = Calibrated(
         inflated, spreads=widest, forecast=before, updated=forecast, obs=nothing, balance=balance
     )

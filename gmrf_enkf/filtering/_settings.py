@@ -13,8 +13,10 @@ from typing import Any, Literal, NamedTuple, Protocol, cast
 import numpy as np
 
 from gmrf_enkf._arrays import Bools, Floats, Ints
+from gmrf_enkf._domains._composite import spans_of
 from gmrf_enkf._domains._domain import Domain
 from gmrf_enkf._domains._partitions import Tiles
+from gmrf_enkf._ensembles._in_memory import ArrayForm
 from gmrf_enkf._labels._axes import Axes
 from gmrf_enkf._moments import has_spread, moments
 from gmrf_enkf._parents._learning import PARENTS, default_structure
@@ -29,7 +31,7 @@ from gmrf_enkf.filtering._inflation import Inflation
 from gmrf_enkf.filtering._sites import NumberedCounts
 from gmrf_enkf.filtering._solve import Outcome, SolverStats
 from gmrf_enkf.filtering._training import Archive
-from gmrf_enkf.filtering._transforms import Kinds, with_default_bounds
+from gmrf_enkf.filtering._transforms import Kinds, Transform, with_default_bounds
 from gmrf_enkf.filtering._updates import BUILT_IN, Update, Whitened
 from gmrf_enkf.linalg import _lanes
 from gmrf_enkf.observations._data import LinearData
@@ -105,6 +107,19 @@ class Settings(NamedTuple):
         for outcome in outcomes:
             tally.add(outcome.stats, outcome.seconds)
         return [outcome.states for outcome in outcomes]
+
+
+def check_forecast(settings: Settings, form: ArrayForm, limits: Limits | None) -> None:
+    """Refuse members that lie outside their limits, or that a transform cannot take."""
+    domain = settings.domain
+    for span in spans_of(domain).values() if limits else ():  # Each variable has its own rounding.
+        assert limits is not None
+        columns = np.arange(span.start, span.stop)
+        label = functools.partial(lambda columns, column: domain.label(int(columns[column])), columns)
+        limits.at(columns).check(form.values[:, span], form.working, label)
+    if settings.transform:
+        transform = Transform.of(settings.transform, domain, limits, np.arange(len(domain)))
+        transform.check(form.values, domain.label, "ensemble")
 
 
 class Grouped(Protocol):

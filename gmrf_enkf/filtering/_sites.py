@@ -272,7 +272,8 @@ class Propagation:
         """Divide each site out of the updated predictor's distribution, and return the mean and the spread.
 
         Calibration makes the members wider than the sites alone would. Where that leaves a cavity that is no narrower
-        than the forecast, the forecast stands for it. A precise site magnifies the update's small errors, so the cavity is kept near the posterior.
+        than the forecast, the forecast stands for it. A precise site magnifies the update's small errors, so the cavity
+        is kept near the posterior.
         """
         own = spread**2 / (self._variances + self._misses**2)  # the site's part of the posterior's precision
         narrower = (spread > 0) & (spread**2 < (1 - own) * self._spread**2)

@@ -149,7 +149,16 @@ class Transform(NamedTuple):
             x[..., columns] = own.lower - own.shift + (own.upper - own.lower + 2 * own.shift) * expit(u[..., columns])
         return np.clip(x, self.lower, self.upper, out=x)
 
-    def floors(self, forecast: Floats, domain: Domain) -> Floats:
+    def to_state(self, updated: Floats, latent: Floats, forecast: Floats, domain: Domain) -> Floats:
+        """Transform `updated` latent members back. A value that equals its `latent` forecast keeps every digit."""
+        return np.where(updated == latent, forecast, np.maximum(self.back(updated), self._floors(forecast, domain)))
+
+    def within_reach(self, limits: Limits | None, members: Floats) -> Limits:
+        """Return limits for moving these members' nodes. Under "log" a node may go half way to its bound at most."""
+        lower, upper = limits or _UNBOUNDED
+        return Limits(np.where(self.kinds == LOG, (self.lower + members.min(axis=0)) / 2, lower), upper)
+
+    def _floors(self, forecast: Floats, domain: Domain) -> Floats:
         """Return the least value that an analysis may give each column. Under "log" it lies above the bound.
 
         A shifted logarithm could reach the bound, so it stops at the lowest of the variable's forecast values.

@@ -365,7 +365,7 @@ def test_values_that_no_run_reaches_are_named():
     match = started(observed(None, VALUES))
     predictions = simulate(match.ask())
     predictions[:, 60:] = np.nan
-    with pytest.raises(ValueError, match="value 60 .* 11 more, up to value 71"):
+    with pytest.raises(ValueError, match=r"value 60 .* 11 more, up to value 71"):
         match.tell(predictions)
 
 

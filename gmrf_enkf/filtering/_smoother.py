@@ -1,0 +1,262 @@
+"""The lagged smoother: regress each earlier ensemble on today's forecast, and apply that to today's increments.
+
+All arrays here are standardised by each node's mean and spread, and have the shape (nodes, members). An earlier value
+p at a node is predicted from today's value z at that node, and from today's values Z around it:
+
+    p ≈ β z + (p − β z) (K + ρ I)⁻¹ K,    K = Zᵀ W Z
+
+W holds the weights of a taper, which sum to 1. That is kernel ridge regression over the members. With today's
+increments δ and Δ in the places of z and Z, the same regression gives the increment
+
+    f [β δ + (p − β z) (K + ρ I)⁻¹ Zᵀ W Δ]
+
+Leave-one-out errors choose the taper's radius, the ridge ρ, the persistence β and the factor f, for each lag.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmrf_enkf._arrays import Floats, Ints, with_data
+from gmrf_enkf._domains._domain import Domain
+from gmrf_enkf._domains._regions import Geography, balls, geography_of, taper
+from gmrf_enkf._moments import has_spread, moments, standardised_rows
+from gmrf_enkf._parents._learning import learn_scales
+from gmrf_enkf._parents._nearest import path_lengths
+from gmrf_enkf._runtime._threads import Memo
+from gmrf_enkf.filtering._inflation import variables_of
+from gmrf_enkf.linalg._csr import Csr
+
+# The ridges that are tried, where K has the trace M − 1. Measured: a least one of 0.025 costs Lorenz-96 1%.
+_RIDGES = 0.1 * 4.0 ** np.arange(6)
+_REACH = 1.5  # radii at which the taper is cut off. It has fallen to 0.016 there.
+_SEPARATION = 0.8  # radii between the centres of balls. Measured: 0.5 changes no error by 0.2%.
+_GROWTH = 2.0  # from one radius to the next. Measured: √2 gains under 1%.
+_SMALLEST = 0.5  # nodes for each member, in the smallest ball. Smaller balls would be too many to afford.
+_LARGEST = 50  # nodes for each member, in the largest. A judgement: more tell the members' kernel nothing new.
+_PROBES = 6  # balls in which the errors are measured. Measured: 16 gain under 1%.
+_TARGETS = 16  # nodes in each of those, for each variable. A judgement.
+_FAINT = 0.05  # of the nearest ball's weight at a node, below which another ball does not move it. A judgement.
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Ball(NamedTuple):
+    """The columns that a regression takes in, with the roots of their weights, and those that it moves.
+
+    A column's `blend` weights sum to 1 over all the balls that move it.
+    """
+
+    inputs: Ints
+    roots: Floats
+    outputs: Ints
+    blend: Floats
+
+
+class Regression(NamedTuple):
+    """What was chosen for one earlier ensemble. `persistence` and `factor` have an entry for each variable."""
+
+    error: float
+    radius: float
+    ridge: float
+    persistence: Floats
+    factor: Floats
+
+
+class Today(NamedTuple):
+    """The forecast's anomalies and the analysis's increments, in units of the forecast's spread."""
+
+    anomalies: Floats
+    increments: Floats
+
+    def kernels(self, ball: Ball) -> tuple[Floats, Floats]:
+        """Return Zᵀ W Z and Zᵀ W Δ."""
+        Z = ball.roots[:, None] * self.anomalies[ball.inputs]
+        return Z.T @ Z, Z.T @ (ball.roots[:, None] * self.increments[ball.inputs])
+
+
+def smoothed(domain: Domain, forecast: Floats, analysis: Floats, earlier: list[Floats], memo: Memo) -> list[Floats]:
+    """Return the `earlier` ensembles, given that the `forecast` became the `analysis`. Each is (members, nodes)."""
+    columns = np.arange(len(domain))
+    mean, _, inverse = _units(forecast)
+    anomalies = standardised_rows(forecast, mean, inverse, columns)
+    today = Today(anomalies, standardised_rows(analysis, mean, inverse, columns) - anomalies)
+    scales = learn_scales(domain, forecast, inverse > 0)
+    cover = memo.get("smoother", lambda: Cover(domain, scales), None if scales is None else scales.tobytes())
+    units = [_units(each) for each in earlier]
+    pasts = [standardised_rows(x, mean, inverse, columns) for x, (mean, _, inverse) in zip(earlier, units, strict=True)]
+    moved = [each.copy() for each in pasts]
+    for probes, regions in cover.parts(today):
+        chosen = _choose(today, pasts, probes, cover.variables)
+        for radius in {each.radius for each in chosen}:
+            lags = [(pasts[k], each, moved[k]) for k, each in enumerate(chosen) if each.radius == radius]
+            for ball in regions(radius):
+                _move(today, ball, lags, cover.variables[ball.outputs])
+    for k, (_, spread, _) in enumerate(units):
+        mean = moved[k].mean(axis=1, keepdims=True)  # Knowing more cannot make an earlier state less certain.
+        change = mean + (moved[k] - mean) / np.maximum(moved[k].std(axis=1, ddof=1, keepdims=True), 1) - pasts[k]
+        moved[k] = earlier[k] + spread * change.T
+    return moved
+
+
+def _units(members: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return each node's mean, its spread and the inverse of that. A node without spread has 0 for the last two."""
+    mean, spread = moments(members)
+    spread *= has_spread(members)
+    return mean, spread, np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
+
+
+def _move(today: Today, ball: Ball, lags: list[tuple[Floats, Regression, Floats]], variables: Ints) -> None:
+    """Add one ball's part of the increments. Each of the `lags` is an ensemble, its regression and its result."""
+    K, crossed = today.kernels(ball)
+    z, delta = today.anomalies[ball.outputs], today.increments[ball.outputs]
+    ridges = {regression.ridge for _, regression, _ in lags}
+    transforms = {ridge: np.linalg.solve(K + ridge * np.eye(len(K)), crossed) for ridge in ridges}
+    for past, regression, moved in lags:
+        beta, weights = regression.persistence[variables, None], (regression.factor[variables] * ball.blend)[:, None]
+        moved[ball.outputs] += weights * (beta * delta + (past[ball.outputs] - beta * z) @ transforms[regression.ridge])
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Choosing each lag's regression, by its errors on members that it was not fitted to.
+
+
+def _choose(
+    today: Today, pasts: list[Floats], probes: Iterator[tuple[float, list[Ball]]], variables: Ints
+) -> list[Regression]:
+    """Return, for each earlier ensemble, the regression with the least error over the radii of the `probes`."""
+    best: list[Regression] = []
+    for radius, some in probes:
+        found = _fitted(today, pasts, some, variables, radius)
+        best = [min(pair, key=lambda each: each.error) for pair in zip(best or found, found, strict=True)]
+    return best
+
+
+def _fitted(today: Today, pasts: list[Floats], probes: list[Ball], variables: Ints, radius: float) -> list[Regression]:
+    """Choose the ridge, the persistence and the factor of each earlier ensemble, on probes of one radius.
+
+    With A = (K + ρ I)⁻¹ on anomalies and a = p A, member m has the leave-one-out error aₘ / Aₘₘ. Without that member
+    the coefficients are a − (aₘ / Aₘₘ) Aₘ, which gives its increment δ. The factor −Σ p δ / Σ δ² on those increments
+    would leave the least variance. It is at least 1 for a regression that is right, and is taken up to 1.
+    """
+    kernels, crossed = (np.array(each) for each in zip(*map(today.kernels, probes), strict=True))
+    crossed -= crossed.mean(axis=2, keepdims=True)
+    # The mean is fitted too. That is a term in K with an infinite weight, whose direction then drops out of A.
+    eigenvalues, vectors = np.linalg.eigh(kernels)
+    vectors -= vectors.mean(axis=1, keepdims=True)
+    A = (vectors / (eigenvalues + _RIDGES[:, None, None])[:, :, None]) @ vectors.transpose(0, 2, 1)
+    diagonals = np.einsum("rbmm->rbm", A)[:, :, None]
+
+    # The axes are the lag, the ridge, the probe, the node and the member. The first "lag" is today's own anomalies.
+    targets = np.array([ball.outputs for ball in probes])
+    p = np.array([each[targets] for each in (today.anomalies, *pasts)])
+    coefficients = p[:, None] @ A
+    errors = coefficients / diagonals
+    of_variables = np.eye(variables.max() + 1)[variables[targets]]
+
+    def sums(first: Floats, second: Floats) -> Floats:
+        return np.tensordot(np.einsum("...m,...m->...", first, second), of_variables, 2)
+
+    cross = sums(errors[1:], errors[:1])
+    betas = np.clip(cross / (sums(errors[0], errors[0]) + 1e-300), -1, 1)
+    left = (sums(errors[1:], errors[1:]) - 2 * betas * cross + betas**2 * sums(errors[0], errors[0])).sum(axis=-1)
+    delta = today.increments[targets] - today.increments[targets].mean(axis=-1, keepdims=True)
+    found = []
+    for lag, ridge in enumerate(left.argmin(axis=1)):
+        beta = betas[lag, ridge][variables[targets], None]
+        a = coefficients[1 + lag, ridge] - beta * coefficients[0, ridge]
+        own = np.einsum("bmk,bkm->bm", A[ridge], crossed)[:, None]
+        held_out = beta * delta + a @ crossed - own * a / diagonals[ridge]
+        narrowest = -sums(p[1 + lag], held_out) / (sums(held_out, held_out) + 1e-300)
+        error = left[lag, ridge] / (np.square(p[1 + lag]).sum() + 1e-300)
+        found.append(Regression(error, radius, _RIDGES[ridge], betas[lag, ridge], np.clip(narrowest, 0, 1)))
+    return found
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The balls of a domain. Distances are path lengths, so they stop at barriers and need no coordinates.
+
+
+class Cover:
+    """The balls that cover a domain, at any radius. Parameters without a place are taken in by every ball."""
+
+    def __init__(self, domain: Domain, scales: Floats | None) -> None:
+        def lengths_of(part: Domain) -> sp.csr_array:
+            lengths, _, unit = path_lengths(part, scales)
+            return with_data(lengths, lengths.data * unit)
+
+        columns = np.arange(len(domain))
+        self._geography: Geography = geography_of(domain, lengths_of, columns, columns)
+        hosts = self._geography.hosts
+        self._placed, self._placeless = np.flatnonzero(hosts >= 0), np.flatnonzero(hosts < 0)
+        shape = len(self._geography.shortest), len(domain)
+        self._hosted = sp.csr_array((np.ones(len(self._placed)), (hosts[self._placed], self._placed)), shape)
+        self.variables = variables_of(domain, columns)
+        self._kept: dict[float, list[Ball]] = {}
+
+    def parts(self, today: Today) -> Iterator[tuple[Iterator[tuple[float, list[Ball]]], Callable[[float], list[Ball]]]]:
+        """Yield the probes and the regions of the nodes with a place, and then those of the parameters without one."""
+        changed = np.count_nonzero(today.increments, axis=1) > 0
+        if len(self._placed):
+            around = self._placed[changed[self._placed]] if changed[self._placed].any() else self._placed
+            centres = around[(np.arange(1, _PROBES + 1) * _GOLDEN % 1 * len(around)).astype(int)]
+            yield self._probes(np.unique(self._geography.hosts[centres]), today.anomalies.shape[1]), self._regions
+        if len(outputs := self._placeless):
+            roots = np.full(len(changed), len(changed) ** -0.5)
+            whole = Ball(np.arange(len(changed)), roots, outputs, np.ones(len(outputs)))
+            yield iter([(np.inf, [whole._replace(outputs=self._some(outputs))])]), lambda _: [whole]
+
+    def _probes(self, centres: Ints, members: int) -> Iterator[tuple[float, list[Ball]]]:
+        """Yield growing radii with a ball around each centre. The same nodes are predicted at every radius."""
+        radius, targets = min(self._geography.step, 1e300), None
+        while True:
+            found = balls(self._geography, centres, _REACH * radius)
+            distances = found[2]
+            size = len(distances) / len(centres)
+            is_last = size > _LARGEST * members / _GROWTH**2 or distances.max() < radius / _GROWTH
+            if is_last or size >= _SMALLEST * members:
+                some = self._balls(found, radius)
+                if targets is None:
+                    near = [self._some(each.outputs) for each in some]
+                    targets = [np.resize(each, max(map(len, near))) for each in near]
+                yield radius, [each._replace(outputs=own) for each, own in zip(some, targets, strict=True)]
+            if is_last:
+                return
+            radius *= _GROWTH
+
+    def _some(self, columns: Ints) -> Ints:
+        """Return a few of these columns for each variable, evenly spaced among them."""
+        groups = (columns[self.variables[columns] == each] for each in np.unique(self.variables[columns]))
+        return np.concatenate([own[:: -(-len(own) // _TARGETS)] for own in groups])
+
+    def _regions(self, radius: float) -> list[Ball]:
+        """Return balls of this radius that move every node with a place."""
+        if radius not in self._kept:
+            found = balls(self._geography, self._geography.order, _REACH * radius, _SEPARATION * radius)
+            self._kept[radius] = self._balls(found, radius)
+        return self._kept[radius]
+
+    def _balls(self, found: Csr, radius: float) -> list[Ball]:
+        """Turn the nodes around some centres into balls, each of which moves the nodes nearest to its centre."""
+        start, nodes, distances = found
+        nearness = np.exp(-np.square(2 * distances / (_SEPARATION * radius)))
+        nearest = np.zeros(self._hosted.shape[0])
+        np.maximum.at(nearest, nodes, nearness)
+        nearness *= nearness > _FAINT * nearest[nodes]
+        nearness /= np.bincount(nodes, nearness)[nodes]
+        shape = len(start) - 1, len(nearest)
+        inputs, outputs = (
+            sp.csr_array((each, nodes, start), shape) @ self._hosted for each in (taper(distances, radius), nearness)
+        )
+        found_balls = []
+        for number in range(shape[0]):
+            taken, moved = (slice(*each.indptr[number : number + 2]) for each in (inputs, outputs))
+            weights = np.append(inputs.data[taken], np.ones(len(self._placeless)))
+            columns = np.append(inputs.indices[taken], self._placeless)
+            found_balls.append(
+                Ball(columns, np.sqrt(weights / weights.sum()), outputs.indices[moved], outputs.data[moved])
+            )
+        return found_balls
