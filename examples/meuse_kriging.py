@@ -30,7 +30,9 @@ samples, log_zinc = soil[["x", "y"]].to_numpy(float), np.log(soil["zinc"].to_num
 
 def covariates(distance, flooding):
     """From the distance to the river, and the class of how often the soil is flooded."""
-    return pd.DataFrame({"√distance": np.sqrt(distance), "flooding 2": flooding == 2, "flooding 3": flooding == 3})
+    return pd.DataFrame(
+        {"root of distance": np.sqrt(distance), "flooding 2": flooding == 2, "flooding 3": flooding == 3}
+    )
 
 
 # %%

@@ -75,5 +75,5 @@ if __name__ == "__main__":
             works = [partial(analyse, *make(each)) for each in (size, 10 * size)]
             small, large = side_by_side(*works, repeats=3)
             least, most = map(peak, works)
-            times = f"{small:#.2g} → {large:#.2g}", f"{large / small:.1f}×"
-            row(name, f"{size:,}", *times, f"{least:.0f} → {most:.0f}", f"{most / least:.1f}×")
+            times = f"{small:#.2g} to {large:#.2g}", f"{large / small:.1f}×"
+            row(name, f"{size:,}", *times, f"{least:.0f} to {most:.0f}", f"{most / least:.1f}×")

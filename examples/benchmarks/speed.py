@@ -160,7 +160,7 @@ def growth():
             ("316×316", "1000×1000"): ((316,), (1000,)),
         }.items():
             small, large = side_by_side(*(work(*each) for each in works), repeats=4)
-            row(*names, f"{small:#.3g} → {large:#.3g}", f"{large / small:.1f}×")
+            row(*names, f"{small:#.3g} to {large:#.3g}", f"{large / small:.1f}×")
 
 
 @cache

@@ -80,7 +80,7 @@ class Experiment:
 
         within = np.array(p.graph.nodes) % self.block.size
         border = ((within == 0) | (within == self.block.size - 1)).any(axis=1)
-        print("Block minus optimal mean, with the same θ:")
+        print("Block minus optimal mean, with the same drawn models:")
         print("  t     rms  largest  rms on borders  rms inside  std of the truth")
         figure, axes = plt.subplots(1, 5, figsize=(13, 3.1), sharey=True, layout="constrained")
         reach = np.quantile(np.abs(differences), 0.9995)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -72,35 +72,44 @@ class Past:
         floors and ceilings that today's members showed.
         """
         forecast, working = self._present.values, self._present.working
-        results = [form.values.copy() for form in self._forms]
+        results: dict[int, Floats] = {}
         pairs = [np.intersect1d(working, numbers, return_indices=True)[1:] for numbers in self._numbers]
         for key in () if np.array_equal(analysis, forecast) else dict.fromkeys(rows.tobytes() for rows, _ in pairs):
             lags = [lag for lag, (rows, _) in enumerate(pairs) if rows.tobytes() == key]
             if len(rows := pairs[lags[0]][0]) >= FEWEST_MEMBERS:
-                earlier = [results[lag][pairs[lag][1]] for lag in lags]
+                earlier = [_taken(self._forms[lag].values, pairs[lag][1]) for lag in lags]
+                moved = self._smoothed(_taken(forecast, rows), _taken(analysis, rows), earlier, inflation, found)
                 with serial_blas():
-                    moved = self._smoothed(forecast[rows], analysis[rows], earlier, inflation, found)
-                for lag, each in zip(lags, moved, strict=True):
-                    results[lag][pairs[lag][1]] = each
-        return tuple(form.restore(each) for form, each in zip(self._forms, results, strict=True))
+                    for lag, each in zip(lags, moved, strict=True):
+                        results[lag] = self._forms[lag].values.copy()
+                        results[lag][pairs[lag][1]] = each
+        forms = enumerate(self._forms)
+        return tuple(form.restore(results.pop(lag) if lag in results else form.values.copy()) for lag, form in forms)
 
     def _smoothed(
         self, forecast: Floats, analysis: Floats, earlier: list[Floats], inflation: Inflation, found: Bounded | None
-    ) -> list[Floats]:
+    ) -> Iterator[Floats]:
         """Smooth on the latent scale, and then restore each ensemble's bounds and relations."""
         settings, domain = self._settings, self._settings.domain
-        plain = Transform.of(settings.transform, domain, self._limits, self._columns)
-        transform = plain.fitted(forecast, domain, np.max([each.max(axis=0) for each in (analysis, *earlier)], axis=0))
-        before = transform.forward(forecast)
-        if not inflation.learnt:  # The increments must not hold a fixed inflation, or it would reach the past.
-            before = scaled(before, has_spread(before), inflation.at(domain, self._columns))
-        latent = [transform.forward(each) for each in earlier]
-        moved = smoothed(domain, before, transform.forward(analysis), latent, settings.memo)
-        for lag, (x, u) in enumerate(zip(earlier, latent, strict=True)):
-            members = moved[lag]
+        transform = Transform.of(settings.transform, domain, self._limits, self._columns)
+        latent = earlier
+        if settings.transform:
+            transform = transform.fitted(
+                forecast, domain, np.max([x.max(axis=0) for x in (analysis, *earlier)], axis=0)
+            )
+            forecast, analysis, *latent = map(transform.forward, (forecast, analysis, *earlier))
+        if not (inflation.learnt or inflation.is_none):  # A fixed inflation in the increments would reach the past.
+            forecast = scaled(forecast, has_spread(forecast), inflation.at(domain, self._columns))
+        for x, u, members in zip(
+            earlier, latent, smoothed(domain, forecast, analysis, latent, settings.memo), strict=True
+        ):
             limits = GivenAndFound(self._limits, found and found.at(self._columns)).on(x)
             if settings.transform:
                 members = transform.to_state(members, u, x, domain)
                 limits = transform.within_reach(limits, members)
-            moved[lag] = with_relations(settings, x, within(limits, members, len(domain)), limits).members
-        return moved
+            yield with_relations(settings, x, within(limits, members, len(domain)), limits).members
+
+
+def _taken(members: Floats, rows: Ints) -> Floats:
+    """Return these members, without a copy if they are all of them in order."""
+    return members if np.array_equal(rows, np.arange(len(members))) else members[rows]

@@ -1,6 +1,6 @@
 """The lagged smoother: regress each earlier ensemble on today's forecast, and apply that to today's increments.
 
-All arrays here are standardised by each node's mean and spread, and have the shape (nodes, members). An earlier value
+Every ensemble is standardised by each node's mean and spread, and a node's members form a row vector. An earlier value
 p at a node is predicted from today's value z at that node, and from today's values Z around it:
 
     p ≈ β z + (p − β z) (K + ρ I)⁻¹ K,    K = Zᵀ W Z
@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from gmrf_enkf._arrays import Floats, Ints, with_data
 from gmrf_enkf._domains._domain import Domain
@@ -36,9 +37,10 @@ _RIDGES = 0.1 * 4.0 ** np.arange(6)
 _REACH = 1.5  # radii at which the taper is cut off. It has fallen to 0.016 there.
 _SEPARATION = 0.8  # radii between the centres of balls. Measured: 0.5 changes no error by 0.2%.
 _GROWTH = 2.0  # from one radius to the next. Measured: √2 gains under 1%.
-_SMALLEST = 0.5  # nodes for each member, in the smallest ball. Smaller balls would be too many to afford.
+_SMALLEST = 1.0  # nodes for each member, in the smallest ball. Smaller balls would be too many to afford.
 _LARGEST = 50  # nodes for each member, in the largest. A judgement: more tell the members' kernel nothing new.
 _PROBES = 6  # balls in which the errors are measured. Measured: 16 gain under 1%.
+_PROBED_MEMBERS = 300  # probes times members, at most. With many members the errors are known well from two probes.
 _TARGETS = 16  # nodes in each of those, for each variable. A judgement.
 _FAINT = 0.05  # of the nearest ball's weight at a node, below which another ball does not move it. A judgement.
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -67,57 +69,83 @@ class Regression(NamedTuple):
 
 
 class Today(NamedTuple):
-    """The forecast's anomalies and the analysis's increments, in units of the forecast's spread."""
+    """The forecast's anomalies and the analysis's increments, in forecast spreads and in the shape (nodes, members)."""
 
     anomalies: Floats
     increments: Floats
 
-    def kernels(self, ball: Ball) -> tuple[Floats, Floats]:
-        """Return Zᵀ W Z and Zᵀ W Δ."""
-        Z = ball.roots[:, None] * self.anomalies[ball.inputs]
-        return Z.T @ Z, Z.T @ (ball.roots[:, None] * self.increments[ball.inputs])
+    @staticmethod
+    def of(forecast: Floats, analysis: Floats) -> Today:
+        """Standardise two ensembles of the shape (members, nodes)."""
+        _, mean, _, inverse = Earlier.of(forecast)
+        columns = np.arange(len(mean))
+        anomalies, increments = (standardised_rows(each, mean, inverse, columns) for each in (forecast, analysis))
+        increments -= anomalies
+        return Today(anomalies, increments)
+
+    def tapered(self, ball: Ball) -> tuple[Floats, Floats]:
+        """Return W^½ Z and W^½ Δ."""
+        return ball.roots * self.anomalies[ball.inputs], ball.roots * self.increments[ball.inputs]
 
 
-def smoothed(domain: Domain, forecast: Floats, analysis: Floats, earlier: list[Floats], memo: Memo) -> list[Floats]:
-    """Return the `earlier` ensembles, given that the `forecast` became the `analysis`. Each is (members, nodes)."""
-    columns = np.arange(len(domain))
-    mean, _, inverse = _units(forecast)
-    anomalies = standardised_rows(forecast, mean, inverse, columns)
-    today = Today(anomalies, standardised_rows(analysis, mean, inverse, columns) - anomalies)
-    scales = learn_scales(domain, forecast, inverse > 0)
+class Earlier(NamedTuple):
+    """An ensemble of the shape (members, nodes), and its moments. A node without spread has 0 for the last two."""
+
+    members: Floats
+    mean: Floats
+    spread: Floats
+    inverse: Floats
+
+    @staticmethod
+    def of(members: Floats) -> Earlier:
+        """Find the moments of these members."""
+        mean, spread = moments(members)
+        spread *= has_spread(members)
+        return Earlier(members, mean, spread, np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0))
+
+    def rows(self, columns: Ints) -> Floats:
+        """Return the standardised members at these columns, along a new last axis."""
+        return (self.members.T[columns] - self.mean[columns, None]) * self.inverse[columns, None]
+
+    def moved(self, increments: Floats) -> Floats:
+        """Return the members after standardised increments of the shape (nodes, members), which are overwritten.
+
+        No node's spread grows, since knowing more cannot make an earlier state less certain.
+        """
+        after = increments + self.rows(np.arange(len(self.mean)))
+        after -= after.mean(axis=1, keepdims=True)
+        increments -= after * (1 - 1 / np.maximum(after.std(axis=1, ddof=1, keepdims=True), 1))
+        return self.members + self.spread * increments.T
+
+
+def smoothed(domain: Domain, forecast: Floats, analysis: Floats, earlier: list[Floats], memo: Memo) -> Iterator[Floats]:
+    """Yield each `earlier` ensemble, given that the `forecast` became the `analysis`. Each is (members, nodes)."""
+    today = Today.of(forecast, analysis)
+    scales = learn_scales(domain, forecast, has_spread(forecast))
     cover = memo.get("smoother", lambda: Cover(domain, scales), None if scales is None else scales.tobytes())
-    units = [_units(each) for each in earlier]
-    pasts = [standardised_rows(x, mean, inverse, columns) for x, (mean, _, inverse) in zip(earlier, units, strict=True)]
-    moved = [each.copy() for each in pasts]
+    pasts = [*map(Earlier.of, earlier)]
+    increments = [np.zeros(today.anomalies.shape) for _ in pasts]
     for probes, regions in cover.parts(today):
         chosen = _choose(today, pasts, probes, cover.variables)
-        for radius in {each.radius for each in chosen}:
-            lags = [(pasts[k], each, moved[k]) for k, each in enumerate(chosen) if each.radius == radius]
+        for radius in sorted({each.radius for each in chosen}):
+            lags = [k for k, each in enumerate(chosen) if each.radius == radius]
             for ball in regions(radius):
-                _move(today, ball, lags, cover.variables[ball.outputs])
-    for k, (_, spread, _) in enumerate(units):
-        mean = moved[k].mean(axis=1, keepdims=True)  # Knowing more cannot make an earlier state less certain.
-        change = mean + (moved[k] - mean) / np.maximum(moved[k].std(axis=1, ddof=1, keepdims=True), 1) - pasts[k]
-        moved[k] = earlier[k] + spread * change.T
-    return moved
+                _move(today, ball, [(pasts[k], chosen[k], increments[k]) for k in lags], cover.variables[ball.outputs])
+    del today
+    for past in pasts:
+        yield past.moved(increments.pop(0))
 
 
-def _units(members: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return each node's mean, its spread and the inverse of that. A node without spread has 0 for the last two."""
-    mean, spread = moments(members)
-    spread *= has_spread(members)
-    return mean, spread, np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
-
-
-def _move(today: Today, ball: Ball, lags: list[tuple[Floats, Regression, Floats]], variables: Ints) -> None:
-    """Add one ball's part of the increments. Each of the `lags` is an ensemble, its regression and its result."""
-    K, crossed = today.kernels(ball)
+def _move(today: Today, ball: Ball, lags: list[tuple[Earlier, Regression, Floats]], variables: Ints) -> None:
+    """Add one ball's part to the increments. Each of the `lags` is an ensemble, its regression and its increments."""
+    Z, Delta = today.tapered(ball)
     z, delta = today.anomalies[ball.outputs], today.increments[ball.outputs]
-    ridges = {regression.ridge for _, regression, _ in lags}
-    transforms = {ridge: np.linalg.solve(K + ridge * np.eye(len(K)), crossed) for ridge in ridges}
-    for past, regression, moved in lags:
+    K, crossed = Z.T @ Z, Z.T @ Delta
+    factors = {ridge: dpotrf(K + ridge * np.eye(len(K)))[0] for ridge in {each.ridge for _, each, _ in lags}}
+    for past, regression, increments in lags:
         beta, weights = regression.persistence[variables, None], (regression.factor[variables] * ball.blend)[:, None]
-        moved[ball.outputs] += weights * (beta * delta + (past[ball.outputs] - beta * z) @ transforms[regression.ridge])
+        coefficients = dpotrs(factors[regression.ridge], (past.rows(ball.outputs) - beta * z).T)[0].T
+        increments[ball.outputs] += weights * (beta * delta + coefficients @ crossed)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -125,7 +153,7 @@ def _move(today: Today, ball: Ball, lags: list[tuple[Floats, Regression, Floats]
 
 
 def _choose(
-    today: Today, pasts: list[Floats], probes: Iterator[tuple[float, list[Ball]]], variables: Ints
+    today: Today, pasts: list[Earlier], probes: Iterator[tuple[float, list[Ball]]], variables: Ints
 ) -> list[Regression]:
     """Return, for each earlier ensemble, the regression with the least error over the radii of the `probes`."""
     best: list[Regression] = []
@@ -135,25 +163,28 @@ def _choose(
     return best
 
 
-def _fitted(today: Today, pasts: list[Floats], probes: list[Ball], variables: Ints, radius: float) -> list[Regression]:
+def _fitted(today: Today, pasts: list[Earlier], probes: list[Ball], variables: Ints, radius: float) -> list[Regression]:
     """Choose the ridge, the persistence and the factor of each earlier ensemble, on probes of one radius.
 
     With A = (K + ρ I)⁻¹ on anomalies and a = p A, member m has the leave-one-out error aₘ / Aₘₘ. Without that member
     the coefficients are a − (aₘ / Aₘₘ) Aₘ, which gives its increment δ. The factor −Σ p δ / Σ δ² on those increments
     would leave the least variance. It is at least 1 for a regression that is right, and is taken up to 1.
     """
-    kernels, crossed = (np.array(each) for each in zip(*map(today.kernels, probes), strict=True))
+    tapered = [*map(today.tapered, probes)]
+    crossed = np.array([Z.T @ Delta for Z, Delta in tapered])
     crossed -= crossed.mean(axis=2, keepdims=True)
-    # The mean is fitted too. That is a term in K with an infinite weight, whose direction then drops out of A.
-    eigenvalues, vectors = np.linalg.eigh(kernels)
-    vectors -= vectors.mean(axis=1, keepdims=True)
-    A = (vectors / (eigenvalues + _RIDGES[:, None, None])[:, :, None]) @ vectors.transpose(0, 2, 1)
-    diagonals = np.einsum("rbmm->rbm", A)[:, :, None]
+    # A = V diag(inverses) Vᵀ. The mean is fitted too, so its direction is taken out of the eigenvectors V.
+    eigenvalues, V = np.linalg.eigh([Z.T @ Z for Z, _ in tapered])
+    V -= V.mean(axis=1, keepdims=True)
+    inverses = 1 / (eigenvalues + _RIDGES[:, None, None])[:, :, None]
+    transposed = V.transpose(0, 2, 1)
+    diagonals = inverses @ np.square(transposed)
+    crossed_diagonals = inverses @ (transposed * (transposed @ crossed))  # of A Zᵀ W Δ
 
     # The axes are the lag, the ridge, the probe, the node and the member. The first "lag" is today's own anomalies.
     targets = np.array([ball.outputs for ball in probes])
-    p = np.array([each[targets] for each in (today.anomalies, *pasts)])
-    coefficients = p[:, None] @ A
+    p = np.array([today.anomalies[targets], *(each.rows(targets) for each in pasts)])
+    coefficients = ((p @ V)[:, None] * inverses) @ transposed
     errors = coefficients / diagonals
     of_variables = np.eye(variables.max() + 1)[variables[targets]]
 
@@ -168,8 +199,7 @@ def _fitted(today: Today, pasts: list[Floats], probes: list[Ball], variables: In
     for lag, ridge in enumerate(left.argmin(axis=1)):
         beta = betas[lag, ridge][variables[targets], None]
         a = coefficients[1 + lag, ridge] - beta * coefficients[0, ridge]
-        own = np.einsum("bmk,bkm->bm", A[ridge], crossed)[:, None]
-        held_out = beta * delta + a @ crossed - own * a / diagonals[ridge]
+        held_out = beta * delta + a @ crossed - crossed_diagonals[ridge] * a / diagonals[ridge]
         narrowest = -sums(p[1 + lag], held_out) / (sums(held_out, held_out) + 1e-300)
         error = left[lag, ridge] / (np.square(p[1 + lag]).sum() + 1e-300)
         found.append(Regression(error, radius, _RIDGES[ridge], betas[lag, ridge], np.clip(narrowest, 0, 1)))
@@ -202,10 +232,11 @@ class Cover:
         changed = np.count_nonzero(today.increments, axis=1) > 0
         if len(self._placed):
             around = self._placed[changed[self._placed]] if changed[self._placed].any() else self._placed
-            centres = around[(np.arange(1, _PROBES + 1) * _GOLDEN % 1 * len(around)).astype(int)]
+            count = int(np.clip(_PROBED_MEMBERS // today.anomalies.shape[1], 2, _PROBES))
+            centres = around[(np.arange(1, count + 1) * _GOLDEN % 1 * len(around)).astype(int)]
             yield self._probes(np.unique(self._geography.hosts[centres]), today.anomalies.shape[1]), self._regions
         if len(outputs := self._placeless):
-            roots = np.full(len(changed), len(changed) ** -0.5)
+            roots = np.full((len(changed), 1), len(changed) ** -0.5)
             whole = Ball(np.arange(len(changed)), roots, outputs, np.ones(len(outputs)))
             yield iter([(np.inf, [whole._replace(outputs=self._some(outputs))])]), lambda _: [whole]
 
@@ -257,6 +288,6 @@ class Cover:
             weights = np.append(inputs.data[taken], np.ones(len(self._placeless)))
             columns = np.append(inputs.indices[taken], self._placeless)
             found_balls.append(
-                Ball(columns, np.sqrt(weights / weights.sum()), outputs.indices[moved], outputs.data[moved])
+                Ball(columns, np.sqrt(weights / weights.sum())[:, None], outputs.indices[moved], outputs.data[moved])
             )
         return found_balls
