@@ -15,12 +15,12 @@ Leave-one-out errors choose the taper's radius, the ridge ρ, the persistence β
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpotrf, dpotrs
 
 from gmrf_enkf._arrays import Floats, Ints, with_data
 from gmrf_enkf._domains._domain import Domain
@@ -34,7 +34,7 @@ from gmrf_enkf.linalg._csr import Csr
 
 # The ridges that are tried, where K has the trace M − 1. Measured: a least one of 0.025 costs Lorenz-96 1%.
 _RIDGES = 0.1 * 4.0 ** np.arange(6)
-_REACH = 1.5  # radii at which the taper is cut off. It has fallen to 0.016 there.
+_REACH = 1.25  # radii at which the taper is cut off. It has fallen to 0.075 there.
 _SEPARATION = 0.8  # radii between the centres of balls. Measured: 0.5 changes no error by 0.2%.
 _GROWTH = 2.0  # from one radius to the next. Measured: √2 gains under 1%.
 _SMALLEST = 1.0  # nodes for each member, in the smallest ball. Smaller balls would be too many to afford.
@@ -43,17 +43,19 @@ _PROBES = 6  # balls in which the errors are measured. Measured: 16 gain under 1
 _PROBED_MEMBERS = 300  # probes times members, at most. With many members the errors are known well from two probes.
 _TARGETS = 16  # nodes in each of those, for each variable. A judgement.
 _FAINT = 0.05  # of the nearest ball's weight at a node, below which another ball does not move it. A judgement.
+_BATCH = 2**16  # numbers in each array of a batch of balls, so that it stays in the cache
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-class Ball(NamedTuple):
-    """The columns that a regression takes in, with the roots of their weights, and those that it moves.
+class Balls(NamedTuple):
+    """A batch of balls, with a row for each: the columns that its regression takes in, and those that it moves.
 
-    A column's `blend` weights sum to 1 over all the balls that move it.
+    The inputs have the taper's `weights`. A column's `blend` weights sum to 1 over all the balls that move it. Short
+    rows are padded with the weight 0.
     """
 
     inputs: Ints
-    roots: Floats
+    weights: Floats
     outputs: Ints
     blend: Floats
 
@@ -83,9 +85,11 @@ class Today(NamedTuple):
         increments -= anomalies
         return Today(anomalies, increments)
 
-    def tapered(self, ball: Ball) -> tuple[Floats, Floats]:
-        """Return W^½ Z and W^½ Δ."""
-        return ball.roots * self.anomalies[ball.inputs], ball.roots * self.increments[ball.inputs]
+    def kernels(self, batch: Balls) -> tuple[Floats, Floats]:
+        """Return Zᵀ W Z and Zᵀ W Δ for each ball."""
+        Z = self.anomalies[batch.inputs]
+        weighted = (batch.weights[..., None] * Z).transpose(0, 2, 1)
+        return weighted @ Z, weighted @ self.increments[batch.inputs]
 
 
 class Earlier(NamedTuple):
@@ -129,23 +133,27 @@ def smoothed(domain: Domain, forecast: Floats, analysis: Floats, earlier: list[F
         chosen = _choose(today, pasts, probes, cover.variables)
         for radius in sorted({each.radius for each in chosen}):
             lags = [k for k, each in enumerate(chosen) if each.radius == radius]
-            for ball in regions(radius):
-                _move(today, ball, [(pasts[k], chosen[k], increments[k]) for k in lags], cover.variables[ball.outputs])
+            for batch in regions(radius):
+                _move(
+                    today, batch, [(pasts[k], chosen[k], increments[k]) for k in lags], cover.variables[batch.outputs]
+                )
     del today
     for past in pasts:
         yield past.moved(increments.pop(0))
 
 
-def _move(today: Today, ball: Ball, lags: list[tuple[Earlier, Regression, Floats]], variables: Ints) -> None:
-    """Add one ball's part to the increments. Each of the `lags` is an ensemble, its regression and its increments."""
-    Z, Delta = today.tapered(ball)
-    z, delta = today.anomalies[ball.outputs], today.increments[ball.outputs]
-    K, crossed = Z.T @ Z, Z.T @ Delta
-    factors = {ridge: dpotrf(K + ridge * np.eye(len(K)))[0] for ridge in {each.ridge for _, each, _ in lags}}
+def _move(today: Today, batch: Balls, lags: list[tuple[Earlier, Regression, Floats]], variables: Ints) -> None:
+    """Add these balls' increments. Each of the `lags` is an ensemble, its regression and its increments so far."""
+    K, crossed = today.kernels(batch)
+    z, delta = today.anomalies[batch.outputs], today.increments[batch.outputs]
+    ridges = {regression.ridge for _, regression, _ in lags}
+    transforms = {ridge: np.linalg.solve(K + ridge * np.eye(K.shape[1]), crossed) for ridge in ridges}
+    columns, positions = np.unique(batch.outputs.ravel(), return_inverse=True)
+    blending = sp.csc_array((batch.blend.ravel(), positions, np.arange(len(positions) + 1)))
     for past, regression, increments in lags:
-        beta, weights = regression.persistence[variables, None], (regression.factor[variables] * ball.blend)[:, None]
-        coefficients = dpotrs(factors[regression.ridge], (past.rows(ball.outputs) - beta * z).T)[0].T
-        increments[ball.outputs] += weights * (beta * delta + coefficients @ crossed)
+        beta = regression.persistence[variables, None]
+        found = beta * delta + (past.rows(batch.outputs) - beta * z) @ transforms[regression.ridge]
+        increments[columns] += blending @ (regression.factor[variables, None] * found).reshape(len(positions), -1)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -153,7 +161,7 @@ def _move(today: Today, ball: Ball, lags: list[tuple[Earlier, Regression, Floats
 
 
 def _choose(
-    today: Today, pasts: list[Earlier], probes: Iterator[tuple[float, list[Ball]]], variables: Ints
+    today: Today, pasts: list[Earlier], probes: Iterator[tuple[float, Balls]], variables: Ints
 ) -> list[Regression]:
     """Return, for each earlier ensemble, the regression with the least error over the radii of the `probes`."""
     best: list[Regression] = []
@@ -163,18 +171,17 @@ def _choose(
     return best
 
 
-def _fitted(today: Today, pasts: list[Earlier], probes: list[Ball], variables: Ints, radius: float) -> list[Regression]:
+def _fitted(today: Today, pasts: list[Earlier], probes: Balls, variables: Ints, radius: float) -> list[Regression]:
     """Choose the ridge, the persistence and the factor of each earlier ensemble, on probes of one radius.
 
     With A = (K + ρ I)⁻¹ on anomalies and a = p A, member m has the leave-one-out error aₘ / Aₘₘ. Without that member
     the coefficients are a − (aₘ / Aₘₘ) Aₘ, which gives its increment δ. The factor −Σ p δ / Σ δ² on those increments
     would leave the least variance. It is at least 1 for a regression that is right, and is taken up to 1.
     """
-    tapered = [*map(today.tapered, probes)]
-    crossed = np.array([Z.T @ Delta for Z, Delta in tapered])
+    K, crossed = today.kernels(probes)
     crossed -= crossed.mean(axis=2, keepdims=True)
     # A = V diag(inverses) Vᵀ. The mean is fitted too, so its direction is taken out of the eigenvectors V.
-    eigenvalues, V = np.linalg.eigh([Z.T @ Z for Z, _ in tapered])
+    eigenvalues, V = np.linalg.eigh(K)
     V -= V.mean(axis=1, keepdims=True)
     inverses = 1 / (eigenvalues + _RIDGES[:, None, None])[:, :, None]
     transposed = V.transpose(0, 2, 1)
@@ -182,7 +189,7 @@ def _fitted(today: Today, pasts: list[Earlier], probes: list[Ball], variables: I
     crossed_diagonals = inverses @ (transposed * (transposed @ crossed))  # of A Zᵀ W Δ
 
     # The axes are the lag, the ridge, the probe, the node and the member. The first "lag" is today's own anomalies.
-    targets = np.array([ball.outputs for ball in probes])
+    targets = probes.outputs
     p = np.array([today.anomalies[targets], *(each.rows(targets) for each in pasts)])
     coefficients = ((p @ V)[:, None] * inverses) @ transposed
     errors = coefficients / diagonals
@@ -225,22 +232,22 @@ class Cover:
         shape = len(self._geography.shortest), len(domain)
         self._hosted = sp.csr_array((np.ones(len(self._placed)), (hosts[self._placed], self._placed)), shape)
         self.variables = variables_of(domain, columns)
-        self._kept: dict[float, list[Ball]] = {}
+        self._kept: dict[tuple[float, int], list[Balls]] = {}
 
-    def parts(self, today: Today) -> Iterator[tuple[Iterator[tuple[float, list[Ball]]], Callable[[float], list[Ball]]]]:
+    def parts(self, today: Today) -> Iterator[tuple[Iterator[tuple[float, Balls]], Callable[[float], list[Balls]]]]:
         """Yield the probes and the regions of the nodes with a place, and then those of the parameters without one."""
-        changed = np.count_nonzero(today.increments, axis=1) > 0
+        nodes, members = today.anomalies.shape
         if len(self._placed):
-            around = self._placed[changed[self._placed]] if changed[self._placed].any() else self._placed
-            count = int(np.clip(_PROBED_MEMBERS // today.anomalies.shape[1], 2, _PROBES))
-            centres = around[(np.arange(1, count + 1) * _GOLDEN % 1 * len(around)).astype(int)]
-            yield self._probes(np.unique(self._geography.hosts[centres]), today.anomalies.shape[1]), self._regions
+            changed = np.count_nonzero(today.increments, axis=1)[self._placed] > 0
+            around = self._placed[changed] if changed.any() else self._placed
+            count = int(np.clip(_PROBED_MEMBERS // members, 2, _PROBES))
+            centres = self._geography.hosts[around[(np.arange(1, count + 1) * _GOLDEN % 1 * len(around)).astype(int)]]
+            yield self._probes(np.unique(centres), members), functools.partial(self._regions, members)
         if len(outputs := self._placeless):
-            roots = np.full((len(changed), 1), len(changed) ** -0.5)
-            whole = Ball(np.arange(len(changed)), roots, outputs, np.ones(len(outputs)))
-            yield iter([(np.inf, [whole._replace(outputs=self._some(outputs))])]), lambda _: [whole]
+            whole = Balls(np.arange(nodes)[None], np.full((1, nodes), 1 / nodes), outputs[None], np.ones(len(outputs)))
+            yield iter([(np.inf, whole._replace(outputs=self._some(outputs)[None]))]), lambda _: [whole]
 
-    def _probes(self, centres: Ints, members: int) -> Iterator[tuple[float, list[Ball]]]:
+    def _probes(self, centres: Ints, members: int) -> Iterator[tuple[float, Balls]]:
         """Yield growing radii with a ball around each centre. The same nodes are predicted at every radius."""
         radius, targets = min(self._geography.step, 1e300), None
         while True:
@@ -249,11 +256,11 @@ class Cover:
             size = len(distances) / len(centres)
             is_last = size > _LARGEST * members / _GROWTH**2 or distances.max() < radius / _GROWTH
             if is_last or size >= _SMALLEST * members:
-                some = self._balls(found, radius)
+                batch = self._batch(*self._weights(found, radius))
                 if targets is None:
-                    near = [self._some(each.outputs) for each in some]
-                    targets = [np.resize(each, max(map(len, near))) for each in near]
-                yield radius, [each._replace(outputs=own) for each, own in zip(some, targets, strict=True)]
+                    near = [self._some(own[blend > 0]) for own, blend in zip(batch.outputs, batch.blend, strict=True)]
+                    targets = np.array([np.resize(each, max(map(len, near))) for each in near])
+                yield radius, batch._replace(outputs=targets)
             if is_last:
                 return
             radius *= _GROWTH
@@ -263,15 +270,19 @@ class Cover:
         groups = (columns[self.variables[columns] == each] for each in np.unique(self.variables[columns]))
         return np.concatenate([own[:: -(-len(own) // _TARGETS)] for own in groups])
 
-    def _regions(self, radius: float) -> list[Ball]:
-        """Return balls of this radius that move every node with a place."""
-        if radius not in self._kept:
+    def _regions(self, members: int, radius: float) -> list[Balls]:
+        """Return balls of this radius that move every node with a place, in batches of balls of like size."""
+        if (radius, members) not in self._kept:
             found = balls(self._geography, self._geography.order, _REACH * radius, _SEPARATION * radius)
-            self._kept[radius] = self._balls(found, radius)
-        return self._kept[radius]
+            inputs, outputs = self._weights(found, radius)
+            sizes = np.maximum(np.diff(inputs.indptr) + len(self._placeless), members)
+            order = np.argsort(sizes, kind="stable")
+            batches = np.split(order, np.flatnonzero(np.diff(np.cumsum(sizes[order]) * members // _BATCH)) + 1)
+            self._kept[radius, members] = [self._batch(inputs[rows], outputs[rows]) for rows in batches]
+        return self._kept[radius, members]
 
-    def _balls(self, found: Csr, radius: float) -> list[Ball]:
-        """Turn the nodes around some centres into balls, each of which moves the nodes nearest to its centre."""
+    def _weights(self, found: Csr, radius: float) -> tuple[sp.csr_array, sp.csr_array]:
+        """Return the taper and the blend at the columns around some centres. A ball moves the nodes nearest to it."""
         start, nodes, distances = found
         nearness = np.exp(-np.square(2 * distances / (_SEPARATION * radius)))
         nearest = np.zeros(self._hosted.shape[0])
@@ -279,15 +290,21 @@ class Cover:
         nearness *= nearness > _FAINT * nearest[nodes]
         nearness /= np.bincount(nodes, nearness)[nodes]
         shape = len(start) - 1, len(nearest)
-        inputs, outputs = (
-            sp.csr_array((each, nodes, start), shape) @ self._hosted for each in (taper(distances, radius), nearness)
-        )
-        found_balls = []
-        for number in range(shape[0]):
-            taken, moved = (slice(*each.indptr[number : number + 2]) for each in (inputs, outputs))
-            weights = np.append(inputs.data[taken], np.ones(len(self._placeless)))
-            columns = np.append(inputs.indices[taken], self._placeless)
-            found_balls.append(
-                Ball(columns, np.sqrt(weights / weights.sum())[:, None], outputs.indices[moved], outputs.data[moved])
-            )
-        return found_balls
+        tapers, blends = (sp.csr_array((each, nodes, start), shape) for each in (taper(distances, radius), nearness))
+        return tapers @ self._hosted, blends @ self._hosted
+
+    def _batch(self, inputs: sp.csr_array, outputs: sp.csr_array) -> Balls:
+        """Turn rows of `_weights` into a batch, whose balls also take in the parameters without a place."""
+        columns, weights = _padded(inputs)
+        everywhere = np.tile(self._placeless, (len(columns), 1))
+        weights = np.hstack([weights, np.ones(everywhere.shape)])
+        return Balls(np.hstack([columns, everywhere]), weights / weights.sum(axis=1, keepdims=True), *_padded(outputs))
+
+
+def _padded(matrix: sp.csr_array) -> tuple[Ints, Floats]:
+    """Return the columns and the entries of each row, padded to one length by the column 0 with the entry 0."""
+    lengths = np.diff(matrix.indptr)
+    stored = np.arange(lengths.max()) < lengths[:, None]
+    columns, entries = np.zeros(stored.shape, np.int32), np.zeros(stored.shape)
+    columns[stored], entries[stored] = matrix.indices, matrix.data
+    return columns, entries
