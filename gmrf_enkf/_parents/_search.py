@@ -31,11 +31,14 @@ class KdTree(NamedTuple):
     period: Floats  # infinite on an axis that does not wrap
 
 
-def build_tree(points: Floats, period: Floats, ties: Ints) -> KdTree:
-    """Arrange points in a k-d tree. `ties` lists them in the order that decides between equal ones."""
+def build_tree(points: Floats, period: Floats, ties: Ints, *, nudged: bool = False) -> KdTree:
+    """Arrange points in a k-d tree. `ties` lists them in the order that decides between equal ones.
+
+    The tour halves the points as the leaves do only if no coordinates are equal, as a raster's are. `nudged` separates
+    those, which makes searches for many parents quicker. It also changes which of the central points comes first.
+    """
     n = len(points)
-    # The tour halves the points as the leaves below do only if no coordinates are equal, as a lattice's are.
-    nudges = 2.0**-45 * np.abs(points).max() * np.random.default_rng(0).random(points.shape)
+    nudges = 2.0**-45 * np.abs(points).max() * np.random.default_rng(0).random(points.shape) if nudged else 0
     index = ties[tour_of(points[ties] + nudges)].astype(np.int64)
     leaves = 1 << max(0, int(np.ceil(np.log2(n / _LEAF))))
     bounds = np.arange(leaves + 1) * n // leaves

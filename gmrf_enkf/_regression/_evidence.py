@@ -158,7 +158,7 @@ def _fill_matrix(
     store(table, 0, INTERCEPT_PRECISION)
     for i in range(1, width):
         store(table, packed(i) + i, load(settings.strength, 0) + load(settings.ridges, i - 1) * min(width - 1 - i, 1))
-    if len(around.attributes.blocks):
+    if len(settings.others):
         _weigh_others(around.attributes, first, begins, settings, places, table)
 
 

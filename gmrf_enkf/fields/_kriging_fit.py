@@ -37,7 +37,7 @@ def maxmin_parents(points: Floats, count: int) -> Dag:
     """Order points by max-min distance, and give each its `count` nearest earlier points as parents."""
     _memory.require(60.0 * len(points) * min(count, len(points)), "Kriging", "Take fewer places or parents.")
     ties = np.arange(len(points))
-    tree = build_tree(*FLAT.embed(points).rounded(), ties)
+    tree = build_tree(*FLAT.embed(points).rounded(), ties, nudged=True)
     order = maxmin_in_tree(tree, ties)
     return Dag(*nearest_in_tree(tree, order, min(count, len(points) - 1)), order)
 

@@ -48,7 +48,7 @@ _FAINT = 1e-4  # a weight below which an ancestor is not followed. Measured: no 
 
 
 class Kriged(NamedTuple):
-    """For data D with a row for each sample: C⁻¹D, DᵀC⁻¹D, and the field's posterior means at the targets."""
+    """The kriging of data D, with a row for each sample: C⁻¹D, DᵀC⁻¹D, and the posterior means at the targets."""
 
     solved: Floats
     gram: Floats

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cases import seeds, smooth_fields
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import gmrf_enkf as ge
@@ -34,6 +34,7 @@ def test_distorted_fields_stay_in_range(kind, seed, members, shape):
     rng, enkf = np.random.default_rng(seed), ge.EnKF(ge.lattice(shape))
     z = smooth_fields(rng, members + 1, shape, rng.uniform(0.7, 2)).reshape(members + 1, -1)
     p = gallery.snapshot_test(enkf.graph, DISTORTIONS[kind](z, rng), members, observed=0.15, noise=0.2, rng=rng)
+    assume(kind != "a wild member" or np.abs(p.ensemble).max() > np.abs(p.truth).max())  # A wild truth is refused.
     # Three members are too few to show the range, and a sound update may leave it by more.
     assert largest(enkf.analyse(p.ensemble, p.observations[0], rng=0), p) < (2 if members > 3 else 3)
     H, widest = p.observations[0].H, p.ensemble.std(axis=0).max()
