@@ -330,8 +330,7 @@ _NAMED = 3  # places in a warning
 class Round(NamedTuple):
     """One simulation: the members that survived it, their misfits, and the `step` that was then taken, or 0.
 
-    `filled` counts the stray gaps, and `shifted` holds the places whose series conflicted with the
-    members.
+    `filled` counts the stray gaps, and `shifted` holds the places whose series conflicted with the members.
     """
 
     members: Ints

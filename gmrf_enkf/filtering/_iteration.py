@@ -51,10 +51,10 @@ def update_members(settings: Settings, forecast: Floats, iteration: Iteration, t
         return _gaussian_update(settings, forecast, iteration, tally)
     domain = settings.domain
     transform = Transform.of(settings.transform, domain, iteration.limits, np.arange(forecast.shape[1]))
-    transform.check(forecast, domain.label, "ensemble")
-    transform = transform.fitted(forecast, domain, largest_observed(iteration.obs, iteration.counts, transform))
     if not settings.transform:
         return _propagate(settings, forecast, forecast, transform, iteration, tally)
+    transform.check(forecast, domain.label, "ensemble")
+    transform = transform.fitted(forecast, domain, largest_observed(iteration.obs, iteration.counts, transform))
     if archive := iteration.archive:
         of_nodes = transform.at(slice(len(domain)))
         latent = functools.partial(_latent_archive, archive, of_nodes, domain)

@@ -39,6 +39,11 @@ class Series(NamedTuple):
         order = np.argsort(self.nodes, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.nodes[order])) + 1) if len(order) else []
 
+    def offsets(self, columns: Ints) -> Floats:
+        """Return each member's mean residual in one series, weighted by the precisions and in the values' units."""
+        unit = 1 / self.noise[columns]
+        return self.residuals[:, columns] @ unit / (unit @ unit)
+
     def without(self, numbers: Any) -> Series:
         """Return the series without the values that have these numbers."""
         kept = ~np.isin(self.numbers, numbers)
@@ -92,8 +97,8 @@ def shifted(series: Series, known: Collection[int] = ()) -> dict[int, float]:
     if earlier := [node for node in known if node in units]:
         estimates = zip(earlier, *by_least_squares(earlier), strict=True)
         found = {node: float(offset) for node, offset, size in estimates if size > _STILL_SHIFTED}
-    for node, unit in units.items():
-        means = series.residuals[:, groups[node]] @ unit / (unit @ unit)
+    for node in units:
+        means = series.offsets(groups[node])
         if abs(means.mean()) > limit * np.hypot(means.std(ddof=1), biases[node]):
             found[node] = float(means.mean())
     while len(rest := [node for node in units if node not in found]) > len(units) / 2:
@@ -133,8 +138,7 @@ def best_offsets(series: Series, nodes: Collection[int]) -> Floats:
     found = np.zeros(series.residuals.shape)
     for own in series.groups():
         if series.nodes[own[0]] in nodes:
-            unit = 1 / series.noise[own]
-            found[:, own] = (series.residuals[:, own] @ unit / (unit @ unit))[:, None]
+            found[:, own] = series.offsets(own)[:, None]
     return found
 
 

@@ -112,11 +112,14 @@ class Settings(NamedTuple):
 def check_forecast(settings: Settings, form: ArrayForm, limits: Limits | None) -> None:
     """Refuse members that lie outside their limits, or that a transform cannot take."""
     domain = settings.domain
-    for span in spans_of(domain).values() if limits else ():  # Each variable has its own rounding.
-        assert limits is not None
-        columns = np.arange(span.start, span.stop)
-        label = functools.partial(lambda columns, column: domain.label(int(columns[column])), columns)
-        limits.at(columns).check(form.values[:, span], form.working, label)
+
+    def label(first: int, column: int) -> Any:
+        return domain.label(first + column)
+
+    if limits:
+        for span in spans_of(domain).values():  # Each variable has its own rounding.
+            own = limits.at(np.arange(span.start, span.stop))
+            own.check(form.values[:, span], form.working, functools.partial(label, span.start))
     if settings.transform:
         transform = Transform.of(settings.transform, domain, limits, np.arange(len(domain)))
         transform.check(form.values, domain.label, "ensemble")

@@ -124,10 +124,12 @@ class Likelihoods:
             link = self._means.link.at(first)
             precision = kind.sums(self._noise[kind.rows] ** -2)
             best = kind.sums(self.likeliest[kind.rows] * self._noise[kind.rows] ** -2) / precision
-            margin = _INSIDE / np.sqrt(precision) if kind.counts is None else 0
+            margin: Floats | float = 0.0
+            information = None
+            if kind.counts is None:
+                slopes = (link.back(mean[first] + std[first]) - link.back(mean[first] - std[first])) / 2
+                margin, information = _INSIDE / np.sqrt(precision), slopes**2 * precision
             peaks = link.forward(np.clip(best, link.lower + margin, link.upper - margin))
-            slopes = (link.back(mean[first] + std[first]) - link.back(mean[first] - std[first])) / 2
-            information = slopes**2 * precision if kind.counts is None else None
             found = sites(functools.partial(self._log_likelihood, kind), mean[first], std[first], peaks, information)
             values[kind.rows], variances[kind.rows] = np.repeat(found, kind.sizes, axis=1)
         rows = np.flatnonzero(self._relative)

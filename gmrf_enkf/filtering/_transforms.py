@@ -197,7 +197,8 @@ class Transform(NamedTuple):
                 adjacency = sp.csr_array(part.adjacency(), dtype=np.float32)
                 above = _depths(adjacency, own >= self.upper[span, None])
                 below = _depths(adjacency, own <= self.lower[span, None])
-                steps = np.minimum(_slope(part, own), np.where(np.ptp(own, axis=1) > 0, np.ptp(own, axis=1), np.inf))
+                ranges = np.ptp(own, axis=1)
+                steps = np.minimum(_slope(part, own), np.where(ranges > 0, ranges, np.inf))
                 u[:, span] += _STEEPNESS * steps * (above - below).T
         return u
 
